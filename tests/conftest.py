@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers already fill the cores, and oversubscribed OpenMP threads spin.
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    """Every device present. It is torch's default device for the length of the test."""
+    torch.manual_seed(0)
+    with torch.device(request.param):
+        yield torch.device(request.param)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def data_dir():
+    if not os.environ.get("TORCHMM_DATA"):
+        pytest.skip("set TORCHMM_DATA to the folder of public measured data")
+    return Path(os.environ["TORCHMM_DATA"])

@@ -1,0 +1,1 @@
+"""A majorize-minimize optimizer for image reconstruction."""

@@ -1,0 +1,65 @@
+"""Turn users' arguments into tensors and numbers, or say what is wrong with them."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def real_tensor(value: Any, name: str) -> Tensor:
+    """`value` as a float32 or float64 tensor that holds the same numbers, outside any autograd graph."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a regular array: {error}") from None
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype.name} ({type(value).__name__})")
+        dtype = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64
+        # The copy also mends what torch refuses: big-endian, read-only and reversed arrays.
+        return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+    if value.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    return value.detach().to(torch.float32 if value.dtype == torch.float32 or value.itemsize < 4 else torch.float64)
+
+
+def count(flags: Tensor) -> int:
+    """How many flags are set; none on the meta device, whose tensors hold no values."""
+    return 0 if flags.is_meta else int(flags.count_nonzero())
+
+
+def require_finite(values: Tensor, name: str, advice: str = "") -> None:
+    if bad := count(~values.isfinite()):
+        raise ValueError(f"{name} has {bad} NaN or infinite value{'s' * (bad != 1)}" + (advice and f"; {advice}"))
+
+
+def require_nonnegative(values: Tensor, name: str, advice: str = "") -> None:
+    if bad := count(values < 0):
+        found = f"{name} has {bad} negative value{'s' * (bad != 1)} (the lowest is {float(values.min()):g})"
+        raise ValueError(found + (advice and f"; {advice}"))
+
+
+def positive_number(value: Any, name: str, *, zero_allowed: bool = False) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
+        raise ValueError(f"{name} must be a finite number {'>= 0' if zero_allowed else '> 0'}, not {value!r}")
+    return number
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number >= {minimum}, not {value!r}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose one of {', '.join(map(repr, choices))}")
+    return value
