@@ -1,0 +1,1 @@
+"""From measured data to an image, with nothing to tune."""

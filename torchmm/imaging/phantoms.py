@@ -1,0 +1,89 @@
+"""Test pictures drawn from formulas, so that they come at any size and need no download."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._checks import whole_number
+
+# Shepp and Logan's head with Toft's higher contrast: intensity, semi-axes, centre, tilt in degrees.
+_ELLIPSES = [
+    (1.0, 0.69, 0.92, 0.0, 0.0, 0),
+    (-0.8, 0.6624, 0.874, 0.0, -0.0184, 0),
+    (-0.2, 0.11, 0.31, 0.22, 0.0, -18),
+    (-0.2, 0.16, 0.41, -0.22, 0.0, 18),
+    (0.1, 0.21, 0.25, 0.0, 0.35, 0),
+    (0.1, 0.046, 0.046, 0.0, 0.1, 0),
+    (0.1, 0.046, 0.046, 0.0, -0.1, 0),
+    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
+    (0.1, 0.023, 0.023, 0.0, -0.606, 0),
+    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
+]
+
+# Left and right walls, roof, brightness and the windows' pitch.
+_HOUSES = [
+    (-0.96, -0.62, -0.12, 0.10, 0.11),
+    (-0.57, -0.27, 0.22, 0.18, 0.075),
+    (-0.23, 0.13, -0.28, 0.06, 0.09),
+    (0.18, 0.42, 0.02, 0.16, 0.06),
+]
+
+
+def shepp_logan(size: int) -> Tensor:
+    """The Shepp-Logan head phantom, `size` pixels square, with values in [0, 1]."""
+    return _render(_head, size)
+
+
+def scene(size: int) -> Tensor:
+    """A harbour at night, `size` pixels square, with values in [0, 1]: shading, edges, fine detail and points."""
+    return _render(_harbour, size)
+
+
+def _render(draw: Callable[[Tensor, Tensor], Tensor], size: int) -> Tensor:
+    """Average `draw(x, y)` over each pixel of the square [-1, 1]², y upwards."""
+    size = whole_number(size, "size")
+    samples = max(1, min(4, 1024 // size))
+    axis = (torch.arange(size * samples) + 0.5) * (2 / (size * samples)) - 1
+    y, x = torch.meshgrid(-axis, axis, indexing="ij")
+    return draw(x, y).reshape(size, samples, size, samples).mean((1, 3)).clamp(0, 1)
+
+
+def _head(x: Tensor, y: Tensor) -> Tensor:
+    image = torch.zeros_like(x)
+    for intensity, width, height, x0, y0, tilt in _ELLIPSES:
+        cos, sin = math.cos(math.radians(tilt)), math.sin(math.radians(tilt))
+        along, across = (x - x0) * cos + (y - y0) * sin, (y - y0) * cos - (x - x0) * sin
+        image += intensity * ((along / width) ** 2 + (across / height) ** 2 <= 1)
+    return image
+
+
+def _harbour(x: Tensor, y: Tensor) -> Tensor:
+    def disc(x0: float, y0: float, radius: float) -> Tensor:
+        return (x - x0) ** 2 + (y - y0) ** 2 < radius**2
+
+    image = 0.08 + 0.4 * ((1 - y) / 1.4) ** 2
+    for star in range(1, 30):  # irrational strides scatter the stars without a random generator
+        image[disc(star * 0.7549 % 1 * 2 - 1, 0.35 + star * 0.5698 % 1 * 0.62, 0.009 + star % 3 * 0.003)] = 0.9
+    image[disc(-0.68, 0.66, 0.2) & ~disc(-0.58, 0.72, 0.18)] = 1.0
+    image[y < -0.08 + 0.13 * torch.sin(4 * x + 1) + 0.04 * torch.sin(11 * x)] = 0.26
+
+    for left, right, roof, brightness, pitch in _HOUSES:
+        wall = (x > left) & (x < right) & (y < roof)
+        column, floor = (x - left) / pitch, (roof - y) / pitch
+        pane = ((column % 1 - 0.5).abs() < 0.25) & ((floor % 1 - 0.6).abs() < 0.27)
+        lit = (column.floor() * 3 + floor.floor() ** 2 + column.floor() * floor.floor()) % 5 > 0
+        image[wall] = brightness
+        image[wall & pane & lit] = 0.85
+
+    tower = ((x - 0.72).abs() < 0.05 + 0.06 * (0.35 - y)) & (y < 0.35)
+    image += 0.25 * (x < 0.72) * ((y - 0.42).abs() < 0.13 * (0.72 - x)) * torch.exp(1.5 * (x - 0.72))
+    image[tower] = 0.12
+    image[tower & ((y + 0.4 * x) / 0.22 % 1 < 0.5)] = 0.8
+    image[((x - 0.72).abs() < 0.04) & ((y - 0.41).abs() < 0.06)] = 1.0
+    image[(y > 0.47) & (y < 0.57 - 1.2 * (x - 0.72).abs())] = 0.35
+
+    depth = (-0.62 - y).clamp(min=0)
+    waves = torch.sin(60 * depth**0.7 + 1.5 * torch.sin(9 * x)) > 0.3
+    return torch.where(depth > 0, 0.1 + waves * (0.12 + 0.35 * torch.exp(-(((x + 0.6) / 0.3) ** 2))), image)
