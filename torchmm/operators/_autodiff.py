@@ -1,0 +1,96 @@
+"""Autograd in both directions: derivatives from an adjoint, and an adjoint from derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+from torch.autograd import forward_ad
+
+from ._support import has_values
+
+Function = Callable[[Tensor], Tensor]
+
+
+def is_differentiated(x: Tensor) -> bool:
+    return (
+        (x.requires_grad and torch.is_grad_enabled())
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad.unpack_dual(x).tangent is not None
+    )
+
+
+class Product(torch.autograd.Function):
+    """A linear map as one autograd node. Its backward is the same node with the two products swapped."""
+
+    @staticmethod
+    def forward(x: Tensor, product: Function, adjoint: Function) -> Tensor:
+        # Autograd forbids in-place edits to a view made in here, and detach() hides that it is one.
+        return product(x).detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.product, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return Product.apply(gradients[0], ctx.adjoint, ctx.product), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return Product.apply(tangents[0], ctx.product, ctx.adjoint)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        x, product, adjoint = inputs
+        return Product.apply(x.movedim(in_dims[0], 0), product, adjoint), 0
+
+
+class NotDifferentiable(TypeError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"autograd cannot see through the forward of {name}, so it needs an explicit adjoint")
+
+
+class Trace:
+    """The graph of the latest forward product. The map is linear, so that graph is its adjoint at every point."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.graph: tuple[Tensor, Tensor] | None = None
+
+    def recording(self, function: Function) -> Function:
+        def record(x: Tensor) -> Tensor:
+            self.graph = None
+            with torch.inference_mode(False), torch.enable_grad():
+                leaf = x.clone().requires_grad_()
+                try:
+                    y = function(leaf.clone())
+                except RuntimeError as error:
+                    if "requires grad" in str(error):
+                        raise NotDifferentiable(self.name) from error
+                    raise
+            if isinstance(y, Tensor) and y.requires_grad:
+                self.graph = leaf, y
+            return y
+
+        return record
+
+    def pull_back(self, function: Function, y: Tensor, input_shape: Size) -> Tensor:
+        if self.graph is not None:
+            x = self.graph[0]
+            if (x.shape, x.dtype, x.device, has_values(x)) == (input_shape, y.dtype, y.device, has_values(y)):
+                try:
+                    return self._gradient(y)
+                except RuntimeError:
+                    pass  # a tensor that the graph saved has since been edited: record it again
+        self.recording(function)(y.new_zeros(input_shape))
+        return self._gradient(y)
+
+    def _gradient(self, y: Tensor) -> Tensor:
+        if self.graph is not None:
+            x, output = self.graph
+            with torch.inference_mode(False):
+                (gradient,) = torch.autograd.grad(output, x, y.to(output), retain_graph=True, allow_unused=True)
+            if gradient is not None:
+                return gradient
+        raise NotDifferentiable(self.name)

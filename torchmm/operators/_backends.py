@@ -1,0 +1,124 @@
+"""Three ways to multiply by a projector's weights: stored, recomputed in blocks, or recomputed by a CPU kernel.
+
+Each maps (pixels, columns) to (views * detectors, columns) and back, with the same weights.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.special import cosdg, sindg
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ._csr import Csr
+from ._geometry import Geometry
+
+_CPU_BLOCK = 2**16  # (pixel, view) pairs at a time: their temporaries stay in cache
+_DEVICE_BLOCK = 2**22  # enough to keep an accelerator busy
+
+
+class Backend(Protocol):
+    def project(self, images: Tensor) -> Tensor: ...
+
+    def backproject(self, sinograms: Tensor) -> Tensor: ...
+
+
+def choose_backend(geometry: Geometry, angles: np.ndarray, like: Tensor, memory: float) -> Backend:
+    """Stored weights if they fit in `memory` bytes, or else the fastest form that stores none."""
+    cos, sin = torch.from_numpy(cosdg(angles)), torch.from_numpy(sindg(angles))
+    on_host = Blocked(geometry, cos, sin)
+    entries = on_host.estimate_entries()
+    starts = geometry.pixels + len(angles) * geometry.detectors
+    if 2 * entries * (4 + like.itemsize) + 4 * starts <= memory and entries < 0.9 * 2**31:
+        return Stored(on_host, entries, like)
+    if like.is_cpu:
+        try:
+            from ._kernel import Compiled
+        except ImportError as error:
+            warnings.warn(f"numba cannot be loaded ({error}), so projections will be slow", stacklevel=2)
+        else:
+            return Compiled(geometry, cos.numpy(), sin.numpy())
+    return Blocked(geometry, cos.to(like.device), sin.to(like.device))
+
+
+class Blocked:
+    """Recomputes the weights, a block of pixels at a time, on any device."""
+
+    def __init__(self, geometry: Geometry, cos: Tensor, sin: Tensor) -> None:
+        self.geometry, self.cos, self.sin = geometry, cos, sin
+
+    def project(self, images: Tensor) -> Tensor:
+        result = images.new_zeros(len(self.cos) * self.geometry.detectors, images.shape[1])
+        for block, taps in self.blocks(images.dtype, images.shape[1]):
+            for rows, weights in taps:
+                result.index_add_(0, rows.flatten(), (weights[:, :, None] * images[block, None]).flatten(0, 1))
+        return result
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        result = sinograms.new_zeros(self.geometry.pixels, sinograms.shape[1])
+        for block, taps in self.blocks(sinograms.dtype):
+            for rows, weights in taps:
+                result[block] += embedding_bag(rows, sinograms, mode="sum", per_sample_weights=weights)
+        return result
+
+    def blocks(self, dtype: torch.dtype, columns: int = 1) -> Iterator[tuple[slice, Iterator[tuple[Tensor, Tensor]]]]:
+        pairs = (_CPU_BLOCK if self.cos.is_cpu else _DEVICE_BLOCK) * 8 // max(columns, 8)
+        step = max(pairs // len(self.cos), 1)
+        for start in range(0, self.geometry.pixels, step):
+            stop = min(start + step, self.geometry.pixels)
+            pixels = torch.arange(start, stop, device=self.cos.device)
+            yield slice(start, stop), self.geometry.weights(pixels, self.cos, self.sin, dtype)
+
+    def estimate_entries(self) -> int:
+        """A little more than the number of nonzero weights, judged from a sample of the pixels."""
+        pixels = self.geometry.pixels
+        sample = np.random.default_rng(0).choice(pixels, min(pixels, 512), replace=False)
+        taps = self.geometry.weights(torch.from_numpy(sample), self.cos, self.sin, torch.float32)
+        return int(1.03 * pixels / len(sample) * sum(int(weights.count_nonzero()) for _, weights in taps))
+
+
+class Stored:
+    """Holds the weights twice, by ray and by pixel. Building them takes no more memory than holding them."""
+
+    def __init__(self, source: Blocked, entries: int, like: Tensor) -> None:
+        by_pixel = _assemble(source, entries, like.dtype)
+        self.by_ray = _upload(by_pixel.tocsc(), by_pixel.shape[0], like.device)  # a counting pass, with no sort
+        self.by_pixel = _upload(by_pixel, by_pixel.shape[1], like.device)
+
+    def project(self, images: Tensor) -> Tensor:
+        return self.by_ray @ images
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        return self.by_pixel @ sinograms
+
+
+def _assemble(source: Blocked, entries: int, dtype: torch.dtype) -> scipy.sparse.csr_array:
+    """The (pixels, rays) matrix. Weights come pixel by pixel and view by view, which is already CSR's order."""
+    geometry = source.geometry
+    starts = np.zeros(geometry.pixels + 1, np.int32)
+    indices, values = np.empty(entries, np.int32), np.empty(entries, np.float32 if dtype.itemsize == 4 else np.float64)
+    filled = 0
+    for block, taps in source.blocks(dtype):
+        rows, weights = (np.stack([tap.numpy() for tap in part], axis=-1) for part in zip(*taps, strict=True))
+        kept = np.flatnonzero(weights > 0)
+        stop = filled + len(kept)
+        if stop > len(values):
+            for array in (indices, values):
+                array.resize(stop + stop // 16, refcheck=False)
+        rows.take(kept, out=indices[filled:stop], mode="clip")
+        weights.take(kept, out=values[filled:stop], mode="clip")
+        starts[block.start + 1 : block.stop + 1] = filled + kept.searchsorted(
+            np.arange(1, len(rows) + 1) * rows[0].size
+        )
+        filled = stop
+    shape = geometry.pixels, len(source.cos) * geometry.detectors
+    return scipy.sparse.csr_array((values[:filled], indices[:filled], starts), shape=shape)
+
+
+def _upload(matrix: scipy.sparse.csr_array, columns: int, device: torch.device) -> Csr:
+    starts, indices, values = (torch.from_numpy(a).to(device) for a in (matrix.indptr, matrix.indices, matrix.data))
+    return Csr(starts.int(), indices.int(), values, columns)

@@ -1,0 +1,132 @@
+"""Convolution: continue the image past its edges, then filter it, by FFT or as a sum of shifted copies."""
+
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from .._checks import one_of
+from ._edges import Canvas
+from ._held import Holder
+from ._support import Shape, as_shape, finite_tensor, has_values
+
+_FEW_TAPS = 9  # up to here, shifted sums cost no more than two FFTs
+
+
+class Convolution(Holder):
+    """Blur by a point spread function, in one to three dimensions, as `scipy.ndimage.convolve` defines it.
+
+    Args:
+        psf: used as given, with its centre at index `size // 2` on each axis. It may be larger than the image.
+        shape: the shape of one image, with as many axes as the PSF. Channels and batches go in front of x.
+        boundary: what lies past the edge: "reflect" (the image mirrored about its edge), "periodic" or "zero".
+            With "valid" nothing is assumed, and the output shrinks by the PSF's size less one.
+        method: "fft", "direct" (a sum of shifted copies, with no rounding noise in dark regions), or "auto",
+            which is direct for up to nine nonzero values.
+    """
+
+    def __init__(self, psf: Any, shape: Shape, boundary: str = "reflect", *, method: str = "auto") -> None:
+        one_of(boundary, "boundary", ("reflect", "periodic", "zero", "valid"))
+        one_of(method, "method", ("auto", "fft", "direct"))
+        kernel, shape = finite_tensor(psf, "psf").clone(), as_shape(shape, "shape")
+        _check_shapes(tuple(kernel.shape), tuple(shape), boundary)
+        if boundary == "periodic":
+            kernel = _wrapped(kernel, shape)
+        lengths = list(zip(shape, kernel.shape, strict=True))
+        output = [n - k + 1 for n, k in lengths] if boundary == "valid" else list(shape)
+        super().__init__(shape, output, kernel, psf)
+        self._boundary = boundary
+        self._axes = tuple(range(-len(shape), 0))
+        self._direct = has_values(kernel) and (
+            method == "direct" or (method == "auto" and int(kernel.count_nonzero()) <= _FEW_TAPS)
+        )
+
+        zeros = [0] * len(shape)
+        before = zeros if boundary == "valid" else [(k - 1) // 2 for k in kernel.shape]
+        after = zeros if boundary == "valid" else [k // 2 for k in kernel.shape]
+        size = [n + a + b for n, a, b in zip(shape, after, before, strict=True)]
+        if self._direct:
+            # Read once here, so that no product waits for the device.
+            flipped = kernel.flip(self._axes).cpu()
+            corners = flipped.nonzero().tolist() or [zeros]
+            self._taps = [(Canvas(output, size, corner).window, float(flipped[tuple(corner)])) for corner in corners]
+        elif boundary == "periodic":
+            size, before, after = list(shape), zeros, zeros
+        else:
+            if boundary == "zero":  # the FFT wraps around, so one margin of zeros serves both ends
+                size, before = [max(n + k // 2, k) for n, k in lengths], zeros
+            size = [_fast_length(n) for n in size]
+        self._input = Canvas(shape, size, before, after, boundary)
+        self._output = Canvas(output, size, zeros)
+        # Rolling the kernel back by this much puts the output at the canvas's origin.
+        self._shift = [k - 1 if boundary == "valid" else k // 2 + b for k, b in zip(kernel.shape, before, strict=True)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._blur(x, power=1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._spread(y, power=1)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, boundary={self._boundary!r}, method={'direct' if self._direct else 'fft'!r}"
+
+    def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
+        # Near a reflecting edge two taps can meet in one entry, and their cross term is left out.
+        return self._spread(values, power=2) if transposed else self._blur(values, power=2)
+
+    def _blur(self, x: Tensor, power: int) -> Tensor:
+        if not self._direct:
+            return self._output.collect(self._filter(x, self._input, power, conjugate=False))
+        canvas = self._input.place(x)
+        (window, weight), *others = self._weighted_taps(x, power)
+        y = (canvas[window] * weight).contiguous()
+        for window, weight in others:
+            y.add_(canvas[window], alpha=weight)
+        return y
+
+    def _spread(self, y: Tensor, power: int) -> Tensor:
+        if not self._direct:
+            return self._input.collect(self._filter(y, self._output, power, conjugate=True))
+        canvas = y.new_zeros(y.shape[: -len(self._axes)] + self._input.size)
+        for window, weight in self._weighted_taps(y, power):
+            canvas[window].add_(y, alpha=weight)
+        return self._input.collect(canvas)
+
+    def _weighted_taps(self, x: Tensor, power: int) -> list[tuple[Any, float]]:
+        return self._derived(power, x, lambda _: [(window, weight**power) for window, weight in self._taps])
+
+    def _filter(self, image: Tensor, canvas: Canvas, power: int, conjugate: bool) -> Tensor:
+        response = self._derived((power, conjugate), image, lambda psf: self._response(psf, image, power, conjugate))
+        spectrum = torch.fft.rfftn(canvas.place(image), dim=self._axes).mul_(response)
+        return torch.fft.irfftn(spectrum, canvas.size, self._axes, norm="forward")
+
+    def _response(self, psf: Tensor, like: Tensor, power: int, conjugate: bool) -> Tensor:
+        """The kernel's spectrum, with the inverse transform's 1/n folded in."""
+        kernel = Canvas(psf.shape, self._input.size, [0] * psf.ndim).place(psf.to(like.dtype) ** power)
+        response = torch.fft.rfftn(kernel.roll([-shift for shift in self._shift], self._axes), norm="forward")
+        return response.conj_physical_() if conjugate else response
+
+
+def _check_shapes(psf: tuple[int, ...], shape: tuple[int, ...], boundary: str) -> None:
+    if not 1 <= len(psf) <= 3:
+        raise ValueError(f"psf must have 1 to 3 axes, but its shape is {psf}")
+    if len(psf) != len(shape):
+        advice = f"; leading axes of x are a batch, so pass {shape[-len(psf) :]}" if len(shape) > len(psf) else ""
+        raise ValueError(f"psf has shape {psf}, so shape must have {len(psf)} axes too, but it is {shape}{advice}")
+    if boundary == "valid" and any(k > n for k, n in zip(psf, shape, strict=True)):
+        raise ValueError(f"with boundary='valid' the psf, of shape {psf}, must fit inside the image, of shape {shape}")
+
+
+def _wrapped(kernel: Tensor, shape: torch.Size) -> Tensor:
+    """The same periodic blur, by a kernel no larger than the image."""
+    for axis, (k, n) in enumerate(zip(kernel.shape, shape, strict=True)):
+        if k > n:
+            padded = torch.nn.functional.pad(kernel.movedim(axis, -1), (0, -k % n))
+            kernel = padded.unflatten(-1, (-1, n)).sum(-2).roll(n // 2 - k // 2, -1).movedim(-1, axis)
+    return kernel
+
+
+def _fast_length(length: int) -> int:
+    """An even length with only small prime factors: real FFTs of odd length are much slower."""
+    return 1 if length == 1 else 2 * next_fast_len((length + 1) // 2, real=True)

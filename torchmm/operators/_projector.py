@@ -1,0 +1,196 @@
+"""Tomographic projectors. They hold only a geometry, and work out their weights for the dtype and device of x."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import positive_number, whole_number
+from ._backends import Backend, choose_backend
+from ._base import Builtin, Operator
+from ._geometry import Geometry
+from ._support import Shape, as_shape, finite_tensor, has_values
+from ._symmetry import fold
+
+_MEMORY = 3 * 2**29
+_COLUMNS = 32  # right-hand sides in one product; more gain nothing and fall out of cache
+
+
+class Projector(Builtin):
+    """What Radon and FanBeam share: everything but the source."""
+
+    _nonnegative = True
+    _is_projector = True
+
+    def __init__(
+        self,
+        shape: Shape,
+        angles: Any,
+        detectors: int | None,
+        center: float | None,
+        pixel_size: float,
+        memory: float,
+        source_distance: float = math.inf,
+        detector_distance: float = 0.0,
+    ) -> None:
+        shape = as_shape(shape, "shape")
+        if len(shape) != 2:
+            raise ValueError(f"shape must be (rows, columns), not {tuple(shape)}; slices go in front of x, as a batch")
+        pixel_size = positive_number(pixel_size, "pixel_size")
+        radius = pixel_size * math.hypot(*shape) / 2
+        if source_distance <= radius:
+            raise ValueError(
+                f"source_distance is {source_distance:g} bins, but the source must stay outside the image, "
+                f"whose corners are {radius:g} bins from the axis"
+            )
+        if detectors is None:
+            magnification = (1 + detector_distance / source_distance) / math.sqrt(1 - (radius / source_distance) ** 2)
+            detectors = math.ceil(2 * radius * magnification)
+        detectors = whole_number(detectors, "detectors")
+        center = (detectors - 1) / 2 if center is None else _bin_position(center)
+        super().__init__(shape, None)
+        self._geometry = Geometry(shape[0], shape[1], detectors, center, pixel_size, source_distance, detector_distance)
+        self._memory = memory if memory == math.inf else positive_number(memory, "memory", zero_allowed=True)
+        self._set_angles(_degrees(angles))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._in_chunks(self._project, x, self.output_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._in_chunks(self._backproject, y, self.input_shape)
+
+    def _subset(self, view_indices: Any) -> Self:
+        """The same geometry on some of the views."""
+        views = view_indices.cpu().numpy() if isinstance(view_indices, Tensor) else view_indices
+        subset = copy.deepcopy(self)
+        subset._set_angles(self._angles[views if isinstance(views, slice) else np.asarray(views)])
+        return subset
+
+    def _set_angles(self, angles: np.ndarray) -> None:
+        self._output_shape = as_shape((len(angles), self._geometry.detectors), "the number of views")
+        self._angles = angles
+        self._folding = fold(self._geometry, angles)
+
+    def _in_chunks(self, product: Callable[[Tensor], Tensor], x: Tensor, shape: torch.Size) -> Tensor:
+        result = x.new_empty(x.shape[:-2] + shape)
+        if has_values(x):
+            step = _COLUMNS // len(self._folding.symmetries)
+            items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
+            for start in range(0, len(items), step):
+                # With the batch innermost, one weight serves a run of adjacent numbers.
+                chunk = items[start : start + step].permute(1, 2, 0).contiguous()
+                results[start : start + step] = product(chunk).permute(2, 0, 1)
+        return result
+
+    def _project(self, images: Tensor) -> Tensor:
+        backend, slots = self._prepared(images)
+        folded = backend.project(self._folding.copies(images).view(self._geometry.pixels, -1))
+        return folded.reshape(-1, images.shape[2]).squeeze(1).index_select(0, slots).view(*self.output_shape, -1)
+
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        backend, slots = self._prepared(sinograms)
+        rays, batch = len(self._folding.angles) * self._geometry.detectors, sinograms.shape[2]
+        folded = sinograms.new_zeros(rays * len(self._folding.symmetries), batch)
+        folded.index_copy_(0, slots, sinograms.view(-1, batch))
+        return self._folding.merge(backend.backproject(folded.view(rays, -1)).reshape(*self.input_shape, -1, batch))
+
+    def _prepared(self, like: Tensor) -> tuple[Backend, Tensor]:
+        key = like.dtype, like.device
+        if key not in self._cache:
+            backend = choose_backend(self._geometry, self._folding.angles, like, self._memory)
+            self._cache[key] = backend, self._folding.slots().to(like.device)
+        return self._cache[key]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Operator:
+        # Weights are costly to build, so a .to() keeps those that it would leave as they are.
+        probes = {key: torch.empty(0, dtype=key[0], device=key[1]) for key in self._cache if isinstance(key, tuple)}
+        kept = {key: self._cache[key] for key, probe in probes.items() if fn(probe) is probe}
+        super()._apply(fn, recurse)
+        self._cache.update(kept)
+        return self
+
+
+class Radon(Projector):
+    """Parallel-beam projection of a (rows, columns) image to a (views, detectors) sinogram of line integrals.
+
+    The rotation axis goes through the middle of the image. With x to the right and y up from there, the view at θ
+    puts a point at bin `center + x cos θ + y sin θ`. Lengths are in bins.
+
+    Args:
+        shape: the image's (rows, columns). A stack of slices is a batch.
+        angles: of the views, in degrees, in any order.
+        detectors: the number of bins; by default enough for the image's diagonal.
+        center: the bin on which the axis falls; by default (detectors - 1) / 2.
+        pixel_size: the side of a pixel.
+        memory: the most bytes to spend on stored weights. Past it, each product recomputes them.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        angles: Any,
+        detectors: int | None = None,
+        center: float | None = None,
+        pixel_size: float = 1,
+        *,
+        memory: float = _MEMORY,
+    ) -> None:
+        super().__init__(shape, angles, detectors, center, pixel_size, memory)
+
+
+class FanBeam(Projector):
+    """Projection from a point source onto a flat detector. It tends to `Radon` as the source recedes.
+
+    At 0° the source is below the image (past its last row) and the detector above; both turn anticlockwise.
+
+    Args:
+        source_distance: from the source to the rotation axis, in bins.
+        detector_distance: from the axis to the detector, in bins; 0 for a detector scaled back to the axis.
+        detectors: the number of bins; by default enough for the image's whole shadow.
+        center: the bin hit by the ray through the axis, which meets the detector at a right angle.
+
+    The other arguments are those of `Radon`.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        angles: Any,
+        source_distance: float,
+        detector_distance: float,
+        detectors: int | None = None,
+        center: float | None = None,
+        pixel_size: float = 1,
+        *,
+        memory: float = _MEMORY,
+    ) -> None:
+        source = positive_number(source_distance, "source_distance")
+        detector = positive_number(detector_distance, "detector_distance", zero_allowed=True)
+        super().__init__(shape, angles, detectors, center, pixel_size, memory, source, detector)
+
+
+def _bin_position(center: Any) -> float:
+    position = finite_tensor(center, "center")
+    if position.numel() != 1:
+        raise ValueError(f"center must be one number, but its shape is {tuple(position.shape)}")
+    return float(position)
+
+
+def _degrees(angles: Any) -> np.ndarray:
+    values = finite_tensor(angles, "angles")
+    if values.ndim != 1:
+        raise ValueError(f"angles must list one angle for each view, but its shape is {tuple(values.shape)}")
+    degrees = np.array(values.tolist())
+    span = float(np.ptp(degrees))
+    if len(degrees) > 3 and 0 < span < 6.5 and np.abs(degrees).max() < 13 and np.any(degrees % 1):
+        warnings.warn(
+            f"angles span only {span:.3g} over {len(degrees)} views, so they look like radians; "
+            "they are taken as degrees (convert with numpy.rad2deg)",
+            stacklevel=4,
+        )
+    return degrees
