@@ -1,0 +1,118 @@
+"""PNG and JPEG (BMP, GIF and WebP are read too), at full depth and the way up that a viewer shows them."""
+
+import io
+import json
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from torchmm.io.stored import Request, Stored, Unusable, optional
+
+ORIENTATION = 0x0112
+PNG_HEADER_END = 33
+
+
+def read(request: Request) -> Stored:
+    # Pillow's own limit on pixels gives way to the request's, which the user can raise.
+    pillow_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with Image.open(request.path, formats=("PNG", "JPEG", "BMP", "GIF", "WEBP")) as picture:
+            stored = _decode(picture, request)
+            orientation = picture.getexif().get(ORIENTATION, 1)
+    finally:
+        Image.MAX_IMAGE_PIXELS = pillow_limit
+    turn_upright(stored, orientation)
+    if stored.values.ndim == 3 and stored.values.shape[-1] in (2, 4):
+        split_alpha(stored)
+    return stored
+
+
+def _decode(picture: Image.Image, request: Request) -> Stored:
+    with request.path.open("rb") as file:
+        depth, colour_type = file.read(26)[24:] if picture.format == "PNG" else (8, None)
+    bands = 3 if picture.mode == "P" else len(picture.getbands())
+    request.admit((picture.height, picture.width, bands), np.uint16 if depth == 16 else np.uint8)
+    picture.load()
+    notes, profile = [], picture.info.get("icc_profile")
+    if getattr(picture, "is_animated", False):
+        notes.append("read only the first of its frames")
+    if depth == 16 and colour_type != 0:  # Pillow would drop the low byte
+        values = optional("imagecodecs", "16-bit colour PNG").png_decode(request.path.read_bytes())
+    elif picture.mode in ("P", "PA"):
+        values = np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
+        if is_grey(values[..., :3]):
+            values, profile = values[..., 0] if values.shape[-1] == 3 else values[..., 2:], None
+    elif picture.mode == "CMYK":
+        values, profile = np.asarray(picture.convert("RGB")), None
+        notes.append("converted from CMYK to RGB")
+    elif depth in (2, 4):  # Pillow stretches these to 255
+        values = np.asarray(picture) // (255 // (2**depth - 1))
+    else:
+        values = np.asarray(picture).astype(np.uint16 if depth == 16 else np.uint8)
+    return Stored(values, axes="YXS"[: values.ndim], notes=notes, metadata={"icc": profile})
+
+
+def is_grey(colours: np.ndarray, axis: int = -1) -> bool:
+    return bool((colours == colours.take([0], axis)).all())
+
+
+def turn_upright(stored: Stored, orientation: int) -> None:
+    """Apply an EXIF or TIFF orientation."""
+    if orientation not in range(2, 9) or not {"Y", "X"} <= set(stored.axes):
+        return
+    y, x = stored.axes.index("Y"), stored.axes.index("X")
+    flips = {2: (x,), 3: (y, x), 4: (y,), 5: (), 6: (x,), 7: (y, x), 8: (y,)}[orientation]
+    stored.values = np.flip(stored.values.swapaxes(y, x) if orientation > 4 else stored.values, flips)
+    stored.notes.append(f"turned upright, as its orientation tag ({int(orientation)}) asks")
+
+
+def split_alpha(stored: Stored) -> None:
+    """Set the last colour sample aside: it is no measurement, and a fully transparent pixel holds none."""
+    stored.values, stored.alpha = stored.values[..., :-1], stored.values[..., -1]
+    if stored.alpha.any() and not stored.alpha.all():
+        stored.valid = np.broadcast_to(stored.alpha[..., None] > 0, stored.values.shape)
+        stored.notes.append(f"{np.count_nonzero(stored.alpha == 0)} pixels are fully transparent")
+    if stored.values.shape[-1] == 1:
+        stored.values, stored.axes = stored.values[..., 0], stored.axes[:-1]
+        stored.valid = None if stored.valid is None else stored.valid[..., 0]
+
+
+def _pixels(image: Stored, name: str) -> np.ndarray:
+    """The image as (rows, columns) or (rows, columns, 3)."""
+    values, axis = image.values, image.channel_axis
+    colour = axis is not None and values.shape[axis] > 1
+    if colour and axis is not None:
+        values = np.moveaxis(values, axis, -1)
+    while values.ndim > 2 + colour and 1 in values.shape:
+        values = values.squeeze(values.shape.index(1))
+    if values.ndim > 2 + colour or (colour and (values.ndim != 3 or values.shape[-1] != 3)):
+        raise Unusable(f"{name} holds one grey or RGB picture, not a stack or other channels; write .tif instead")
+    return np.atleast_2d(values)
+
+
+def write_png(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+    pixels = _pixels(image, "PNG")
+    if image.alpha is not None:
+        opacity = image.alpha.reshape(pixels.shape[:2]) / np.iinfo(image.alpha.dtype).max
+        pixels = np.dstack([pixels, np.rint(opacity * np.iinfo(pixels.dtype).max).astype(pixels.dtype)])
+    if pixels.ndim == 3 and pixels.dtype == np.uint16:
+        encoded = optional("imagecodecs", "16-bit colour PNG").png_encode(np.ascontiguousarray(pixels))
+    else:
+        buffer = io.BytesIO()
+        Image.fromarray(pixels).save(buffer, "PNG")
+        encoded = buffer.getvalue()
+    chunks = [b"tEXttorchmm\0" + json.dumps(settings).encode()]
+    if profile := image.metadata.get("icc"):
+        chunks.append(b"iCCPICC profile\0\0" + zlib.compress(profile))
+    framed = b"".join(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)) for each in chunks)
+    path.write_bytes(encoded[:PNG_HEADER_END] + framed + encoded[PNG_HEADER_END:])
+
+
+def write_jpeg(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+    Image.fromarray(_pixels(image, "JPEG")).save(
+        path, "JPEG", quality=95, subsampling=0, comment=json.dumps(settings), icc_profile=image.metadata.get("icc")
+    )
