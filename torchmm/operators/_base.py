@@ -27,6 +27,7 @@ class Operator(nn.Module):
     _nonnegative: bool | None = None  # whether every entry is >= 0; None if unknown
     _is_projector = False
     _is_diagonal = False
+    _rounds = False  # set once a product has come back in a lower precision than it was given
     __array_ufunc__ = None  # makes `ndarray @ operator` come to __rmatmul__
 
     def __init__(self, input_shape: Shape | None, output_shape: Shape | None) -> None:
@@ -164,6 +165,8 @@ class Operator(nn.Module):
         if y.shape[: len(batch)] != batch or (result is not None and y.shape != batch + result):
             expected = f"{tuple(batch + result)}" if result is not None else f"one that starts with {tuple(batch)}"
             raise ValueError(f"{source} has shape {tuple(y.shape)}, not {expected}")
+        if y.itemsize < x.itemsize:
+            self._rounds = True
         return y.detach().to(x.device, x.dtype, copy=True, memory_format=torch.contiguous_format)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Operator":

@@ -14,15 +14,17 @@ class Csr:
 
     def __init__(self, starts: Tensor, indices: Tensor, values: Tensor, columns: int) -> None:
         self.starts, self.indices, self.values = starts, indices, values
+        self.rows = len(starts) - 1
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             self.matrix = torch.sparse_csr_tensor(
-                starts, indices, values, (len(starts) - 1, columns), device=values.device, check_invariants=False
+                starts, indices, values, (self.rows, columns), device=values.device, check_invariants=False
             )
 
     def __matmul__(self, columns: Tensor) -> Tensor:
+        # The outputs are named so that autocast leaves the precision alone.
         if columns.ndim == 1:
-            return torch.mv(self.matrix, columns.contiguous())
+            return torch.mv(self.matrix, columns.contiguous(), out=columns.new_empty(self.rows))
         if columns.shape[1] == 1:
             return (self @ columns[:, 0]).unsqueeze(1)
         columns = columns.contiguous()
@@ -30,6 +32,5 @@ class Csr:
             return embedding_bag(
                 self.indices, columns, self.starts, mode="sum", per_sample_weights=self.values, include_last_offset=True
             )
-        # With beta = 0 the result's first contents are ignored; torch.mm would fill and copy them.
-        result = columns.new_empty(len(self.starts) - 1, columns.shape[1])
+        result = columns.new_empty(self.rows, columns.shape[1])
         return torch.addmm(result, self.matrix, columns, beta=0, out=result)

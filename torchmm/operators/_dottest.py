@@ -11,19 +11,23 @@ from ._convert import as_operator
 
 
 def check_adjoint(
-    op: Any, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None, rtol: float | None = None
+    op: Any, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None, rtol: float | None = None
 ) -> None:
     """Raise AssertionError unless `op.T` is the adjoint of `op`, on a few seeded random pairs.
 
     Args:
         op: an operator, or anything that `as_operator` takes.
-        dtype: the precision to test in.
+        dtype: the precision to test in. By default float64, or float32 if the operator runs only in that.
         device: by default that of the operator's tensors, or else torch's default device.
         rtol: the largest error allowed, relative to the size of the operator's results, so that neither its scale
-            nor its dimensions matter. By default 1e-12 in float64 and 1e-4 in float32.
+            nor its dimensions matter. By default 1e-12, or 1e-4 if the operator computes in float32.
     """
     operator = as_operator(op)
-    rtol = (1e-12 if dtype == torch.float64 else 1e-4) if rtol is None else positive_number(rtol, "rtol")
+    if dtype is None:
+        try:
+            return check_adjoint(operator, dtype=torch.float64, device=device, rtol=rtol)
+        except RuntimeError:
+            return check_adjoint(operator, dtype=torch.float32, device=device, rtol=rtol)
     if device is None:
         device = next((tensor.device for tensor in operator._tensors()), torch.get_default_device())
     generator = torch.Generator().manual_seed(0)
@@ -40,6 +44,8 @@ def check_adjoint(
             raise AssertionError(f"{operator._get_name()} or its adjoint gave NaN or infinity for a finite input")
         pairs.append([float(terms.sum()) for terms in products])
         sizes += [_norm(terms) for terms in products]
+    is_single = dtype != torch.float64 or any(getattr(part, "_rounds", False) for part in operator.modules())
+    rtol = (1e-4 if is_single else 1e-12) if rtol is None else positive_number(rtol, "rtol")
     # A sum of terms with random signs is about as large as their 2-norm. The usual yardstick |A x| |y| is
     # sqrt(size) times that, and would hide a wrong adjoint of a large operator.
     left, right = max(pairs, key=lambda pair: abs(pair[0] - pair[1]))

@@ -67,7 +67,7 @@ class Physics(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self._sample is not None
-        y = self._in_dtype(x).A(x.reshape(-1, *self._sample))
+        y = self._physics_for(x).A(x.reshape(-1, *self._sample))
         if not isinstance(y, Tensor):
             raise TypeError(f"the physics A must give one tensor, not a {type(y).__name__}")
         self._measurement = y.shape[1:]
@@ -86,7 +86,7 @@ class Physics(Operator):
             except NotDifferentiable:
                 self._differentiable = False
                 self._matvec(y.new_zeros(self.input_shape))
-        x = self._in_dtype(y).A_adjoint(y.reshape(-1, *self._measurement))
+        x = self._physics_for(y).A_adjoint(y.reshape(-1, *self._measurement))
         return x.reshape(leading(y, self.output_shape) + self.input_shape)
 
     def _matvec(self, x: Tensor) -> Tensor:
@@ -99,15 +99,20 @@ class Physics(Operator):
     def _derives_adjoint(self) -> bool:
         return self._differentiable
 
-    def _in_dtype(self, x: Tensor) -> Any:
-        """The physics, or a copy of it if it holds tensors of another precision."""
-        if all(tensor.dtype == x.dtype for tensor in self._tensors() if tensor.is_floating_point()):
-            return self.physics
-        if x.dtype not in self._cache:
-            physics: Any = self.physics
-            twin = physics.clone() if hasattr(physics, "clone") else copy.deepcopy(physics)
-            self._cache[x.dtype] = twin.double() if x.dtype == torch.float64 else twin.float()
-        return self._cache[x.dtype]
+    def _physics_for(self, x: Tensor) -> Any:
+        """The physics, or a copy if it needs another precision or has an approximate adjoint wired into autograd."""
+        if x.dtype in self._cache:
+            return self._cache[x.dtype]
+        physics: Any = self.physics
+        same_dtype = all(tensor.dtype == x.dtype for tensor in self._tensors() if tensor.is_floating_point())
+        if same_dtype and all(getattr(part, "adjoint_via_backprop", True) for part in physics.modules()):
+            return physics
+        twin = physics.clone() if hasattr(physics, "clone") else copy.deepcopy(physics)
+        for part in twin.modules():
+            if hasattr(part, "adjoint_via_backprop"):
+                part.adjoint_via_backprop = True
+        self._cache[x.dtype] = twin.double() if x.dtype == torch.float64 else twin.float()
+        return twin
 
     def _adopt(self, x_shape: Sequence[int]) -> None:
         self._input_shape = Size(x_shape[1:] if len(x_shape) >= 4 else x_shape)
@@ -115,11 +120,7 @@ class Physics(Operator):
 
     def _find_shapes(self, like: Tensor | None) -> None:
         if self._input_shape is None:
-            width = getattr(self.physics, "img_width", None)
-            size = getattr(self.physics, "img_size", None) or getattr(self.physics, "imsize", None)
-            if not isinstance(size, Sequence) and width is None:
-                raise ValueError("this physics does not know its image's shape: use as_operator(physics, input_shape)")
-            self._adopt((1, *size) if isinstance(size, Sequence) and len(size) > 2 else size or (1, width, width))
+            self._adopt((1, *size) if len(size := _declared_size(self.physics)) > 2 else size)
         super()._find_shapes(like)
 
     def _fitted(self, x_shape: Sequence[int] | None, y_shape: Sequence[int] | None) -> Operator:
@@ -133,3 +134,12 @@ class Physics(Operator):
 
 def _with_channel(shape: Size) -> Size:
     return Size((1, *shape)) if len(shape) == 2 else shape
+
+
+def _declared_size(physics: nn.Module) -> Sequence[int]:
+    for name in ("img_size", "imsize"):
+        if isinstance(size := getattr(physics, name, None), Sequence):
+            return size
+    if isinstance(width := getattr(physics, "img_width", None), int):
+        return 1, width, width
+    raise ValueError("this physics does not know its image's shape: use as_operator(physics, input_shape)")

@@ -81,8 +81,7 @@ def _compile(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-@intrinsic
-def _add_scaled(typing_context: Any, target: Any, i: Any, weight: Any, source: Any, j: Any, lanes: Any) -> Any:
+def _vector_update(typing_context: Any, target: Any, i: Any, weight: Any, source: Any, j: Any, lanes: Any) -> Any:
     """`target[i] += weight * source[j]` for rows of len(lanes) values, as one vector operation.
 
     Numba does not vectorise so short a loop by itself.
@@ -105,6 +104,9 @@ def _add_scaled(typing_context: Any, target: Any, i: Any, weight: Any, source: A
         builder.store(total, row(0, 1), align=alignment)
 
     return numba.void(target, i, target.dtype, source, j, lanes), generate
+
+
+_add_scaled: Any = intrinsic(_vector_update)
 
 
 @_compile

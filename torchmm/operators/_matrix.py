@@ -42,9 +42,10 @@ class Diagonal(Holder):
 
     def _fitted(self, x_shape: Sequence[int] | None, y_shape: Sequence[int] | None) -> Operator:
         own, other = self.input_shape, x_shape if x_shape is not None else y_shape
-        if other is None or len(other) < len(own):
+        if other is None:
             return self
-        shape = Size(other[len(other) - len(own) :])
+        shared = min(len(own), len(other))
+        shape = Size((*own[: len(own) - shared], *other[len(other) - shared :]))
         if shape == own or any(n not in (1, m) for n, m in zip(own, shape, strict=True)):
             return self
         broadcast = copy.deepcopy(self)
@@ -66,14 +67,20 @@ class DenseMatrix(Flat, Holder):
         super().__init__(values.shape[1], values.shape[0], values, matrix)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ self._cast(x).T
+        return _times(x, self._cast(x).T)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return y @ self._cast(y)
+        return _times(y, self._cast(y))
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
         squares = self._cast(values, squared=True)
-        return values @ (squares if transposed else squares.T)
+        return _times(values, squares if transposed else squares.T)
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`. Naming the output keeps autocast from lowering the precision."""
+    result = rows.new_empty(*rows.shape[:-1], matrix.shape[1])
+    return torch.mv(matrix.T, rows, out=result) if rows.ndim == 1 else torch.matmul(rows, matrix, out=result)
 
 
 class SparseMatrix(Flat, Holder):
