@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from torchmm.io.stored import Request, Stored, Unusable, optional
+from torchmm.io.stored import Request, Stored, Unusable, is_grey, optional
 
 ORIENTATION = 0x0112
 PNG_HEADER_END = 33
@@ -54,10 +54,6 @@ def _decode(picture: Image.Image, request: Request) -> Stored:
     else:
         values = np.asarray(picture).astype(np.uint16 if depth == 16 else np.uint8)
     return Stored(values, axes="YXS"[: values.ndim], notes=notes, metadata={"icc": profile})
-
-
-def is_grey(colours: np.ndarray, axis: int = -1) -> bool:
-    return bool((colours == colours.take([0], axis)).all())
 
 
 def turn_upright(stored: Stored, orientation: int) -> None:

@@ -4,7 +4,7 @@ import importlib
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -70,6 +70,21 @@ class Stored:
     @property
     def channel_axis(self) -> int | None:
         return next((self.axes.index(letter) for letter in "CS" if letter in self.axes), None)
+
+    def filled(self, blank: float) -> np.ndarray:
+        """The values, with `blank` wherever one is missing."""
+        return self.values if self.valid is None else np.where(self.valid, self.values, blank)
+
+    def grey(self) -> "Stored":
+        """A grey picture that was saved as RGB, with one value a pixel again. Anything else is left as it is."""
+        if self.axes != "YXS" or self.values.dtype.kind != "u" or not is_grey(self.values):
+            return self
+        valid = None if self.valid is None else self.valid[..., 0]
+        return replace(self, values=self.values[..., 0], axes="YX", valid=valid)
+
+
+def is_grey(colours: np.ndarray) -> bool:
+    return bool((colours == colours[..., :1]).all())
 
 
 def describe(shape: Sequence[int]) -> str:

@@ -12,8 +12,8 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from torchmm.io.pictures import ORIENTATION, is_grey, split_alpha, turn_upright
-from torchmm.io.stored import Request, Stored, Unusable, only_key, optional
+from torchmm.io.pictures import ORIENTATION, split_alpha, turn_upright
+from torchmm.io.stored import Request, Stored, Unusable, is_grey, only_key, optional
 
 # tifffile logs these and carries on with part of the data, or with zeros.
 DATA_LOST = re.compile(

@@ -1,0 +1,147 @@
+"""`torchmm deblur`: from an image file and a PSF to a file of the same shape."""
+
+import os
+import re
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from torchmm.cli import console
+from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
+from torchmm.cli.layout import Layout
+from torchmm.io import fits
+from torchmm.io.stored import Stored, blaming, describe
+
+PSF_FORMS = {
+    "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", 3),
+    "airy": ("RADIUS[,RADIUS]", 2),
+    "motion": ("LENGTH[,DEGREES]", 2),
+}
+
+
+@dataclass
+class BuiltInPsf:
+    """A PSF given as NAME:NUMBER,NUMBER."""
+
+    name: str
+    numbers: list[float]
+
+    @classmethod
+    def parse(cls, text: str) -> "BuiltInPsf | None":
+        name, _, rest = text.lower().partition(":")
+        if name not in PSF_FORMS or os.path.isfile(text):
+            if re.fullmatch(r"[a-z]{2,}:[\d.,]+", text.lower()) and not os.path.isfile(text.partition(":")[0]):
+                raise console.Refusal(f"--psf {text}: no such file; the built-in PSFs are {', '.join(PSF_FORMS)}")
+            return None
+        form, most = PSF_FORMS[name]
+        try:
+            numbers = [float(part) for part in re.split("[,:]", rest)]
+        except ValueError:
+            numbers = []
+        if not 1 <= len(numbers) <= most:
+            raise console.Refusal(f"--psf {text}: expected {name}:{form}")
+        return cls(name, numbers)
+
+    @property
+    def ndim(self) -> int | None:
+        """The most axes that it can have; None if it follows the image."""
+        return 2 if self.name != "gaussian" else len(self.numbers) if len(self.numbers) > 1 else None
+
+    def build(self, ndim: int) -> np.ndarray:
+        import torch
+
+        from torchmm import psf
+
+        if self.name == "motion":
+            return psf.motion(self.numbers[0], sum(self.numbers[1:]), ndim=ndim, dtype=torch.float64).cpu().numpy()
+        widths = self.numbers if len(self.numbers) > 1 else self.numbers[0]
+        return getattr(psf, self.name)(widths, ndim=ndim, dtype=torch.float64).cpu().numpy()
+
+
+def run(flags: Namespace) -> int:
+    job = Job(flags)
+    built_in = BuiltInPsf.parse(flags.psf)
+    image = job.read(job.request("image", flags.input))
+    if built_in:
+        psf_ndim = built_in.ndim
+    else:
+        request = job.request("psf", flags.psf)
+        stored_psf = job.read(replace(request, ndim=min(image.values.squeeze().ndim, 2))).grey()
+        stored_psf.values = stored_psf.filled(0)
+        psf_ndim = _blurred_axes(stored_psf, image)
+    with blaming(flags.input, "cannot be deblurred"):
+        layout = Layout.of(image, flags.channel_axis, psf_ndim)
+    job.notes += layout.notes
+
+    def spread(name: str, values: np.ndarray) -> np.ndarray:
+        with blaming(job.sources.get(name), "does not fit the image"):
+            return layout.spread(values)
+
+    sources = {name: source for name in ("background", "exposure") if (source := getattr(flags, name)) is not None}
+    maps = {name: job.number_or_file(name, source, image.values.squeeze().ndim) for name, source in sources.items()}
+    mask = job.mask(image, spread, *(spread(name, each.valid) for name, each in maps.items() if each.valid is not None))
+    arguments: dict[str, Any] = {
+        name: layout.fold(spread(name, each.filled(0))) if each.values.ndim else float(each.values)
+        for name, each in maps.items()
+    }
+    output = _like(image, layout, same_units=flags.exposure is None)
+    data = image.values if flags.exposure is None else None
+    job.output.rehearse(output, layout.shape, data)
+
+    if built_in:
+        with naming_the_source({}, Namespace(command=f"--psf {flags.psf}")):
+            psf = built_in.build(len(layout.blurred))
+        job.sources["psf"] = flags.psf
+    else:
+        with blaming(flags.psf, "does not fit the image"):
+            psf = layout.fold_psf(stored_psf)
+    job.notes.append(f"deblurring {describe(layout.shape)} values with a PSF of {describe(psf.shape)}")
+
+    from torchmm.imaging import deconvolve
+
+    arguments.update(mask=None if mask is None else layout.fold(mask), channel_axis=0 if layout.apart else None)
+    with console.stop_requests() as stop:
+        result = job.solve(deconvolve, stop, image=layout.fold(image.values), psf=psf, **arguments)
+        ending = Ending.of(result)
+        job.finish(result, ending, replace(output, values=layout.unfold(result.x.cpu().numpy())), data)
+    if job.report is not None:
+        save_figure(job.report, _report(flags, image, layout, mask, result))
+    return exit_status(ending)
+
+
+def _blurred_axes(psf: Stored, image: Stored) -> int:
+    """How many axes the PSF blurs, at most."""
+    ndim = max(psf.values.squeeze().ndim, min(psf.values.ndim, 2))
+    return ndim - (psf.channel_axis is not None and image.channel_axis is not None and psf.axes != "SYX" and ndim > 2)
+
+
+def _like(image: Stored, layout: Layout, same_units: bool) -> Stored:
+    """The input's description, as it applies to the result."""
+    axes = image.axes
+    if not layout.apart:
+        axes = re.sub("[CS]", "Q", axes) if image.values.squeeze().ndim > 2 else axes
+    elif len(layout.apart) == 1 and len(layout.blurred) == 2 and image.channel_axis is None and "Z" not in axes:
+        axis, letters = layout.apart[0], dict(zip(layout.blurred, "YX", strict=True))
+        if layout.shape[axis] == 3 and "T" not in axes:
+            letters[axis] = "S" if axis == len(layout.shape) - 1 else "C"
+            axes = "".join(letters.get(each, "Q") for each in range(len(layout.shape)))
+    return replace(image, axes=axes, metadata=fits.without(image.metadata, unit=not same_units, coordinates=False))
+
+
+def _report(flags: Namespace, image: Stored, layout: Layout, mask: np.ndarray | None, result: Any) -> Any:
+    from torchmm.plot import Panel, figure
+
+    data = layout.fold(image.values if mask is None else np.where(mask, image.values, np.nan))
+    arrays, where = [data, result.x.cpu().numpy(), data - result.prediction.cpu().numpy()], ""
+    if layout.apart and len(data) == 3 and data.ndim == 3:
+        arrays = [np.moveaxis(each, 0, -1) for each in arrays]
+    else:
+        # The plane with the most light in it is where the object is.
+        leading = data.shape[: max(data.ndim - 2, bool(layout.apart))]
+        index = np.unravel_index(np.nansum(data.reshape(*leading, -1), -1).argmax(), leading)
+        arrays, where = [each[index] for each in arrays], f", plane {', '.join(map(str, index))}" * bool(index)
+    panels = [Panel("input", arrays[0]), Panel("result", arrays[1]), Panel("input - model", arrays[2], signed=True)]
+    origin: Literal["upper", "lower"] = "lower" if "fits" in image.metadata else "upper"
+    return figure(short_name(flags.input) + where, panels, result.history, origin)

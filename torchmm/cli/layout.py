@@ -1,0 +1,98 @@
+"""Which axes of a file are blurred together, and which hold channels, frames or planes that are solved apart."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchmm.io.stored import Stored, Unusable, describe
+
+MOST_COLOURS = 4
+
+
+@dataclass
+class Layout:
+    """Folds a file's array into the solver's, (channels, *blurred) or just (*blurred), and back."""
+
+    shape: tuple[int, ...]
+    apart: list[int]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, image: Stored, channel_axis: int | str | None, psf_ndim: int | None) -> "Layout":
+        """From the flag, else the file's names for its axes, else the shapes. `psf_ndim` is None if any will do."""
+        shape, axes = image.values.shape, image.axes
+        apart = {axis for axis, letter in enumerate(axes) if letter in ("TCS" if channel_axis is None else "T")}
+        if isinstance(channel_axis, int):
+            if not -len(shape) <= channel_axis < len(shape):
+                raise Unusable(f"has {len(shape)} axes, so --channel-axis cannot be {channel_axis}")
+            apart.add(channel_axis % len(shape))
+        elif channel_axis == "none" or (psf_ndim == 3 and axes == "SYX"):  # tifffile calls any three planes RGB
+            apart = set()
+        layout = cls(shape, sorted(axis for axis in apart if shape[axis] > 1), [])
+        if channel_axis is None and len(layout.blurred) > 2 and psf_ndim != len(layout.blurred):
+            layout._guess_channels(named=bool(layout.apart), psf_ndim=psf_ndim)
+        if not 1 <= len(layout.blurred) <= 3:
+            hint = "; name the axis of its channels with --channel-axis" * bool(layout.blurred)
+            raise Unusable(f"holds {describe(shape)} values, but an image has 1 to 3 axes{hint}")
+        return layout
+
+    def _guess_channels(self, named: bool, psf_ndim: int | None) -> None:
+        if not named and self.shape[self.blurred[-1]] <= MOST_COLOURS:
+            self.notes.append(f"took axis {self.blurred[-1]} as colour; --channel-axis none blurs along it too")
+            self.apart.append(self.blurred[-1])
+        while psf_ndim in (2, 3) and len(self.blurred) > psf_ndim:
+            self.notes.append(
+                f"the PSF has {psf_ndim} axes, so each step along axis {self.blurred[0]} is deblurred alone"
+            )
+            self.apart = sorted([*self.apart, self.blurred[0]])
+
+    @property
+    def blurred(self) -> list[int]:
+        return [axis for axis, length in enumerate(self.shape) if length > 1 and axis not in self.apart]
+
+    @property
+    def _order(self) -> list[int]:
+        return self.apart + [axis for axis in range(len(self.shape)) if axis not in self.apart]
+
+    def fold(self, values: np.ndarray) -> np.ndarray:
+        """An array that has the file's axes, as the solver takes it."""
+        channels = [math.prod(values.shape[axis] for axis in self.apart)] if self.apart else []
+        return values.transpose(self._order).reshape(channels + [values.shape[axis] for axis in self.blurred])
+
+    def unfold(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape([self.shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A map that covers the whole image, one channel of it or one plane, at the file's shape."""
+        whole = sorted(self.apart + self.blurred)
+        lengths = [length for length in values.shape if length > 1]
+        for axes in (whole, self.blurred, self.blurred[-2:], []):
+            if lengths == [self.shape[axis] for axis in axes]:
+                return np.broadcast_to(values.reshape(self._placed(axes, lengths)), self.shape)
+        raise Unusable(f"holds {describe(values.shape)} values, but the image has {describe(self.shape)}")
+
+    def fold_psf(self, psf: Stored) -> np.ndarray:
+        """The PSF as the solver takes it: one for all channels, or one for each."""
+        values, wanted = psf.values, len(self.blurred)
+        while values.ndim > wanted and 1 in values.shape:
+            values = values.squeeze(values.shape.index(1))
+        if values.ndim == wanted:
+            return values
+        if values.ndim == wanted + 1 and self.apart:
+            whole = sorted(self.apart + self.blurred)
+            for axis in self.apart:
+                # Where the PSF's file does not name its channels, they lie as the image's do.
+                own = [each for each in whole if each == axis or each in self.blurred].index(axis)
+                own = psf.channel_axis if psf.channel_axis is not None and values is psf.values else own
+                if values.shape[own] == self.shape[axis]:
+                    stack = np.moveaxis(values, own, 0)
+                    index = np.arange(len(stack)).reshape(self._placed([axis], [len(stack)]))
+                    return stack[self.fold(index + np.zeros(self._placed(self.apart), int)).ravel()]
+        image = describe([self.shape[axis] for axis in self.blurred])
+        raise Unusable(f"holds {describe(psf.values.shape)} values, but a PSF for a {image} image has {wanted} axes")
+
+    def _placed(self, axes: list[int], lengths: list[int] | None = None) -> list[int]:
+        """A shape with the file's number of axes, which is 1 except on `axes`."""
+        given = dict(zip(axes, lengths or [self.shape[axis] for axis in axes], strict=True))
+        return [given.get(axis, 1) for axis in range(len(self.shape))]

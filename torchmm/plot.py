@@ -1,0 +1,90 @@
+"""Figures of a solve: pictures side by side, and the convergence curve. No window and no global state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+PANEL_INCHES = (4.6, 3.8)
+# A few hot pixels must not turn the rest of a picture black.
+DISPLAYED_PERCENT = 99.9
+
+
+@dataclass
+class Panel:
+    """A signal, a picture, or a picture with colours last. NaN is left out."""
+
+    title: str
+    values: np.ndarray
+    signed: bool = False  # centre the colours on zero
+    sinogram: bool = False  # its axes have different units, so its pixels need not be square
+    limits: tuple[float, float] | None = None
+
+
+def figure(
+    title: str, panels: Sequence[Panel], history: Sequence[Any], origin: Literal["upper", "lower"] = "upper"
+) -> Figure:
+    """The panels two abreast, and after them the residual of each status in `history`."""
+    rows = len(panels) // 2 + 1
+    page = Figure(figsize=(2 * PANEL_INCHES[0], rows * PANEL_INCHES[1]), dpi=120, layout="constrained")
+    page.suptitle(_printable(title), parse_math=False, usetex=False)
+    for number, panel in enumerate(panels, start=1):
+        axes = page.add_subplot(rows, 2, number)
+        axes.set_title(_printable(panel.title), parse_math=False, usetex=False, fontsize="medium")
+        if panel.values.ndim == 1:
+            axes.plot(panel.values, linewidth=0.8)
+        else:
+            _draw_picture(page, axes, panel, origin)
+    _draw_convergence(page.add_subplot(rows, 2, len(panels) + 1), history)
+    return page
+
+
+def _printable(text: str) -> str:
+    """File names may hold bytes that are no characters."""
+    return text.encode(errors="replace").decode()
+
+
+def _draw_picture(page: Figure, axes: Axes, panel: Panel, origin: Literal["upper", "lower"]) -> None:
+    values = panel.values.astype(np.float64)
+    if values.ndim == 3 and panel.signed:
+        values = values.mean(-1)
+    low, high = panel.limits or _limits(values, panel.signed)
+    if values.ndim == 3:
+        axes.imshow(np.nan_to_num((values - low) / (high - low)).clip(0, 1), origin=origin)
+        return
+    colours = colormaps["RdBu_r" if panel.signed else "gray"].with_extremes(bad="khaki")
+    stretched = panel.sinogram or max(values.shape) > 8 * min(values.shape)
+    aspect: Literal["auto", "equal"] = "auto" if stretched else "equal"
+    shown = axes.imshow(values, cmap=colours, vmin=low, vmax=high, origin=origin, aspect=aspect)
+    page.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    if panel.sinogram:
+        axes.set(xlabel="bin", ylabel="view")
+
+
+def _limits(values: np.ndarray, signed: bool) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    if not finite.any():
+        return -float(signed), 1.0
+    if signed:
+        reach = float(np.percentile(np.abs(finite), DISPLAYED_PERCENT) or np.abs(finite).max())
+        return -reach, reach
+    for low, high in (
+        np.percentile(finite, [100 - DISPLAYED_PERCENT, DISPLAYED_PERCENT]),
+        (finite.min(), finite.max()),
+    ):
+        if high > low:
+            return float(low), float(high)
+    return min(float(low), 0.0), max(float(high), 0.0)
+
+
+def _draw_convergence(axes: Axes, history: Sequence[Any]) -> None:
+    residuals = np.array([float(status.residual.max()) for status in history])
+    residuals[~np.isfinite(residuals) | (residuals <= 0)] = np.nan
+    axes.plot(np.arange(1, len(residuals) + 1), residuals, marker="." if len(residuals) < 30 else None)
+    axes.set(xlabel="iteration", ylabel="optimality residual", yscale="log" if (residuals > 0).any() else "linear")
+    axes.set_title("convergence", fontsize="medium")
+    axes.grid(alpha=0.3)
