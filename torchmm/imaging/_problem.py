@@ -1,0 +1,94 @@
+"""One solve's data, model and start; and the job that cuts a user's input into such problems."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..terms import LeastSquares, Poisson, Term, Transmission
+
+
+@dataclass
+class Problem:
+    """Data whose mean is A x + background or, given a blank, blank · exp(−A x) + background.
+
+    Masked data are zero. With `batch_dims` 1, the first axis runs over channels or slices.
+    """
+
+    data: Tensor
+    mask: Tensor | None
+    background: Tensor
+    operator: Operator
+    guess: Callable[["Problem"], Tensor]  # makes a start from the data alone
+    noise: str
+    batch_dims: int
+    window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
+    place: Any  # where that image goes in the job's; None if nowhere
+    blank: Tensor | None = None
+
+    @cached_property
+    def start(self) -> Tensor:
+        return self.guess(self)
+
+    def likelihood(self) -> Term:
+        if self.blank is None:
+            if self.noise == "poisson":
+                return Poisson(self.data, self.operator, self.background, self.mask)
+            return LeastSquares(self.data - self.background, self.operator, mask=self.mask)
+        if self.noise == "poisson":
+            return Transmission(self.data, self.operator, self.blank, self.background, self.mask)
+        # Linearised: an error in the intensity is that in the line integral times the intensity.
+        weights = (self.data - self.background).clamp(min=0).square()
+        return LeastSquares(line_integrals(self.data, self.background, self.blank), self.operator, weights, self.mask)
+
+    def predict(self, x: Tensor) -> Tensor:
+        projected = self.operator(x)
+        return (projected if self.blank is None else self.blank * torch.exp(-projected)) + self.background
+
+
+def line_integrals(data: Tensor, background: Tensor, blank: Tensor | None) -> Tensor:
+    """A x, read straight off the data."""
+    if blank is None:
+        return data - background
+    transmitted = (data - background) / blank
+    # A ray that let nothing through counts as a little darker than the darkest other one in its slice.
+    darkest = transmitted.masked_fill(transmitted <= 0, 1).amin((-2, -1), keepdim=True)
+    return -transmitted.clamp(min=darkest / 2).log()
+
+
+class Job(Protocol):
+    """A user's input. `image` and `prediction` have channels or slices first, and are filled in part by part."""
+
+    image: Tensor
+    prediction: Tensor
+    parts: list[Any]
+    notes: list[str]
+    noise: str
+    psf: Tensor | None  # None for tomography
+
+    def problem(self, part: Any) -> Problem:
+        """The problem of one of `parts`."""
+
+    def sample(self) -> Problem:
+        """A problem of modest size that stands for the whole input, on which to choose settings."""
+
+    def record(self, problem: Problem, x: Tensor) -> None:
+        """Write x and its prediction to their places."""
+
+
+def split_into(total: int, most: int) -> list[slice]:
+    """Runs of nearly equal length, none longer than `most`, that cover `total` items."""
+    parts = -(-total // most)
+    return [slice(total * part // parts, total * (part + 1) // parts) for part in range(parts)]
+
+
+def typical(energies: Tensor, number: int) -> list[int]:
+    """Up to `number` items, spread evenly over the total energy, so that empty ones are passed over."""
+    ordered, order = energies.double().nan_to_num().cpu().sort(stable=True)
+    running = ordered.cumsum(0)
+    marks = running[-1] * (torch.arange(number, device="cpu") + 0.5) / number
+    return sorted(set(order[torch.searchsorted(running, marks).clamp(max=len(order) - 1)].tolist()))

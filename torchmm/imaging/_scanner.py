@@ -1,0 +1,88 @@
+"""A scan's geometry, and how wide a field must be solved for if the data are to be explained."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import positive_number, real_tensor, require_finite
+from ..operators import FanBeam, Operator, Radon
+
+_OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
+
+
+@dataclass
+class Scanner:
+    """Angles are in degrees and lengths in bins. `fan` holds the source's and the detector's distance from the axis."""
+
+    angles: np.ndarray
+    bins: int
+    pixel_size: float
+    fan: tuple[float, float] | None
+
+    def projector(self, field: int, center: float) -> Operator:
+        if self.fan is None:
+            return Radon((field, field), self.angles, self.bins, center, self.pixel_size)
+        return FanBeam((field, field), self.angles, *self.fan, self.bins, center, self.pixel_size)
+
+    def field(self, size: int, center: float, lines: np.ndarray) -> int:
+        """The side of the square to solve for: `size` if the object is inside it, else all that the detector sees.
+
+        It has the parity of `size`, so that the two share their pixels.
+        """
+        field, overhanging = size, overhangs(lines)
+        if overhanging or size > self._widest() or self._spills(size, center, lines):
+            radius = (max(center, self.bins - 1 - center) + 0.5) * (_OVERHANG if overhanging else 1)
+            if self.fan is not None:
+                radius = self.fan[0] * math.sin(math.atan(radius / sum(self.fan)))
+            field = max(size, math.ceil(2 * radius / self.pixel_size))
+        field += (field - size) % 2
+        return field if field <= self._widest() else int(self._widest() - (self._widest() - size) % 2)
+
+    def _widest(self) -> float:
+        """The source must stay clear of the corners."""
+        return math.inf if self.fan is None else max(2, math.floor(1.3 * self.fan[0] / self.pixel_size))
+
+    def _spills(self, size: int, center: float, lines: np.ndarray) -> bool:
+        """Whether there is signal outside the shadow of the square."""
+        corners = np.deg2rad(self.angles[:, None] + [45, 135, 225, 315])
+        across, along = (size * self.pixel_size / math.sqrt(2) * f(corners) for f in (np.cos, np.sin))
+        if self.fan is not None:
+            across = across * sum(self.fan) / (self.fan[0] + along)
+        outside = np.abs(np.arange(self.bins) - center) > np.abs(across).max(1, keepdims=True) + 0.5
+        views = lines.mean(0)
+        spilt = views[outside]
+        return bool(spilt.size and spilt.sum() > max(1e-3 * views.sum(), 4 * spilt.std() * math.sqrt(spilt.size)))
+
+
+def overhangs(lines: np.ndarray) -> bool:
+    """Whether the object reaches past an end of the detector, from line integrals of shape (slices, views, bins)."""
+    views = lines.mean(0)
+    rim = max(1, views.shape[1] // 100)
+    for end in (views[:, :rim], views[:, -rim:]):
+        noise = np.diff(end, axis=0).std() / math.sqrt(2) if len(end) > 1 else 0.0
+        # It may do so in some of the views only.
+        for run in np.array_split(end, min(8, len(end))):
+            if run.mean() > 0.05 * views.mean(0).max() + 4 * noise / math.sqrt(run.size):
+                return True
+    return False
+
+
+def read_scanner(angles: Any, shape: tuple[int, ...], pixel_size: Any, source: Any, detector: Any) -> Scanner:
+    degrees = real_tensor(angles, "angles")
+    require_finite(degrees, "angles")
+    if degrees.shape != shape[:1]:
+        hint = "; the views must be its first axis" if degrees.ndim == 1 and len(degrees) in shape[1:] else ""
+        found = f"{len(degrees)} values" if degrees.ndim == 1 else f"shape {tuple(degrees.shape)}"
+        raise ValueError(f"angles has {found}, but the sinogram, of shape {shape}, has {shape[0]} views{hint}")
+    if (source is None) != (detector is None):
+        missing = "source_distance" if source is None else "detector_distance"
+        raise ValueError(f"{missing} is missing: a fan beam needs both source_distance and detector_distance")
+    fan = None
+    if source is not None:
+        fan = (
+            positive_number(source, "source_distance"),
+            positive_number(detector, "detector_distance", zero_allowed=True),
+        )
+    return Scanner(degrees.double().cpu().numpy(), shape[-1], positive_number(pixel_size, "pixel_size"), fan)
