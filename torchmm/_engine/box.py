@@ -1,0 +1,88 @@
+"""Simple bounds, met by projection, and walls that terms put on x itself, which are only ever approached."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import count, real_tensor
+from .._vectors import finite
+from .space import Space
+
+APPROACH = 0.9  # the share of the way to a wall that a bent direction may go
+GROWTH = 10  # how many times its distance from a wall a variable may move away: more would make the line too curved
+
+
+def checked_bounds(bounds: Any, param: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """(lower, upper) as tensors in the parameter's dtype that broadcast to it; None where there is no bound."""
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper) of numbers, tensors or None, not {bounds!r}")
+    lower, upper = (_side(side, name, param) for side, name in zip(bounds, ("lower", "upper"), strict=True))
+    if lower is not None and upper is not None and (crossed := count(lower > upper)):
+        raise ValueError(f"bounds are crossed: lower is above upper in {crossed} place{'s' * (crossed != 1)}")
+    return lower, upper
+
+
+def _side(side: Any, name: str, param: Tensor) -> Tensor | None:
+    if side is None:
+        return None
+    if isinstance(side, Tensor) and side.ndim and side.device != param.device:
+        raise ValueError(f"the {name} bounds are on device {side.device} but the parameter is on {param.device}")
+    values = real_tensor(side, f"the {name} bounds").to(param.device, param.dtype, copy=True)
+    open_end = -torch.inf if name == "lower" else torch.inf
+    if bad := count(values.isnan() | (values == -open_end)):
+        raise ValueError(f"the {name} bounds have {bad} values that are NaN or {-open_end}")
+    try:
+        values.expand(param.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"the {name} bounds have shape {tuple(values.shape)}, which does not fit "
+            f"the parameter's shape {tuple(param.shape)}"
+        ) from None
+    return values if values.is_meta or count(values != open_end) else None
+
+
+def merged(space: Space, sides: Sequence[Tensor | None], open_end: float) -> Tensor | None:
+    """One side of every parameter's bounds as a flat vector, or as one number if that is all it is."""
+    if all(side is None for side in sides):
+        return None
+    if len(sides) == 1 and sides[0] is not None and not sides[0].ndim:
+        return sides[0]
+    full = [torch.full_like(space.like, open_end) if side is None else side for side in sides]
+    return space.join([side.expand(param.shape) for side, param in zip(full, space.params, strict=True)])
+
+
+class Box:
+    def __init__(self, lower: Tensor | None, upper: Tensor | None, wall: Tensor | None) -> None:
+        self.lower, self.upper, self.wall = lower, upper, wall
+        self.bounded = lower is not None or upper is not None
+
+    def clamp(self, x: Tensor) -> Tensor:
+        if self.lower is not None:
+            x = torch.maximum(x, self.lower)
+        return x if self.upper is None else torch.minimum(x, self.upper)
+
+    def project(self, x: Tensor, step: Tensor) -> Tensor:
+        """The step, cut where it would leave the box."""
+        if self.lower is not None:
+            step = torch.maximum(step, self.lower - x)
+        return step if self.upper is None else torch.minimum(step, self.upper - x)
+
+    def keep_off_wall(self, x: Tensor, step: Tensor, natural: Tensor) -> Tensor:
+        """The step, cut where it would come too near a wall or leave it much faster than the `natural` step does."""
+        if self.wall is None:
+            return step
+        room = x - self.wall
+        return step.clamp(-APPROACH * room, GROWTH * torch.maximum(room, natural))
+
+    def longest(self, x: Tensor, direction: Tensor) -> Tensor:
+        """The largest step along a direction that stays in the box."""
+        gaps = [x - self.lower] if self.lower is not None else []
+        rates = [finite(direction / gap).amin(-1) for gap in gaps]
+        if self.upper is not None:
+            rates.append(-finite(direction / (self.upper - x)).amax(-1))
+        fastest = rates[0] if len(rates) == 1 else torch.minimum(*rates)
+        return fastest.clamp(max=0).abs().reciprocal()

@@ -1,0 +1,198 @@
+"""The sum of the terms: its value and gradient at a point, and the scales by which that point is judged."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._vectors import column, dot, finite, indicator, norm
+from ..linesearch import Line
+from ..terms import Term
+from ..terms._kernel import Kernel, Local, Setting, Share
+from .box import Box, merged
+from .fusion import Fuser
+from .space import Space
+
+Bounds = tuple[Tensor | None, Tensor | None]
+Images = list[Tensor | None]  # operator(x) for each term; None where the term reads x itself
+
+
+class Scores(NamedTuple):
+    """Sums over a point, in the units of F except for `extent` and `drift`."""
+
+    value: Tensor
+    stationarity: Tensor  # the slope along the projected, scaled gradient step
+    force: Tensor  # what that would be if nothing in the gradient cancelled
+    size: Tensor  # what it would be for a step as large as x
+    extent: Tensor  # the largest |x|
+    drift: Tensor  # the accuracy that the carried images have lost
+
+
+class Point(NamedTuple):
+    x: Tensor
+    images: Images
+    fresh: Images  # the images as the operators last gave them
+    parts: list[Local]  # each term's share, kept only where a closure may change beside them
+    outside: Local | None  # the closure's share
+    gradient: Tensor
+    metric: Tensor  # the inverse of the diagonal
+    ramp_share: Tensor | None  # how much of the diagonal comes from projectors
+    free: Tensor | None
+    descent: Tensor  # the projected, scaled gradient step
+    scores: Scores
+
+
+class Objective:
+    def __init__(self, space: Space, terms: Sequence[Sequence[Term]], bounds: Sequence[Bounds], fuse: Fuser) -> None:
+        self.space, self.fuse = space, fuse
+        self.kernels: list[tuple[int, Kernel]] = [
+            (index, term._bind(Setting(param.detach(), len(space.batch))))
+            for index, param in enumerate(space.params)
+            for term in terms[index]
+        ]
+        self.fusable = all(kernel.fusable and kernel.share.whole for _, kernel in self.kernels)
+        self.steep = any(kernel.steep for _, kernel in self.kernels)
+        self.ramp = len(space.params) == 1 and any(kernel.ramp for _, kernel in self.kernels)
+        self.share = next((kernel.share for _, kernel in self.kernels if not kernel.share.whole), Share())
+        self.set_bounds(bounds)
+
+    def set_bounds(self, bounds: Sequence[Bounds]) -> None:
+        space = self.space
+        lowers, uppers = [lower for lower, _ in bounds], [upper for _, upper in bounds]
+        self.given = Box(merged(space, lowers, -torch.inf), merged(space, uppers, torch.inf), None)
+        walls: list[Tensor | None] = [None] * len(space.params)
+        for index, kernel in self.kernels:
+            if kernel.lowest is not None:
+                lowers[index] = _highest(lowers[index], torch.full_like(space.like, kernel.lowest))
+            if kernel.operator is None and kernel.offset is not None:
+                wall = kernel.share.max(-kernel.offset).expand(*space.batch, kernel.size)
+                walls[index] = _highest(walls[index], wall.reshape(space.params[index].shape))
+        self.box = Box(merged(space, lowers, -torch.inf), self.given.upper, merged(space, walls, -torch.inf))
+
+    def project(self, x: Tensor, start: bool = False) -> Images:
+        return [
+            None if k.operator is None else (k.project_start if start else k.project)(self.space.block(x, index))
+            for index, k in self.kernels
+        ]
+
+    def arguments(self, x: Tensor, images: Images) -> list[Tensor]:
+        """Each term's u."""
+        pairs = zip(self.kernels, images, strict=True)
+        return [self.space.block(x, index) if image is None else image for (index, _), image in pairs]
+
+    def lines(self, point: Point, direction: Tensor, deltas: Images) -> list[Line]:
+        rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(direction, deltas), strict=True)
+        return [kernel.share.line(kernel.line(u, delta)) for (_, kernel), u, delta in rows]
+
+    def move(self, point: Point, direction: Tensor, deltas: Images, step: Tensor) -> tuple[Tensor, Images]:
+        """x and its images after a step, with no product."""
+        step = column(step)
+        images = [
+            None if image is None or delta is None else torch.addcmul(image, step, delta)
+            for image, delta in zip(point.images, deltas, strict=True)
+        ]
+        return self.box.clamp(torch.addcmul(point.x, step, direction)), images
+
+    def refresh(self, x: Tensor, carried: Images) -> Images:
+        """The images anew. A row that round-off in the product puts past its wall keeps the carried value."""
+        images = self.project(x)
+        for number, (_, kernel) in enumerate(self.kernels):
+            new, old = images[number], carried[number]
+            if new is not None and old is not None and kernel.offset is not None:
+                images[number] = torch.where(new + kernel.offset > 0, new, old)
+        return images
+
+    def evaluate(self, x: Tensor, images: Images) -> list[Local]:
+        """Each term's value and its gradient in u."""
+        return self.fuse(self._evaluate, self.fusable)(x, images)
+
+    def pull(self, locals_: list[Local]) -> list[Local]:
+        """The same in x: one adjoint product for each term."""
+        return [kernel.pull(local) for (_, kernel), local in zip(self.kernels, locals_, strict=True)]
+
+    def point(
+        self, x: Tensor, images: Images, fresh: Images, parts: list[Local], outside: Local | None = None
+    ) -> Point:
+        """`outside.curvature` is the closure's, one number."""
+        summary = self.fuse(self._summarise, self.fusable)(x, images, fresh, parts, outside)
+        return Point(x, images, fresh, [] if outside is None else parts, outside, *summary)
+
+    def hessian(self, point: Point, vector: Tensor, deltas: Images) -> Tensor:
+        rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(vector, deltas), strict=True)
+        products = [(index, k.share.sum(k.back(k.hessian(u, delta)))) for (index, k), u, delta in rows]
+        return self.space.gather(products, vector)
+
+    def _evaluate(self, x: Tensor, images: Images) -> list[Local]:
+        return [kernel.evaluate(u) for (_, kernel), u in zip(self.kernels, self.arguments(x, images), strict=True)]
+
+    def _summarise(
+        self, x: Tensor, images: Images, fresh: Images, parts: list[Local], outside: Local | None
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor, Scores]:
+        space, box = self.space, self.box
+        values = [part.value for part in (parts if outside is None else [*parts, outside])]
+        gradient = space.gather([(index, p.gradient) for (index, _), p in zip(self.kernels, parts, strict=True)], x)
+        if outside is not None:
+            gradient = gradient + outside.gradient if parts else outside.gradient
+        extent = x.abs().amax(-1)
+        diagonal, force, ramp = self._scales(x, extent, gradient, parts, outside)
+        metric = yardstick = diagonal.reciprocal()
+        descent = natural = (gradient * metric).neg_()
+        free = None
+        if box.bounded:
+            descent = box.project(x, natural)
+            free = indicator("eq", descent, natural)
+        probe = descent
+        if self.steep:
+            # Beside a wall the metric vanishes, and would hide a variable that is being pushed away from it.
+            yardstick = metric + 0.01 * metric.mean(-1, keepdim=True)
+            probe = box.project(x, (gradient * yardstick).neg_())
+            probe = probe if box.wall is None else torch.maximum(probe, box.wall - x)
+
+        drifts = [
+            finite(kernel.share.max(kernel.drift(image, old)))
+            for (_, kernel), image, old in zip(self.kernels, images, fresh, strict=True)
+            if image is not None and old is not None
+        ]
+        scores = Scores(
+            value=sum(values[1:], values[0]),
+            stationarity=-dot(gradient, probe),
+            force=dot(force * yardstick, force),
+            size=dot(x * diagonal, x),
+            extent=extent,
+            drift=sum(drifts[1:], drifts[0]) if drifts else torch.zeros_like(extent),
+        )
+        return gradient, metric, None if ramp is None else ramp * metric, free, descent, scores
+
+    def _scales(
+        self, x: Tensor, extent: Tensor, gradient: Tensor, parts: list[Local], outside: Local | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """A positive diagonal for the Hessian, the forces in the gradient, and the projectors' part of the diagonal."""
+        space, limits = self.space, torch.finfo(x.dtype)
+        diagonals, forces, ramps = [], [], []
+        for (index, kernel), part in zip(self.kernels, parts, strict=True):
+            diagonal, force = kernel.scales(space.block(x, index), part)
+            diagonals.append((index, diagonal))
+            forces += [] if force is None else [(index, force)]
+            ramps += [(index, diagonal)] if self.ramp and kernel.ramp else []
+        diagonal = space.gather(diagonals, x)
+        measured = {index for index, _ in forces}
+        for (index, part_diagonal), part in zip(diagonals, parts, strict=True):
+            if index not in measured:  # priors alone: no data to set a scale
+                forces.append((index, part_diagonal * column(norm(x)) / space.size**0.5 + part.gradient.abs()))
+        force = space.gather(forces, x)
+        if outside is not None:
+            assert outside.curvature is not None
+            diagonal = diagonal + outside.curvature
+            force = force + outside.gradient.abs() + outside.curvature * norm(x) / space.size**0.5
+        if self.box.wall is not None:
+            diagonal = diagonal + torch.relu(gradient) / (x - self.box.wall)
+        if len(measured) < len(space.params):
+            # Where nothing curves, take the stiffness at which the gradient would move x by its own size.
+            stiffness = finite(gradient.abs().amax(-1) / torch.where(extent > 0, extent, 1))
+            diagonal = torch.where(diagonal > 0, diagonal, column(stiffness))
+        return diagonal.clamp(limits.tiny * 16, limits.max / 16), force, space.gather(ramps, x) if ramps else None
+
+
+def _highest(first: Tensor | None, second: Tensor) -> Tensor:
+    return second if first is None else torch.maximum(first, second)

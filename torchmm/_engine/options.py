@@ -1,0 +1,94 @@
+"""Checks of the optimizer's arguments."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import one_of, positive_number, whole_number
+from ..directions import BFGS, LBFGS, NLCG, Direction, Newton, Steepest, TruncatedNewton
+from ..directions._conjugate import FORMULAS
+from ..linesearch import MAJORANTS, Options
+from ..terms import Term
+from .iteration import Settings
+
+SHARED = ("lr", "mm_iters", "majorant", "relaxation", "max_iter", "tol")
+FIXED = ("direction", "preconditioner", "curvature", "batch_dims", "compile", "terms")
+NAMED = {
+    "lbfgs": LBFGS,
+    "nlcg": NLCG,
+    "steepest": Steepest,
+    "bfgs": BFGS,
+    "newton": Newton,
+    "truncated-newton": TruncatedNewton,
+}
+
+
+def as_direction(direction: Any) -> Direction:
+    if isinstance(direction, Direction):
+        return direction
+    name = one_of(direction, "direction", [*NAMED, *FORMULAS])
+    return NAMED[name]() if name in NAMED else NLCG(name)
+
+
+def checked_preconditioner(preconditioner: Any) -> Any:
+    if not (
+        preconditioner is None
+        or callable(preconditioner)
+        or (isinstance(preconditioner, str) and preconditioner == "auto")
+    ):
+        raise ValueError(f'preconditioner must be "auto", None or a callable (x, g), not {preconditioner!r}')
+    return preconditioner
+
+
+def checked_curvature(curvature: Any) -> Any:
+    if curvature is None or callable(curvature):
+        return curvature
+    return positive_number(curvature, "curvature", zero_allowed=True)
+
+
+def term_list(terms: Any) -> list[Term]:
+    try:
+        listed = [] if terms is None else [terms] if isinstance(terms, Term) else list(terms)
+    except TypeError:
+        listed = [terms]
+    for term in listed:
+        if not isinstance(term, Term):
+            raise TypeError(
+                f"terms must be torchmm terms, such as Poisson, not {type(term).__name__}; "
+                "any other loss goes in the closure"
+            )
+    return listed
+
+
+def assigned_terms(terms: Any, params: list[Tensor]) -> list[tuple[Tensor, list[Term]]]:
+    if isinstance(terms, Mapping):
+        if any(all(key is not param for param in params) for key in terms):
+            raise ValueError("terms has a key that is not one of params")
+        return [(param, term_list(own)) for param, own in terms.items()]
+    listed = term_list(terms)
+    if listed and len(params) != 1:
+        raise ValueError(f"with {len(params)} parameters, terms must say whose they are: {{parameter: [terms]}}")
+    return [(params[0], listed)] if listed else []
+
+
+def settings_of(groups: list[dict[str, Any]]) -> Settings:
+    first = groups[0]
+    for group in groups[1:]:
+        for name in SHARED:
+            if group[name] != first[name]:
+                raise ValueError(
+                    f"{name} must be the same in every parameter group, since all share one line search; "
+                    f"found {first[name]!r} and {group[name]!r}"
+                )
+    lr = positive_number(first["lr"], "lr", zero_allowed=True)
+    relaxation = positive_number(first["relaxation"], "relaxation")
+    if lr > 1 + 1e-12:  # schedulers that multiply their way back to 1 overshoot by rounding
+        raise ValueError(f"lr must be in [0, 1], not {lr:g}: it scales a step that is already the right length")
+    if relaxation > 1:
+        raise ValueError(f"relaxation must be in (0, 1], not {relaxation:g}")
+    search = Options(
+        whole_number(first["mm_iters"], "mm_iters"), one_of(first["majorant"], "majorant", MAJORANTS), relaxation
+    )
+    tol = positive_number(first["tol"], "tol", zero_allowed=True)
+    return Settings(search, min(lr, 1.0), tol, whole_number(first["max_iter"], "max_iter"))

@@ -1,0 +1,74 @@
+"""Parameters as one flat vector."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Space:
+    def __init__(self, params: Sequence[Tensor], batch_dims: int) -> None:
+        first = params[0]
+        for param in params:
+            if param.dtype not in (torch.float32, torch.float64):
+                raise TypeError(f"params must be float32 or float64, not {param.dtype}")
+            if param.device != first.device:
+                raise ValueError(f"params are on different devices: {first.device} and {param.device}")
+            if param.dtype != first.dtype:
+                raise TypeError(f"params have different dtypes: {first.dtype} and {param.dtype}")
+            if param.ndim < batch_dims or param.shape[:batch_dims] != first.shape[:batch_dims]:
+                shapes = ", ".join(str(tuple(one.shape)) for one in params)
+                raise ValueError(f"batch_dims={batch_dims} needs that many leading axes, the same in all of {shapes}")
+        self.params = list(params)
+        self.like = first.detach().new_empty(())
+        self.batch = first.shape[:batch_dims]
+        self.sizes = [param.shape[batch_dims:].numel() for param in params]
+        self.starts = [0, *itertools.accumulate(self.sizes)]
+        self.size = self.starts[-1]
+        if not self.size * self.batch.numel():
+            raise ValueError("params hold no elements")
+
+    def read(self) -> Tensor:
+        """The parameters' values. It may be a view of them."""
+        return self.join([param.detach() for param in self.params])
+
+    def write(self, x: Tensor) -> None:
+        for param, values in zip(self.params, self.split(x), strict=True):
+            param.copy_(values)
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        flat = [tensor.reshape(*self.batch, size) for tensor, size in zip(tensors, self.sizes, strict=True)]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        return [self.block(vector, index).reshape(param.shape) for index, param in enumerate(self.params)]
+
+    def block(self, vector: Tensor, index: int) -> Tensor:
+        return vector if len(self.params) == 1 else vector.narrow(-1, self.starts[index], self.sizes[index])
+
+    def gather(self, parts: Sequence[tuple[int, Tensor]], like: Tensor) -> Tensor:
+        """The sum of vectors that each belong to one parameter. A lone part may come back as it is."""
+        blocks: list[Tensor | None] = [None] * len(self.params)
+        for index, part in parts:
+            before = blocks[index]
+            blocks[index] = part if before is None else before + part
+        full = [
+            (self.like.new_zeros(()) if block is None else block).expand(*like.shape[:-1], size)
+            for block, size in zip(blocks, self.sizes, strict=True)
+        ]
+        return full[0] if len(full) == 1 else torch.cat(full, -1)
+
+    def for_user(self, vector: Tensor) -> Any:
+        """A copy for a user's callable: one tensor, or a list where there are several parameters."""
+        tensors = self.split(vector.clone())
+        return tensors[0] if len(tensors) == 1 else tensors
+
+    def from_user(self, result: Any, name: str) -> Tensor:
+        tensors = list(result) if isinstance(result, list | tuple) else [result]
+        expected = [tuple(param.shape) for param in self.params]
+        found = [tuple(tensor.shape) if isinstance(tensor, Tensor) else type(tensor).__name__ for tensor in tensors]
+        if found != expected:
+            raise ValueError(f"{name} must return tensors of the parameters' shapes {expected}, not {found}")
+        return self.join([tensor.detach().to(self.like) for tensor in tensors])

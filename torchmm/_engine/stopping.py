@@ -1,0 +1,166 @@
+"""When to stop, and why. All of it runs on the host, on the few numbers that an iteration reads from the device."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+REASONS = ("running", "tolerance", "precision", "stalled", "unbounded")
+RUNNING, TOLERANCE, PRECISION, STALLED, UNBOUNDED = range(5)
+
+MOVEMENT = 10  # a small residual counts only once steps move x by less than this many times tol
+TRUSTED_DRIFT = 4  # no verdict rests on images that have lost more accuracy than this
+
+
+@dataclass
+class Status:
+    """Where the optimizer stands. The tensors have the batch's shape."""
+
+    iteration: Tensor
+    loss: Tensor
+    step_size: Tensor
+    residual: Tensor
+    reason: str
+    """For a batch, "running" while any problem runs, and then the worst of `reasons`."""
+    reasons: Any
+    """The reason of each problem, as nested lists of the batch's shape."""
+
+
+class Report(NamedTuple):
+    """`Scores`, and what the step that led there did."""
+
+    value: Any
+    stationarity: Any
+    force: Any
+    size: Any
+    extent: Any
+    drift: Any
+    moved: Any = 0.0  # the step's size, measured as `size` measures x
+    step_size: Any = 0.0
+    slope: Any = 0.0  # along the direction, before the step
+    edited: Any = 0.0
+
+
+class Monitor:
+    """The record of every problem of the batch."""
+
+    FIELDS = (
+        *("iteration", "value", "step_size", "slope", "residual", "reason", "age", "failures", "idle", "movement"),
+        *("best_residual", "best_value", "first_value", "first_extent", "peak_extent", "extent", "force", "drift"),
+    )
+
+    def __init__(self, like: Tensor, batch: torch.Size) -> None:
+        self.like = like
+        self.eps, self.largest = torch.finfo(like.dtype).eps, torch.finfo(like.dtype).max
+        self.at: dict[str, Any] = {name: np.zeros(batch) for name in self.FIELDS}
+        self.at["value"] = self.at["residual"] = np.full(batch, np.nan)
+
+    @property
+    def running(self) -> Any:
+        return self.at["reason"] == RUNNING
+
+    @property
+    def reason(self) -> str:
+        return "running" if self.running.any() else REASONS[int(self.at["reason"].max())]
+
+    def status(self) -> Status:
+        at, like = self.at, self.like
+        numbers = torch.from_numpy(np.array([at["value"], at["step_size"], at["residual"]])).to(like).unbind()
+        iteration = torch.from_numpy(np.array(at["iteration"], dtype=np.int64)).to(like.device)
+        reasons = np.array(REASONS)[np.asarray(at["reason"], dtype=int)].tolist()
+        return Status(iteration, *numbers, self.reason, reasons)
+
+    def reopen(self, changed: Any, report: Report, has_closure: bool) -> None:
+        """Begin anew where the problem or the point has `changed`."""
+        residual = self._residual(report)
+        # Before any step a closure's curvature is a guess, so only a zero gradient is proof.
+        exact = report.stationarity == 0 if has_closure else self._at_floor(report, residual, 4)
+        new = dict.fromkeys(("age", "failures", "idle", "movement"), 0.0)
+        new.update(dict.fromkeys(("value", "best_value", "first_value"), report.value))
+        new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
+        new.update(residual=residual, best_residual=residual, reason=np.where(exact, PRECISION, RUNNING))
+        self._store(changed, {**new, "force": report.force, "drift": report.drift})
+
+    def rose(self, report: Report, refreshed: bool) -> Any:
+        """Whether a trial is not finite, or higher than rounding can explain."""
+        at = self.at
+        allowed = 100 * self.eps * (abs(at["value"]) + at["force"] + report.size) if not refreshed else np.inf
+        fine = (report.value <= at["value"] + allowed) & np.isfinite(report.value) & np.isfinite(report.stationarity)
+        return ~fine & self.running
+
+    def record(self, report: Report, tol: float, has_closure: bool, escaping: Callable[[], Any]) -> Any:
+        """Take in an iteration. Returns where the direction should start afresh.
+
+        `escaping()` gives −gᵀx. It costs a read, and is asked for only if x has grown a hundredfold.
+        """
+        at, eps = self.at, self.eps
+        residual = self._residual(report)
+        with np.errstate(all="ignore"):
+            moved = np.where(report.moved > 0, np.sqrt(report.moved / report.size), 0.0)
+        movement = np.maximum(moved, 0.5 * np.minimum(at["movement"], 1000 * moved))
+        failed = report.moved == 0
+        failures = (at["failures"] + 1) * failed
+        better = (residual < 0.9 * at["best_residual"]) | (
+            report.value < at["best_value"] - 4 * eps * abs(report.value)
+        )
+        idle = (at["idle"] + 1 + 3 * (moved < eps)) * ~better
+        age = at["age"] + 1
+        peak = np.maximum(at["peak_extent"], report.extent)
+
+        trusted = report.drift <= TRUSTED_DRIFT
+        met = trusted & (residual <= tol) & (movement <= MOVEMENT * tol) & (age > has_closure) & (tol > 0)
+        floor = trusted & self._at_floor(report, residual, 1) & (movement <= 4 * eps if has_closure else True)
+        # A minimum at x = 0 has no relative accuracy to reach.
+        vanished = (report.extent > 0) & (report.extent < at["extent"]) & (at["extent"] < eps * eps * peak)
+        stuck = trusted & ((failures > 1) | (idle > np.minimum(12 + age / 4, 200)))
+        reason = np.zeros(np.shape(residual))
+        if (met | floor | vanished | stuck | (report.stationarity == 0)).any():
+            optimal = floor | vanished | (trusted & (report.stationarity == 0))
+            optimal = optimal | (stuck & ((residual < 5 * eps**0.5) | self._at_floor(report, residual, 30)))
+            reason = np.select([met, optimal, stuck], [TOLERANCE, PRECISION, STALLED], RUNNING)
+            grown = (reason != RUNNING) & (report.extent > 100 * at["first_extent"]) & self.running
+            if grown.any():
+                fall = at["first_value"] - report.value
+                endless = (escaping() > 0.1 * fall) & (fall > 0)
+                endless = endless | ((reason == STALLED) & (report.extent > self.largest**0.4))
+                reason = np.where(grown & endless, UNBOUNDED, reason)
+
+        running = self.running
+        new = {
+            **{name: getattr(report, name) for name in ("value", "step_size", "slope", "extent", "force", "drift")},
+            **{"iteration": at["iteration"] + 1, "residual": residual, "reason": reason, "age": age, "idle": idle},
+            **{"failures": failures, "movement": movement, "peak_extent": peak},
+            "best_residual": np.where(better, np.minimum(residual, at["best_residual"]), at["best_residual"]),
+            "best_value": np.where(better, np.minimum(report.value, at["best_value"]), at["best_value"]),
+        }
+        self._store(running, new)
+        return running & (failed | (idle == 10))
+
+    def stop(self, where: Any, reason: int) -> None:
+        self._store(where & self.running, {"reason": float(reason)})
+
+    def resume(self, reason: int) -> None:
+        self._store(self.at["reason"] == reason, {"reason": float(RUNNING)})
+
+    def wants_refresh(self, tol: float) -> bool:
+        at = self.at
+        near_end = (at["residual"] <= max(tol, 100 * self.eps)) | (at["failures"] > 0) | (at["idle"] > 8)
+        due = (at["drift"] > np.where(near_end, TRUSTED_DRIFT, 300)) | (at["age"] % 100 == 99)
+        return bool((due & self.running).any())
+
+    def _store(self, where: Any, new: dict[str, Any]) -> None:
+        if np.ndim(self.at["reason"]) == 0 and where:
+            self.at = {**self.at, **{name: np.float64(value) for name, value in new.items()}}
+        else:
+            self.at = {**self.at, **{name: np.where(where, value, self.at[name]) for name, value in new.items()}}
+
+    def _residual(self, report: Report) -> Any:
+        with np.errstate(all="ignore"):
+            return np.sqrt(abs(report.stationarity) / np.maximum(report.force + report.stationarity, 5e-324))
+
+    def _at_floor(self, report: Report, residual: Any, ulps: float) -> Any:
+        """Whether rounding x, or the forces, by this many ulps could account for the whole gradient."""
+        return (report.stationarity <= (ulps * self.eps) ** 2 * (report.force + report.size)) & (residual < 0.01)

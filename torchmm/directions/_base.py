@@ -1,0 +1,88 @@
+"""A direction holds only its options. What it learns goes in a `memory` that the optimizer keeps and saves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+Memory = dict[str, Any]
+
+
+@dataclass(slots=True)
+class Position:
+    """What a direction may know of the current point. Vectors hold all parameters, flat: shape (*batch, n)."""
+
+    gradient: Tensor
+    """The gradient, with zeros where a bound holds a variable still."""
+    precondition: Callable[[Tensor], Tensor]
+    """Applies the preconditioner, an approximate inverse Hessian. Held variables come out as zero."""
+    hessian: Callable[[Tensor], Tensor]
+    """Multiplies by the Hessian. It also takes a stack of vectors, (k, *batch, n)."""
+    free: Tensor | None
+    """1 for variables that may move and 0 for held ones; None without bounds."""
+    residual: Tensor
+    """The optimizer's relative residual, for each problem."""
+
+
+@dataclass(slots=True)
+class Move:
+    """The step just taken. A problem of the batch that did not move has zeros throughout."""
+
+    step: Tensor
+    """The change of x."""
+    change: Tensor
+    """The change of the gradient."""
+    length: Tensor
+    """The step as a multiple of the proposed direction."""
+    curvature: Tensor
+    """step·change where that is safely positive, else 0."""
+
+
+class Direction:
+    """Base of all directions. A subclass writes `propose` and, if it learns from steps, `update`.
+
+    Both get a dict, `memory`, empty at first. Keep numbers in it, and tensors whose leading axes are the batch's:
+    it goes into the optimizer's `state_dict`. To restart one problem the optimizer zeroes its part of every tensor.
+    A proposal that does not descend is replaced by the scaled gradient.
+    """
+
+    full_step = False
+    """True if the proposal is meant to be taken about whole, as Newton's is; False if only its direction counts."""
+
+    def propose(self, position: Position, memory: Memory) -> Tensor:
+        """The direction to search along."""
+        raise NotImplementedError(f"{type(self).__name__} must define propose(position, memory)")
+
+    def update(self, move: Move, memory: Memory) -> None:
+        """Learn from the step just taken."""
+
+    def _suited(self, problems: int, size: int, has_terms: bool) -> "Direction":
+        """This direction with its open options settled for a problem, which it may refuse."""
+        return self
+
+    def _label(self) -> str:
+        """What a saved memory must have been written by."""
+        return type(self).__name__
+
+
+class Steepest(Direction):
+    """The preconditioned negative gradient."""
+
+    def propose(self, position: Position, memory: Memory) -> Tensor:
+        return -position.precondition(position.gradient)
+
+
+class Dense(Direction):
+    """A direction that stores n × n matrices."""
+
+    full_step = True
+    max_size: int
+
+    def _suited(self, problems: int, size: int, has_terms: bool) -> Direction:
+        if problems * size**2 > self.max_size**2:
+            raise ValueError(
+                f"direction {type(self).__name__} holds dense matrices, and {problems * size**2:,} entries for "
+                f'{size:,} variables are too many (max_size={self.max_size}); use "lbfgs" or "truncated-newton"'
+            )
+        return self

@@ -1,0 +1,96 @@
+"""One problem over several processes: each holds its share of a term, and all keep the same x."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .linesearch import Line, Sample
+from .terms import Term
+from .terms._kernel import Kernel, Setting, Share
+
+__all__ = ["Sharded"]
+
+
+class _Ranks(Share):
+    whole = False
+
+    def __init__(self, group: Any) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError("Sharded needs torch.distributed.init_process_group to have been called")
+        self.group = group
+
+    def sum(self, values: Tensor) -> Tensor:
+        total = values.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self.group)
+        return total
+
+    def max(self, values: Tensor) -> Tensor:
+        if values.numel() <= 1024:  # gathered, since the collective's maximum may drop a NaN
+            return self._gather(values).amax(0)
+        highest = values.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(highest, dist.ReduceOp.MAX, group=self.group)
+        return highest
+
+    def line(self, line: Line) -> Line:
+        def sample(step: Tensor | None, both_ways: bool) -> Sample:
+            own = line(step, both_ways)
+            present = [value for value in own[:5] if isinstance(value, Tensor)]
+            ranks = iter(self._gather(torch.stack(torch.broadcast_tensors(*present))).unbind(1))
+            merges: list[Any] = [torch.sum, torch.sum, torch.sum, torch.amax, torch.amin]
+            whole: list[Any] = [
+                None if v is None else merge(next(ranks), 0) for v, merge in zip(own[:5], merges, strict=True)
+            ]
+            return Sample(*whole[:5])._replace(reversible=own.reversible)
+
+        return sample
+
+    def require_same(self, values: Tensor, name: str) -> None:
+        flat = values.flatten().double()
+        marks = self._gather(torch.stack([flat.sum(), flat.abs().sum(), flat[::2].sum()]))
+        if ((marks - marks[0]).abs() > 100 * torch.finfo(values.dtype).eps * marks[:, 1].max()).any():
+            raise ValueError(f"{name} differs between ranks; with Sharded terms every rank must hold the same x")
+
+    def _gather(self, values: Tensor) -> Tensor:
+        flat = values.flatten().contiguous()
+        parts = [torch.empty_like(flat) for _ in range(dist.get_world_size(self.group))]
+        dist.all_gather(parts, flat, group=self.group)
+        return torch.stack(parts).reshape(-1, *values.shape)
+
+
+class _SumOverRanks(torch.autograd.Function):
+    """Sums the values going forward, or the gradients going back."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor, ranks: _Ranks, backwards: bool) -> Tensor:
+        context.ranks = ranks if backwards else None
+        return values.view_as(values) if backwards else ranks.sum(values)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return gradient if context.ranks is None else context.ranks.sum(gradient), None, None
+
+
+class Sharded(Term):
+    """Marks `term` as this rank's share of a sum over the ranks of `group` (by default, all of them).
+
+    Every rank builds the same optimizer, with the same start and its own share of the data, and steps in time with
+    the others. Terms that are not wrapped count once. As a loss, `sharded(x)` is the whole sum.
+    """
+
+    def __init__(self, term: Term, group: Any = None) -> None:
+        super().__init__()
+        if not isinstance(term, Term) or isinstance(term, Sharded):
+            raise TypeError(f"term must be a torchmm term that is not yet sharded, not {type(term).__name__}")
+        self.term, self.group = term, group
+
+    def forward(self, x: Tensor) -> Tensor:
+        ranks = _Ranks(self.group)
+        loss: Tensor = _SumOverRanks.apply(self.term(_SumOverRanks.apply(x, ranks, True)), ranks, False)
+        if self._watcher is not None:
+            self._watcher(x, loss)
+        return loss
+
+    def _bind(self, setting: Setting) -> Kernel:
+        return self.term._bind(setting._replace(share=_Ranks(self.group)))

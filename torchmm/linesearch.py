@@ -1,0 +1,136 @@
+"""The majorize-minimize line search: bound f(α) from above, go to the bound's minimum, repeat.
+
+At the current step the majorant of the move t is
+
+    h(t) = slope·t + ½·curvature·t² + ahead·ψ(nearness·t)/nearness²,    ψ(w) = −log(1 − w) − w,
+
+a parabola plus a logarithm that is infinite at the wall. Working with the inverse of the distance to the wall makes
+"no wall" the ordinary value 0, so the paper's Algorithms 1 and 2 are one formula with no branch.
+Every scalar is a tensor of the batch's shape, and nothing here reads from the device.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MAJORANTS = ("forward", "global")
+
+WALL_MARGIN = 8  # ulps kept between a step and the wall
+CAP_PRICE = 0.1  # the share of the guaranteed decrease that landing exactly on a bound may cost
+
+
+class Sample(NamedTuple):
+    """What one part of f says about itself at a step α. None stands for "nothing"."""
+
+    rise: Tensor | None = None  # f′(α) − f′(0): a sum of like-signed numbers, where f′(α) itself would cancel
+    curvature: Tensor | None = None  # m
+    ahead: Tensor | None = None  # γ/L, the curvature of the rows that are heading for a wall
+    nearness: Tensor | None = None  # 1/L
+    reach: Tensor | None = None  # the longest move for which all this holds
+    reversible: bool = True  # whether it also holds back to α = 0, when the global majorant was asked for
+
+
+Line = Callable[[Tensor | None, bool], Sample]
+"""A function along a line. It takes the step (None for 0) and whether the global majorant is wanted."""
+
+
+class Options(NamedTuple):
+    iterations: int = 3
+    majorant: str = "forward"
+    relaxation: float = 1.0
+
+
+def search(
+    lines: Sequence[Line], slope: Tensor, cap: Tensor | None, options: Options, *, prefer_cap: bool = False
+) -> Tensor:
+    """The step after J moves from 0, at most `cap`. It is 0 unless `slope` < 0, and infinite if f is unbounded."""
+    both_ways = options.majorant == "global"
+    zero = torch.zeros_like(slope)
+    step = zero
+    for move_number in range(options.iterations):
+        sample = combine([line(step if move_number else None, both_ways) for line in lines])
+        here = slope if sample.rise is None else slope + sample.rise
+        curvature = zero if sample.curvature is None else sample.curvature
+        ahead = zero if sample.ahead is None else sample.ahead
+        if both_ways and move_number and sample.nearness is not None:
+            walked = step * sample.nearness
+            ahead = ahead / secant_ratio(-walked, -walked.log1p())
+
+        move = minimiser(here, curvature, ahead, sample.nearness)
+        if options.relaxation != 1:
+            move = move * options.relaxation
+        move = move.nan_to_num(0.0, torch.inf, 0.0)
+        if sample.reach is not None:
+            move = torch.fmin(move, sample.reach)
+        if sample.nearness is not None:
+            margin = WALL_MARGIN * torch.finfo(slope.dtype).eps
+            if not move_number:
+                short_of_wall = (1 - margin) / sample.nearness.abs()
+                cap = short_of_wall if cap is None else torch.fmin(cap, short_of_wall)
+            else:  # a wall may also be one that a term sets anew at every step
+                move = torch.fmin(move, (1 - margin) / sample.nearness.abs())
+        move = torch.maximum(move, -step if both_ways and sample.reversible else zero)
+        start, step = step, step + move
+        if cap is not None:
+            step = torch.minimum(step, cap)
+        if not move_number:
+            guaranteed = step * slope  # twice the change of f that the first move is sure of
+
+    if prefer_cap and cap is not None:
+        rest = cap - start
+        if sample.nearness is not None:
+            ahead = ahead / (1 - rest * sample.nearness).clamp(min=0)  # ψ(w) <= w²/(2(1 − w))
+        price = rest * torch.addcmul(here + here, rest, curvature + ahead) + CAP_PRICE * guaranteed
+        affordable = (price < 0) & (cap < step + step)
+        step = torch.where(affordable if sample.reach is None else affordable & (rest <= sample.reach), cap, step)
+    return step
+
+
+def minimiser(slope: Tensor, curvature: Tensor, ahead: Tensor, nearness: Tensor | None) -> Tensor:
+    """The move to the majorant's minimum. Its discriminant is a sum of squares: no cancellation, no overflow."""
+    if nearness is None:
+        return -slope / (curvature + ahead)
+    pull = torch.addcmul(ahead, slope, nearness, value=-1)
+    cross = curvature.sqrt() * ahead.sqrt()
+    root = torch.hypot(pull - curvature, cross + cross)
+    return -(slope + slope) / (pull + curvature + root)
+
+
+def combine(samples: Sequence[Sample]) -> Sample:
+    """The sample of a sum."""
+    if len(samples) == 1:
+        return samples[0]
+
+    def merged(values: list[Tensor | None], merge: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
+        present = [value for value in values if value is not None]
+        return reduce(merge, present) if present else None
+
+    return Sample(
+        merged([sample.rise for sample in samples], operator.add),
+        merged([sample.curvature for sample in samples], operator.add),
+        merged([sample.ahead for sample in samples], operator.add),
+        merged([sample.nearness for sample in samples], torch.maximum),
+        merged([sample.reach for sample in samples], torch.minimum),
+        all(sample.reversible for sample in samples),
+    )
+
+
+def secant_ratio(w: Tensor, log_growth: Tensor) -> Tensor:
+    """2ψ(w)/w², given `log_growth` = −log(1 − w): what turns a row's curvature at α into the global majorant's."""
+    series = torch.zeros_like(w)
+    for power in range(13, 1, -1):
+        series = series * w + 2 / power
+    return torch.where(w.abs() < 0.05, series, 2 * (log_growth - w) / w / w)
+
+
+def majorant(sample: Sample, slope: Tensor, move: Tensor) -> Tensor:
+    """h(move) for a sample of the forward kind, where f′ is `slope`."""
+    curvature = torch.zeros_like(slope) if sample.curvature is None else sample.curvature
+    if sample.ahead is not None and sample.nearness is not None:
+        w = move * sample.nearness
+        curvature = curvature + sample.ahead * secant_ratio(w, -torch.log1p(-w))
+    return move * (slope + 0.5 * move * curvature)

@@ -1,0 +1,254 @@
+"""`MM`: the `torch.optim` contract around the iteration in `_engine/iteration.py`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import real_tensor, whole_number
+from ._engine import options, snapshot
+from ._engine.box import checked_bounds
+from ._engine.closure import Closure, Skipped
+from ._engine.fusion import Fuser
+from ._engine.iteration import Iteration
+from ._engine.objective import Objective
+from ._engine.solver import Solver
+from ._engine.space import Space
+from ._engine.stopping import Monitor, Status
+from .directions import Direction
+from .terms import Term
+
+CONVERGED = ("tolerance", "precision")
+
+
+class MM(torch.optim.Optimizer):
+    """Minimises `closure() + sum(terms)` with a majorize-minimize line search; either part may be absent.
+
+    Args:
+        params: tensors or parameter groups, all float32 or all float64, on one device.
+        terms: a list, which acts on the one parameter, or `{parameter: [terms]}`.
+        bounds: `(lower, upper)`, each a number, a tensor or None. Groups may have their own.
+        direction: "lbfgs", "nlcg", "fr", "dy", "prp", "prp+", "hs", "ls", "steepest", "bfgs", "newton",
+            "truncated-newton", or an object from `torchmm.directions`.
+        preconditioner: "auto", None, or a callable `(x, g)` that returns the preconditioned g.
+        mm_iters: moves in one line search. They cost no operator products.
+        majorant: "forward" or "global".
+        curvature: the closure's. None estimates it; else a Lipschitz constant, or a callable `(x, d)` giving dᵀMd.
+        relaxation: in (0, 1]; scales each move of the search.
+        lr: in [0, 1]; scales the final step. It is there for schedulers and needs no tuning.
+        max_iter: iterations in one `step`.
+        tol: the residual at which to stop. With 0 it goes on to the limit of the dtype.
+        batch_dims: how many leading axes hold independent problems. Terms only.
+        compile: fuse the elementwise work with `torch.compile`.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]],
+        terms: Iterable[Term] | Mapping[Tensor, Iterable[Term]] = (),
+        *,
+        bounds: tuple[Any, Any] | None = None,
+        direction: str | Direction = "lbfgs",
+        preconditioner: str | Callable[[Any, Any], Any] | None = "auto",
+        mm_iters: int = 3,
+        majorant: str = "forward",
+        curvature: float | Callable[[Any, Any], Any] | None = None,
+        relaxation: float = 1.0,
+        lr: float = 1.0,
+        max_iter: int = 1,
+        tol: float = 0,
+        batch_dims: int = 0,
+        compile: bool = False,
+    ) -> None:
+        self._fixed = {
+            "direction": options.as_direction(direction),
+            "preconditioner": options.checked_preconditioner(preconditioner),
+            "curvature": options.checked_curvature(curvature),
+            "batch_dims": whole_number(batch_dims, "batch_dims", 0),
+            "compile": bool(compile),
+        }
+        self._forget_solver()
+        shared = (lr, mm_iters, majorant, relaxation, max_iter, tol)
+        super().__init__(params, {"bounds": bounds, **dict(zip(options.SHARED, shared, strict=True))})
+        every = self._params()
+        self._terms = options.assigned_terms(terms, every)
+        # Terms need no autograd, so a lone image without requires_grad is not taken for a frozen one.
+        self._always = [] if any(param.requires_grad for param in every) else [param for param, _ in self._terms]
+        if moving := self._moving():
+            self._suited_direction(Space(moving, batch_dims))
+
+    @property
+    def status(self) -> Status:
+        """The iteration, loss, step size, residual and reason for stopping, after the last step."""
+        return self._monitor().status()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every problem has stopped for "tolerance" or "precision"."""
+        return self._monitor().reason in CONVERGED
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor | None:  # type: ignore[override]
+        """Run `max_iter` iterations and return F before them; None, with nothing done, if the closure returns None.
+
+        The closure computes a loss, calls `backward()` on it and returns it. It must leave out the terms.
+        """
+        return self._step(closure)
+
+    def reset(self) -> None:
+        """Drop everything cached. Call it after changing a term's data or operator in place."""
+        self._forget_solver()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with their own `bounds` if need be. The direction starts afresh."""
+        for name in options.FIXED:
+            if isinstance(param_group, dict) and name in param_group:
+                raise ValueError(f"{name} cannot be set for one parameter group; pass it to MM")
+        if self.param_groups and isinstance(param_group, dict):
+            param_group = {**{name: self.param_groups[0][name] for name in options.SHARED}, **param_group}
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        try:
+            options.settings_of(self.param_groups)
+            for param in group["params"]:
+                checked_bounds(group["bounds"], param)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, with no operator and no data in it, that `torch.load(weights_only=True)` can read."""
+        anchor = self._params()[0]
+        self.state[anchor] = self._saved()
+        try:
+            saved = super().state_dict()
+        finally:
+            del self.state[anchor]
+        saved["param_groups"] = [{key: _plain(item) for key, item in group.items()} for group in saved["param_groups"]]
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume exactly where the state was saved. The state of a different problem is refused, and changes nothing."""
+        state = state_dict["state"].get(0)
+        snapshot.check_version(state)
+        groups, cached = self.param_groups, (self._solver, self._layout, self._bounds, self._pending)
+        try:
+            super().load_state_dict({**state_dict, "state": {}})
+            for group in self.param_groups:
+                if group["bounds"] is not None and group["params"]:
+                    device = group["params"][0].device
+                    group["bounds"] = tuple(s.to(device) if isinstance(s, Tensor) else s for s in group["bounds"])
+            self._forget_solver()
+            self._pending = state
+            if "x" in state:
+                self._current_solver()
+        except BaseException:
+            self.param_groups = groups
+            self._solver, self._layout, self._bounds, self._pending = cached
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"_fixed": self._fixed, "_terms": self._terms, "_always": self._always, "_pending": self._saved()}
+        return {**super().__getstate__(), **own, "_solver": None, "_layout": None, "_bounds": None}
+
+    @torch.no_grad()
+    def _step(self, function: Callable[[], Any] | None, same_closure: bool = False) -> Tensor | None:
+        params, terms = self._params(), [term for _, own in self._terms for term in own]
+        if function is None and not terms:
+            raise RuntimeError("MM has no terms, so step() needs a closure that computes the loss and its gradient")
+        if function is None and any(param.grad is not None and param.grad.any() for param in params):
+            raise RuntimeError(
+                "a parameter has a gradient but step() got no closure, so that loss would be ignored: "
+                "compute it in a closure, or call zero_grad() first"
+            )
+        if function is not None and self._fixed["batch_dims"]:
+            raise ValueError("batch_dims works with terms only, since a closure gives one loss for the whole batch")
+        settings = options.settings_of(self.param_groups)
+        try:
+            moving = self._moving()
+            constants = [term(p) for p, own in self._terms if all(p is not one for one in moving) for term in own]
+            if function is None and len(constants) == len(terms):
+                return sum(constants[1:], constants[0])
+            if not moving:
+                raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
+            solver = self._current_solver()
+            closure = None if function is None else Closure(function, solver.objective, terms)
+            return sum(constants, solver.step(closure, settings, same_closure))
+        except Skipped:
+            return None
+        finally:
+            for param in params:
+                param.grad = None
+
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def _moving(self) -> list[Tensor]:
+        return [p for p in self._params() if p.requires_grad or any(p is other for other in self._always)]
+
+    def _forget_solver(self) -> None:
+        self._solver: Solver | None = None
+        self._layout: Any = None
+        self._bounds: Any = None
+        self._pending: dict[str, Any] | None = None
+
+    def _saved(self) -> dict[str, Any]:
+        return self._pending if self._pending is not None else snapshot.save(self._solver)
+
+    def _monitor(self) -> Monitor:
+        if self._pending is not None and "x" in self._pending:
+            self._current_solver()
+        first = self._params()[0].detach()
+        return self._solver.monitor if self._solver else Monitor(first, first.shape[: self._fixed["batch_dims"]])
+
+    def _suited_direction(self, space: Space) -> Direction:
+        has_data = any(term.operator is not None and term._data != "offset" for _, own in self._terms for term in own)
+        direction: Direction = self._fixed["direction"]  # type: ignore[assignment]
+        return direction._suited(space.batch.numel(), space.size, has_data)
+
+    @torch.no_grad()
+    def _current_solver(self) -> Solver:
+        """The solver, built again if the parameters have changed in number, shape, dtype or device."""
+        moving = self._moving()
+        layout = [(id(param), param.shape, param.dtype, param.device) for param in moving]
+        marks = [_mark(group["bounds"]) for group in self.param_groups]
+        if self._solver is not None and layout == self._layout and marks == self._bounds:
+            return self._solver
+        given = {id(param): group["bounds"] for group in self.param_groups for param in group["params"]}
+        bounds = [checked_bounds(given[id(param)], param) for param in moving]
+        if self._solver is not None and layout == self._layout:
+            self._solver.set_bounds(bounds)
+        else:
+            fixed: dict[str, Any] = self._fixed
+            space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
+            direction = self._suited_direction(space)
+            objective = Objective(space, [owned.get(id(p), []) for p in moving], bounds, Fuser(fixed["compile"]))
+            solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]))
+            if self._pending is not None and "x" in self._pending:
+                snapshot.load(solver, self._pending)
+            self._solver, self._layout, self._pending = solver, layout, None
+        self._bounds = marks
+        return self._solver
+
+
+def _mark(bounds: Any) -> Any:
+    """What changes when bounds are replaced or edited, found without reading from the device."""
+    if not isinstance(bounds, tuple | list):
+        return bounds
+    return [(id(side), side._version) if isinstance(side, Tensor) else np.asarray(side).tobytes() for side in bounds]
+
+
+def _plain(item: Any) -> Any:
+    """NumPy values, which a safe load refuses, as numbers and tensors."""
+    if isinstance(item, tuple):
+        return tuple(map(_plain, item))
+    if isinstance(item, list):
+        return list(map(_plain, item))
+    return (
+        item.item()
+        if isinstance(item, np.generic)
+        else real_tensor(item, "bounds")
+        if isinstance(item, np.ndarray)
+        else item
+    )

@@ -1,0 +1,157 @@
+"""`minimize`: the optimizer run to convergence in one call."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import positive_number, real_tensor, whole_number
+from ._engine.options import term_list
+from ._engine.stopping import Status
+from ._path import barrier_path
+from ._progress import Progress
+from .constraints import BarrierSchedule, Inequality
+from .optimizer import CONVERGED, MM
+from .terms import Term
+
+DEFAULT_TOL = 2e-5
+
+
+@dataclass
+class Result:
+    """The outcome of `minimize`."""
+
+    x: Tensor = field(repr=False)
+    loss: Tensor
+    """F at `x`, with the batch's shape. The barrier of `constraints` is not part of it."""
+    converged: bool
+    reason: str
+    iterations: int
+    history: list[Status] = field(repr=False)
+    """The status after each iteration."""
+    gap: float | None = None
+    """With `constraints`, how far `loss` can lie above the minimum of a convex problem."""
+
+
+def minimize(
+    x0: Any,
+    terms: Iterable[Term] = (),
+    fn: Callable[[Tensor], Tensor] | None = None,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    constraints: Iterable[Inequality] = (),
+    tol: float | None = None,
+    max_iter: int = 5000,
+    callback: Callable[[Tensor, Status], Any] | None = None,
+    progress: bool | str = False,
+    **options: Any,
+) -> Result:
+    """Minimise `fn(x) + sum(terms)` from `x0`, which is left alone.
+
+    Args:
+        fn: a plain differentiable loss.
+        bounds: `(lower, upper)`, each a number, a tensor or None.
+        constraints: `Inequality` objects. A start inside them is found, and the barrier path followed from there.
+        tol: the residual at which to stop; 0 goes on to the limit of the dtype. With constraints, the relative gap.
+        callback: called as `callback(x, status)` after each iteration; returning True stops.
+        progress: True, or a label, shows a progress bar on a terminal.
+        options: those of `MM`.
+    """
+    known = [name for name in inspect.signature(MM).parameters if name not in ("params", "terms")]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"unknown option {unknown[0]!r}; the optimizer's options are {', '.join(known)}")
+    if fn is None and callable(terms) and not isinstance(terms, Term | Iterable):
+        raise TypeError("terms must be torchmm terms; pass a plain loss as fn=...")
+    terms = term_list(terms)
+    constraints = [constraints] if isinstance(constraints, Inequality) else list(constraints)
+    if not terms and fn is None:
+        raise ValueError("there is nothing to minimise: give terms, fn or both")
+    tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
+    max_iter = whole_number(max_iter, "max_iter", 0)
+    x = _variable(x0)
+
+    def objective(point: Tensor) -> Tensor:
+        parts = [term(point) for term in terms] + ([] if fn is None else [fn(point).reshape(())])
+        return sum(parts[1:], parts[0])
+
+    schedule = None
+    if constraints:
+        schedule = barrier_path(x, terms, objective, bounds, constraints, tol, options)
+        optimizer, goal = schedule.optimizer, schedule.tol
+    else:
+        goal = DEFAULT_TOL if tol is None else tol
+        optimizer = MM([x], terms, bounds=bounds, tol=goal, **options)
+    with closing(Progress(progress, max(goal, torch.finfo(x.dtype).eps), max_iter)) as bar:
+        history, reason = _run(optimizer, schedule, _closure(fn, x), max_iter, callback, bar)
+    x = x.detach()
+    with torch.no_grad():
+        loss = optimizer.status.loss if schedule is None else objective(x)
+    return Result(
+        x, loss, reason in CONVERGED, reason, len(history), history, None if schedule is None else schedule.gap
+    )
+
+
+def _variable(x0: Any) -> Tensor:
+    x = real_tensor(x0, "x0")
+    if isinstance(x0, Tensor) and not x0.is_floating_point():
+        x = x.to(torch.get_default_dtype())
+    return x.clone(memory_format=torch.contiguous_format).requires_grad_()
+
+
+def _closure(fn: Callable[[Tensor], Tensor] | None, x: Tensor) -> Callable[[], Tensor] | None:
+    if fn is None:
+        return None
+
+    def closure() -> Tensor:
+        loss = fn(x)
+        if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+            raise ValueError("fn must return one number, as a tensor that autograd can differentiate with respect to x")
+        loss.backward(inputs=[x])  # leaves alone the gradients of any network inside fn
+        return loss
+
+    return closure
+
+
+def _run(
+    optimizer: MM,
+    schedule: BarrierSchedule | None,
+    closure: Callable[[], Tensor] | None,
+    max_iter: int,
+    callback: Callable[[Tensor, Status], Any] | None,
+    bar: Progress,
+) -> tuple[list[Status], str]:
+    group, history = optimizer.param_groups[0], list[Status]()
+    lr, group["lr"] = group["lr"], 0.0
+    optimizer._step(closure)  # checks the start, and judges it, without moving
+    group["lr"] = lr
+    monitor, stopped = optimizer._monitor(), False
+    while True:
+        if schedule is not None:
+            schedule.step()
+        reason = monitor.reason if schedule is None else schedule.reason
+        if reason == "running" and len(history) == max_iter:
+            reason = "max_iter"
+        if reason == "running" and stopped:
+            reason = "stopped"
+        if reason != "running":
+            if history:
+                history[-1] = replace(history[-1], reason=reason)
+            return history, reason
+        optimizer._step(closure, same_closure=True)
+        status = monitor.status()
+        history.append(status if schedule is None else replace(status, reason="running"))
+        bar.show(len(history), float(np.max(monitor.at["residual"])) if schedule is None else schedule._track["error"])
+        if callback is not None:
+            stopped = _is_true(callback(group["params"][0].detach().clone(), history[-1]))
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a truth value stops, not whatever a logging callback happens to return."""
+    if isinstance(answer, Tensor):
+        return answer.dtype == torch.bool and bool(answer.all())
+    return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -1,0 +1,23 @@
+"""Parts of an objective whose structure the optimizer can use."""
+
+from ._barrier import LogBarrier
+from ._base import Term
+from ._entropy import Entropy
+from ._least_squares import LeastSquares
+from ._poisson import Poisson
+from ._relative_difference import RelativeDifference
+from ._smoothness import Huber, Roughness, TotalVariation
+from ._transmission import Transmission
+
+__all__ = [
+    "Entropy",
+    "Huber",
+    "LeastSquares",
+    "LogBarrier",
+    "Poisson",
+    "RelativeDifference",
+    "Roughness",
+    "Term",
+    "TotalVariation",
+    "Transmission",
+]

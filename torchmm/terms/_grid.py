@@ -1,0 +1,118 @@
+"""What the spatial priors share: which axes are space, how far apart samples are, and differences along them."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import positive_number
+from ..operators import Operator
+from ._base import Term
+from ._kernel import Kernel, Setting
+from ._weights import checked_weight, per_problem
+
+Axes = list[tuple[int, float]]  # negative axis numbers, each with its spacing
+
+
+class SpatialPrior(Term):
+    """A prior on neighbouring samples."""
+
+    def __init__(self, weight: float | Tensor, spacing: Any, dims: Any) -> None:
+        super().__init__()
+        self.weight = checked_weight(weight)
+        self.spacing: float | tuple[float, ...]
+        if isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0):
+            self.spacing = tuple(positive_number(step, "spacing") for step in spacing)
+        else:
+            self.spacing = positive_number(1 if spacing is None else spacing, "spacing")
+        self.dims = (dims,) if isinstance(dims, numbers.Integral) else None if dims is None else tuple(dims)
+        if self.dims is not None and not (
+            1 <= len(self.dims) <= 3 and all(isinstance(dim, numbers.Integral) for dim in self.dims)
+        ):
+            raise ValueError(f"dims must be one to three axis numbers, not {dims!r}")
+
+    def _axes(self, shape: torch.Size, batch_dims: int | None = None) -> Axes:
+        name, ndim = type(self).__name__, len(shape)
+        if batch_dims is None:
+            batch_dims = self.weight.ndim if isinstance(self.weight, Tensor) and self.weight.numel() > 1 else 0
+        if self.dims is None:
+            dims = list(range(batch_dims, ndim))
+            if not isinstance(self.spacing, tuple) or len(self.spacing) != len(dims):
+                dims = [dim for dim in dims if shape[dim] > 1]
+            if sum(shape[dim] > 1 for dim in dims) > 3:
+                raise ValueError(
+                    f"x has shape {tuple(shape)}, with more than three axes longer than 1; "
+                    f"tell {name} which are space with dims, such as dims=(-2, -1)"
+                )
+        else:
+            dims = [int(dim) % ndim for dim in self.dims if -ndim <= int(dim) < ndim]
+            if len(set(dims)) != len(self.dims) or min(dims) < batch_dims:
+                raise ValueError(
+                    f"dims={self.dims} of {name} must name different axes of x, whose shape is {tuple(shape)}"
+                    + (f", and none of its {batch_dims} batch_dims" if batch_dims else "")
+                )
+        spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * len(dims)
+        if len(spacing) != len(dims):
+            raise ValueError(f"spacing of {name} has {len(spacing)} values for {len(dims)} axes")
+        return [(dim - ndim, step) for dim, step in zip(dims, spacing, strict=True) if shape[dim] > 1]
+
+    def _identity(self) -> list[Tensor]:
+        spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,)
+        widths = [getattr(self, name) for name in self._tunable if name != "weight"]
+        return [torch.tensor(number, dtype=torch.float64, device="cpu") for number in (*spacing, *widths)]
+
+
+class SpatialKernel(Kernel):
+    def __init__(self, term: SpatialPrior, operator: Operator | None, setting: Setting) -> None:
+        super().__init__(term, operator, setting)
+        self.axes = term._axes(setting.x.shape, setting.batch_dims)
+        self.inverse_squares = sum(step**-2 for _, step in self.axes)
+        self.retune()
+
+    def retune(self) -> None:
+        self.weight = per_problem(self.term.weight, "weight", self)
+
+    def width(self, name: str) -> Tensor:
+        return torch.full_like(self.like, positive_number(getattr(self.term, name), name))
+
+    def shaped(self, vector: Tensor) -> Tensor:
+        return vector.reshape(vector.shape[:-1] + self.shape)
+
+    def differences(self, vector: Tensor) -> list[Tensor]:
+        """∇, as one flat vector for each axis."""
+        return [part.reshape(vector.shape) for part in differences(self.shaped(vector), self.axes)]
+
+    def gather(self, fluxes: list[Tensor]) -> Tensor:
+        """∇ᵀ of flat vectors that are zero past the last sample."""
+        total = None
+        for flux, (axis, step) in zip(fluxes, self.axes, strict=False):
+            flux = self.shaped(flux)
+            total = flux * (-1 / step) if total is None else total.sub_(flux, alpha=1 / step)
+            inner = flux.shape[axis] - 1
+            if torch.compiler.is_compiling():
+                total = total + _pad(flux.narrow(axis, 0, inner), axis, (1, 0)) / step
+            else:
+                total.narrow(axis, 1, inner).add_(flux.narrow(axis, 0, inner), alpha=1 / step)
+        return torch.zeros_like(fluxes[0]) if total is None else total.reshape(fluxes[0].shape)
+
+
+def differences(x: Tensor, axes: Axes) -> list[Tensor]:
+    """Forward differences, zero past the last sample. A lone sample has one difference, which is zero."""
+    parts = []
+    for axis, step in axes:
+        inner = x.shape[axis] - 1
+        after, before = x.narrow(axis, 1, inner), x.narrow(axis, 0, inner)
+        if torch.is_grad_enabled() or torch.compiler.is_compiling():
+            part = _pad(after - before, axis, (0, 1))
+        else:
+            part = x.new_empty(x.shape)
+            torch.sub(after, before, out=part.narrow(axis, 0, inner))
+            part.select(axis, inner).zero_()
+        parts.append(part if step == 1 else part / step)
+    return parts or [x * 0]
+
+
+def _pad(x: Tensor, axis: int, widths: tuple[int, int]) -> Tensor:
+    return torch.nn.functional.pad(x, (0, 0) * (-axis - 1) + widths)

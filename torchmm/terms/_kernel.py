@@ -1,0 +1,205 @@
+"""A kernel is a term bound to one parameter's shape, dtype and device: the form in which the optimizer uses it.
+
+Its vectors are flat, (*batch, n). Methods that never touch the operator are pure elementwise work, open to fusion.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Size, Tensor
+
+from .._vectors import normal_probes
+from ..linesearch import Line
+from ..operators import Convolution, Operator
+from ..operators._base import Builtin
+
+PROBES = 4
+
+
+class Share:
+    """How this process's part of a term adds up to the whole. By default it is the whole."""
+
+    whole = True
+
+    def sum(self, values: Tensor) -> Tensor:
+        return values
+
+    def max(self, values: Tensor) -> Tensor:
+        return values
+
+    def line(self, line: Line) -> Line:
+        return line
+
+    def require_same(self, values: Tensor, name: str) -> None:
+        pass
+
+
+class Setting(NamedTuple):
+    """What a term is bound to."""
+
+    x: Tensor  # in the parameter's shape
+    batch_dims: int
+    share: Share = Share()
+
+
+class Local(NamedTuple):
+    """A term at one point. `evaluate` gives it with respect to u, and `pull` with respect to x."""
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Tensor | None = None  # a diagonal, for terms whose `scales` need one
+
+
+class Kernel:
+    """The base holds the operator's side of the work; a subclass adds the function of u."""
+
+    fusable = True
+    offset: Tensor | None = None  # the domain is u + offset > 0; inf in rows that set no wall
+    steep = False  # whether the curvature is unbounded near that wall
+    lowest: float | None = None  # a lower bound on x that keeps the arithmetic in range
+    ramp = False  # whether the Hessian is close to the inverse of a ramp filter
+
+    def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
+        self.term, self.operator, self.share = term, operator, setting.share
+        self.name = type(term).__name__
+        self.like = setting.x.new_empty(())
+        self.batch, self.shape = setting.x.shape[: setting.batch_dims], setting.x.shape[setting.batch_dims :]
+        self.size = self.shape.numel()
+        self.output_shape = self.shape
+        self.noisy = is_noisy(operator)
+        if operator is not None:
+            operator._find_shapes(setting.x)
+            extra = len(self.shape) - len(operator.input_shape)
+            if extra < 0 or self.shape[extra:] != operator.input_shape:
+                raise ValueError(
+                    f"the operator of {self.name} takes shape {tuple(operator.input_shape)}, but the parameter has "
+                    f"shape {tuple(self.shape)}" + (f" after its {len(self.batch)} batch_dims" if self.batch else "")
+                )
+            self.output_shape = self.shape[:extra] + operator.output_shape
+        self._row_sums: Tensor | None = None
+        self._row_squares: Tensor | None = None
+
+    def evaluate(self, u: Tensor) -> Local:
+        raise NotImplementedError
+
+    def line(self, u: Tensor, delta: Tensor) -> Line:
+        """The term along u + α·delta."""
+        raise NotImplementedError
+
+    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
+        """The exact Hessian in u, times delta. Delta may have one more leading axis."""
+        raise NotImplementedError
+
+    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+        """A diagonal that stands for the Hessian in x, and the size of the forces that cancel in the gradient."""
+        assert local.curvature is not None
+        return local.curvature, None
+
+    def retune(self) -> None:
+        """Read again the term's settings that users may edit between steps."""
+
+    def level(self) -> Tensor | None:
+        """The value of a flat x that suits the data, if the term can tell."""
+        return None
+
+    def why_infeasible(self, u: Tensor) -> str:
+        return f"{self.name} is not finite at the start"
+
+    def drift(self, u: Tensor, fresh: Tensor) -> Tensor:
+        """By what factor u, carried along since it was `fresh`, has lost relative accuracy."""
+        if self.offset is not None:
+            return (fresh - u).div_(u + self.offset).amax(-1)
+        return fresh.abs().amax(-1) / u.abs().amax(-1)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x if self.operator is None else _flatly(self.operator._matvec, x, self.shape)
+
+    def project_start(self, x: Tensor) -> Tensor:
+        """As `project`, but a flat x costs no product where the row sums are known."""
+        if self._row_sums is not None and bool((x == x[..., :1]).all()):
+            return x[..., :1] * self._row_sums
+        return self.project(x)
+
+    def back(self, y: Tensor) -> Tensor:
+        return y if self.operator is None else _flatly(self.operator._rmatvec, y, self.output_shape)
+
+    def pull(self, local: Local) -> Local:
+        value, gradient, curvature = local.value, self.back(local.gradient), local.curvature
+        if not self.share.whole:
+            both = self.share.sum(torch.cat([gradient, value.unsqueeze(-1)], -1))
+            value, gradient = both[..., -1], both[..., :-1]
+        return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)))
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """The diagonal of AᵀWA, or else its mean. Only the first call may apply the operator."""
+        if self.operator is None:
+            return weights
+        exact = self._exact_gram(weights)
+        if exact is not None:
+            return exact
+        if self._row_squares is None:
+            probes = normal_probes(PROBES, self.size, self.like)
+            self._row_squares = self.project(probes).square().mean(0) / self.size
+        mean = (weights * self._row_squares).sum(-1, keepdim=True)
+        return mean.expand(*mean.shape[:-1], self.size)
+
+    def fixed_diagonal(self, weights: Tensor) -> Tensor:
+        """A diagonal for the constant Hessian AᵀWA: its row sums if A >= 0, which bound it from above."""
+        if self.operator is None:
+            return self.share.sum(weights)
+        if self.operator._nonnegative is not False:
+            self._row_sums = self.project(self.like.new_ones(self.size))
+            if self.looks_nonnegative(self._row_sums):
+                sums = self.share.sum(self.back(weights * self._row_sums))
+                if self.looks_nonnegative(sums):
+                    self.ramp = self.operator._is_projector
+                    return above_noise(sums)
+        diagonal = self._exact_gram(weights)
+        if diagonal is None:
+            probes = normal_probes(PROBES, weights.shape[-1], self.like)
+            columns = torch.stack([self.back(weights.sqrt() * probe) for probe in probes]).square().mean(0)
+            diagonal = columns + columns.mean(-1, keepdim=True)  # so few probes can come out near zero by chance
+        return above_noise(self.share.sum(diagonal), power=2)
+
+    def looks_nonnegative(self, sums: Tensor) -> bool:
+        """Whether these row or column sums could be those of an A >= 0, on every rank."""
+        lowest, highest = self.share.max(torch.stack([-sums.min(), sums.max()])).tolist()
+        return highest > 0 and lowest <= 1e3 * torch.finfo(sums.dtype).eps * highest
+
+    def flat(self, values: Tensor, name: str) -> Tensor:
+        """A tensor that broadcasts to u, as a flat vector in x's dtype. Axes of the batch that it lacks stay away."""
+        full = self.batch + self.output_shape
+        if values.ndim > len(full) or any(
+            n not in (1, m) for n, m in zip(values.shape[::-1], full[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"{name} of {self.name} has shape {tuple(values.shape)}, which does not fit the shape "
+                f"{tuple(full)} of {'the parameter' if self.operator is None else 'operator(x)'}"
+            )
+        lead = self.batch if values.ndim > len(self.output_shape) else Size()
+        return values.to(self.like).expand(lead + self.output_shape).reshape(*lead, -1)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over all rows on all ranks, as a column."""
+        return self.share.sum(values.sum(-1, keepdim=True))
+
+    def _exact_gram(self, weights: Tensor) -> Tensor | None:
+        assert self.operator is not None
+        diagonal = self.operator._gram_diagonal(weights.reshape(weights.shape[:-1] + self.output_shape))
+        return None if diagonal is None else diagonal.reshape(*weights.shape[:-1], -1)
+
+
+def is_noisy(operator: Operator | None) -> bool:
+    """Whether round-off from the largest rows may reach all others, as in an FFT or in code that we cannot see."""
+    parts = [] if operator is None else [part for part in operator.modules() if isinstance(part, Operator)]
+    return any(isinstance(part, Convolution) or not isinstance(part, Builtin) for part in parts)
+
+
+def above_noise(sums: Tensor, power: int = 1) -> Tensor:
+    """Lift what is lost in an operator's round-off, as at a pixel that nothing sees."""
+    return torch.maximum(sums, (32 * torch.finfo(sums.dtype).eps) ** power * sums.amax(-1, keepdim=True))
+
+
+def _flatly(product: Any, vector: Tensor, shape: Size) -> Tensor:
+    lead = vector.shape[:-1]
+    return product(vector.reshape(lead + shape)).reshape(*lead, -1)

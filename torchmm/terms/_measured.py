@@ -1,0 +1,89 @@
+"""What the data terms share: arrays that are checked where a mask says they count, and ignored elsewhere."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import count, require_finite, require_nonnegative
+from ..operators import Operator
+from ._base import Term
+from ._kernel import Kernel, Setting
+
+NEGATIVE_COUNTS = (
+    "counts cannot be negative: if a background was subtracted, pass the raw counts and give the background to the "
+    "term; else mask those entries, or use LeastSquares"
+)
+
+
+class DataTerm(Term):
+    """A term that compares u with measurements."""
+
+    mask: Tensor | None
+    _signed: tuple[str, ...] = ()  # arrays that may be negative
+
+    def __init__(self, operator: Any, mask: Any, **arrays: Any) -> None:
+        super().__init__(operator)
+        self._arrays = tuple(arrays)
+        for name, array in {**arrays, "mask": mask}.items():
+            if array is None and name != "mask":
+                raise TypeError(f"{name} must be a number or an array, not None")
+            self._hold(name, array)
+        if self.mask is not None:
+            if bad := count((self.mask != 0) & (self.mask != 1)):
+                raise ValueError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
+            self.mask = self.mask.bool()
+        self._check()
+
+    def _check(self) -> None:
+        data = getattr(self, self._arrays[0])
+        placed = {name: getattr(self, name).device for name in sorted(self._placed)}
+        if len(set(placed.values())) > 1:
+            where = ", ".join(f"{name} is on {device}" for name, device in placed.items())
+            raise ValueError(f"the tensors of {type(self).__name__} are on different devices: {where}")
+        for name in (*self._arrays[1:], "mask"):
+            array = getattr(self, name)
+            if array is not None and data.ndim and not _broadcasts(array.shape, data.shape):
+                raise ValueError(
+                    f"{name} has shape {tuple(array.shape)}, which does not fit "
+                    f"the shape {tuple(data.shape)} of {self._arrays[0]}"
+                )
+        for name in self._arrays:
+            array = self._live(name)
+            require_finite(array, name, "mask the entries that should not count")
+            if name not in self._signed:
+                require_nonnegative(array, name, NEGATIVE_COUNTS if name == "counts" else "")
+
+    def _live(self, name: str, like: Tensor | None = None) -> Tensor:
+        """An array with zeros where it is masked."""
+        array = getattr(self, name) if like is None else getattr(self, name).to(like)
+        return array if self.mask is None else torch.where(self.mask.to(array.device), array, 0)
+
+    def _counted(self, u: Tensor) -> Tensor:
+        return u if self.mask is None else torch.where(self.mask.to(u.device), u, 0)
+
+    def _identity(self) -> list[Tensor]:
+        return [self._live(name) for name in self._arrays]
+
+
+class DataKernel(Kernel):
+    def __init__(self, term: DataTerm, operator: Operator | None, setting: Setting) -> None:
+        super().__init__(term, operator, setting)
+        term._require_shape(self.batch + self.output_shape, (0, setting.batch_dims))
+        term._check()
+
+    def live(self, name: str) -> Tensor:
+        array = self.flat(self.term._live(name), name)
+        if array.dtype != getattr(self.term, name).dtype:
+            require_finite(array, f"{name}, cast to {array.dtype},")
+        return array
+
+
+def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:
+    """mean − counts + counts·log(counts/mean), with no logarithm in the rows that are not `counted`."""
+    ratio = torch.where(counted, counts, 1) / torch.where(counted, mean, 1).clamp(min=0)
+    return mean - counts + counts * ratio.log()
+
+
+def _broadcasts(shape: torch.Size, target: torch.Size) -> bool:
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in zip(shape[::-1], target[::-1], strict=False))

@@ -1,0 +1,42 @@
+"""A term's weight is one number, or one for each problem of a batch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import positive_number, real_tensor, require_finite, require_nonnegative
+from ._kernel import Kernel
+
+
+def checked_weight(weight: Any, name: str = "weight", zero_allowed: bool = True) -> float | Tensor:
+    """A tensor stays the user's own, so that edits to it in place are seen."""
+    if not isinstance(weight, Tensor) and not getattr(weight, "ndim", isinstance(weight, list | tuple)):
+        return positive_number(weight, name, zero_allowed=zero_allowed)
+    values = real_tensor(weight, name)
+    require_finite(values, name)
+    require_nonnegative(values, name)
+    if not zero_allowed and not values.all():
+        raise ValueError(f"{name} must be > 0")
+    return weight if isinstance(weight, Tensor) else values
+
+
+def per_problem(weight: Any, name: str, kernel: Kernel, zero_allowed: bool = True) -> Tensor:
+    weight = checked_weight(weight, name, zero_allowed)
+    if not isinstance(weight, Tensor):
+        return torch.full_like(kernel.like, weight)
+    if weight.numel() == 1:
+        weight = weight.reshape(())
+    elif weight.shape != kernel.batch:
+        raise ValueError(
+            f"{name} of {kernel.name} has shape {tuple(weight.shape)}; it must be one number, or one for each "
+            f"problem of the batch, whose shape is {tuple(kernel.batch)}"
+        )
+    return weight.detach().to(kernel.like, copy=True)
+
+
+def leading(weight: float | Tensor, like: Tensor) -> float | Tensor:
+    """The weight, shaped to multiply rows whose leading axes are the batch."""
+    if not isinstance(weight, Tensor):
+        return weight
+    return weight.to(like).reshape(weight.shape + (1,) * (like.ndim - weight.ndim))

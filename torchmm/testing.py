@@ -1,0 +1,82 @@
+"""Checks for operators and terms, users' own and ours. Each raises AssertionError with what it found."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._checks import real_tensor
+from ._vectors import normal_probes
+from .linesearch import majorant
+from .operators._dottest import check_adjoint
+from .terms import Term
+from .terms._kernel import Kernel, Setting
+
+__all__ = ["check_adjoint", "check_term"]
+
+
+@torch.no_grad()
+def check_term(term: Term, x: Tensor, *, directions: int = 6) -> None:
+    """Check near a feasible x that the term's gradient is that of its value and that its majorant lies above it.
+
+    It follows seeded random directions in float64, with moves from far smaller than x to far larger.
+    """
+    x = real_tensor(x, "x").double()
+    kernel = term._bind(Setting(x, 0))
+    u = kernel.project(x.flatten())
+    local = kernel.pull(kernel.evaluate(u))
+    value = float(term(x))
+    _require(bool(local.value.isfinite()), f"{kernel.name} is not finite at x")
+    size = float(x.abs().mean()) or 1.0
+    for probe in normal_probes(directions, x.numel(), x):
+        for direction in (probe * (x.flatten().abs() + 0.1 * size), -probe * size):
+            scale = abs(value) + float((local.gradient * direction).abs().sum())
+            _require(
+                abs(float(local.value) - value) <= 1e-9 * scale,
+                f"{kernel.name}: the optimizer sees the value {float(local.value)}, but term(x) is {value}",
+            )
+
+            def along(step: float, direction: Tensor = direction) -> float:
+                return float(term(x + step * direction.reshape(x.shape)))
+
+            slope = float(local.gradient @ direction)
+            _check_slope(kernel, along, slope, scale)
+            _check_majorant(kernel, along, u, kernel.project(direction), slope, scale)
+
+
+def _check_slope(kernel: Kernel, along: Callable[[float], float], slope: float, scale: float) -> None:
+    # No one step suits every function, so the best of several decides.
+    estimates = [(along(step) - along(-step)) / (2 * step) for step in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)]
+    nearest = min(estimates, key=lambda estimate: abs(estimate - slope) if estimate == estimate else torch.inf)
+    _require(
+        abs(nearest - slope) <= 1e-5 * abs(slope) + 1e-7 * scale,
+        f"{kernel.name}: the gradient gives the slope {slope:.8g}, but the values give {nearest:.8g}",
+    )
+
+
+def _check_majorant(
+    kernel: Kernel, along: Callable[[float], float], u: Tensor, delta: Tensor, slope: float, scale: float
+) -> None:
+    line, start = kernel.line(u, delta), 0.0
+    for _ in range(3):
+        sample = line(u.new_tensor(start) if start else None, False)
+        here = slope + (0 if sample.rise is None else float(sample.rise))
+        limit = 100.0
+        if sample.nearness is not None and sample.nearness > 0:
+            limit = min(limit, 0.999 / float(sample.nearness))
+        if sample.reach is not None:
+            limit = min(limit, float(sample.reach))
+        base = along(start)
+        for move in (limit * 0.4**power for power in range(16)):
+            change, bound = along(start + move) - base, float(majorant(sample, u.new_tensor(here), u.new_tensor(move)))
+            _require(
+                change <= bound + 1e-10 * (scale + abs(base) + abs(bound)),
+                f"{kernel.name}: the majorant lies below the term, so its curvature is too small or its reach too "
+                f"long. Over a move of {move:.3g} the term changes by {change:.8g}, and the majorant by {bound:.8g}",
+            )
+        start += 0.3 * min(limit, 1.0)
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise AssertionError(message)
