@@ -67,6 +67,17 @@ def test_an_imagej_hyperstack_keeps_its_axes_and_calibration(tmp_path):
         assert json.loads(file.imagej_metadata["Info"])["torchmm"]["input"] == SETTINGS["input"]
 
 
+def test_ome_keeps_its_axes_and_pixel_size(tmp_path):
+    metadata = {"axes": "CZYX", "PhysicalSizeZ": 0.3, "PhysicalSizeZUnit": "µm"}
+    tifffile.imwrite(tmp_path / "in.ome.tif", np.ones((2, 5, 6, 7), "f4"), metadata=metadata)
+    Output(tmp_path / "out.ome.tif").write(read(Request(tmp_path / "in.ome.tif")), SETTINGS)
+    with tifffile.TiffFile(tmp_path / "out.ome.tif") as file:
+        image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
+        assert file.series[0].axes == "CZYX" and file.series[0].shape == (2, 5, 6, 7)
+    assert (image["Pixels"]["PhysicalSizeZ"], image["Pixels"]["PhysicalSizeZUnit"]) == (0.3, "µm")
+    assert json.loads(image["Description"])["torchmm"]["input"] == SETTINGS["input"]
+
+
 def test_a_fits_header_survives_without_its_scaling(tmp_path):
     header = fits.Header({"OBJECT": "M31", "CRPIX1": 3.5, "HISTORY": "flat-fielded", "ODD": "PLACEHOLDER"})
     fits.writeto(tmp_path / "in.fits", np.ones((6, 7), np.uint16), header, checksum=True)

@@ -37,8 +37,12 @@ def complain(message: str) -> None:
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each warning as a line, without the source code that raised it."""
+
+    def show(message: Warning | str, *where: Any, **more: Any) -> None:
+        complain(f"warning: {message}".replace("convert with numpy.rad2deg", "say --angle-unit radians"))
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *where, **more: complain(f"warning: {message}")
+        warnings.showwarning = show
         yield
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchmm.cli import console
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
-from torchmm.cli.layout import Layout
+from torchmm.cli.layout import MOST_CHANNELS, Layout
 from torchmm.io import fits
 from torchmm.io.stored import Stored, blaming, describe
 
@@ -114,14 +114,18 @@ def run(flags: Namespace) -> int:
 def _blurred_axes(psf: Stored, image: Stored) -> int:
     """How many axes the PSF blurs, at most."""
     ndim = max(psf.values.squeeze().ndim, min(psf.values.ndim, 2))
-    return ndim - (psf.channel_axis is not None and image.channel_axis is not None and psf.axes != "SYX" and ndim > 2)
+    if psf.channel_axis is None or image.channel_axis is None or ndim < 3:
+        return ndim
+    channels = psf.values.shape[psf.channel_axis]
+    named = "C" in psf.axes or psf.axes == image.axes == "YXS"
+    return ndim - (named and 1 < channels == image.values.shape[image.channel_axis] <= MOST_CHANNELS)
 
 
 def _like(image: Stored, layout: Layout, same_units: bool) -> Stored:
     """The input's description, as it applies to the result."""
     axes = image.axes
     if not layout.apart:
-        axes = re.sub("[CS]", "Q", axes) if image.values.squeeze().ndim > 2 else axes
+        axes = re.sub("[CS]", "Z", axes) if axes in ("CYX", "SYX") else axes
     elif len(layout.apart) == 1 and len(layout.blurred) == 2 and image.channel_axis is None and "Z" not in axes:
         axis, letters = layout.apart[0], dict(zip(layout.blurred, "YX", strict=True))
         if layout.shape[axis] == 3 and "T" not in axes:
@@ -138,9 +142,9 @@ def _report(flags: Namespace, image: Stored, layout: Layout, mask: np.ndarray | 
     if layout.apart and len(data) == 3 and data.ndim == 3:
         arrays = [np.moveaxis(each, 0, -1) for each in arrays]
     else:
-        # The plane with the most light in it is where the object is.
+        # The plane with the most contrast is the one in focus.
         leading = data.shape[: max(data.ndim - 2, bool(layout.apart))]
-        index = np.unravel_index(np.nansum(data.reshape(*leading, -1), -1).argmax(), leading)
+        index = np.unravel_index(np.ma.masked_invalid(data.reshape(*leading, -1)).var(-1).argmax(), leading)
         arrays, where = [each[index] for each in arrays], f", plane {', '.join(map(str, index))}" * bool(index)
     panels = [Panel("input", arrays[0]), Panel("result", arrays[1]), Panel("input - model", arrays[2], signed=True)]
     origin: Literal["upper", "lower"] = "lower" if "fits" in image.metadata else "upper"

@@ -18,8 +18,8 @@ from torchmm.io.writing import atomically
 from torchmm.operators import Convolution, Radon
 from torchmm.plot import Panel, figure
 
-SIZE, PEAK_PHOTONS, SIGMA = 128, 1000, 2.0
-VIEWS, SCAN_PHOTONS = 90, 2e6
+PICTURE_SIZE, PEAK_PHOTONS, SIGMA = 192, 2000, 2.0
+PHANTOM_SIZE, VIEWS, SCAN_PHOTONS = 128, 90, 2e6
 
 
 def run(flags: Namespace) -> int:
@@ -35,18 +35,16 @@ def run(flags: Namespace) -> int:
 
 
 def _deblur(path: Path, **options: Any) -> None:
-    console.say(
-        f"Deblurring a {SIZE} x {SIZE} picture: Gaussian blur of {SIGMA:g} pixels, {PEAK_PHOTONS} photons at most"
-    )
-    truth, kernel = PEAK_PHOTONS * phantoms.scene(SIZE), psf.gaussian(SIGMA)
+    console.say(f"Deblurring a picture: Gaussian blur of {SIGMA:g} pixels, {PEAK_PHOTONS} photons at most")
+    truth, kernel = PEAK_PHOTONS * phantoms.scene(PICTURE_SIZE), psf.gaussian(SIGMA)
     counts = _count_photons(Convolution(kernel, truth.shape)(truth))
     _show(path, "Deblurring", truth, ("blurred counts", counts), deconvolve(counts, kernel, **options))
 
 
 def _reconstruct(path: Path, **options: Any) -> None:
-    console.say(f"Reconstructing a {SIZE} x {SIZE} phantom: {VIEWS} views, {SCAN_PHOTONS:,.0f} photons in all")
-    angles, phantom = np.linspace(0, 180, VIEWS, endpoint=False), phantoms.shepp_logan(SIZE)
-    projector = Radon(phantom.shape, angles, detectors=SIZE)
+    console.say(f"Reconstructing a phantom: {VIEWS} views, {SCAN_PHOTONS:,.0f} photons in all")
+    angles, phantom = np.linspace(0, 180, VIEWS, endpoint=False), phantoms.shepp_logan(PHANTOM_SIZE)
+    projector = Radon(phantom.shape, angles, detectors=PHANTOM_SIZE)
     truth = phantom * (SCAN_PHOTONS / projector(phantom).sum())
     counts = _count_photons(projector(truth))
     classical = ("filtered backprojection", filtered_backprojection(counts, projector, angles, 1))

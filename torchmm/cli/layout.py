@@ -8,6 +8,7 @@ import numpy as np
 from torchmm.io.stored import Stored, Unusable, describe
 
 MOST_COLOURS = 4
+MOST_CHANNELS = 7  # that ImageJ can show together
 
 
 @dataclass
@@ -27,9 +28,20 @@ class Layout:
             if not -len(shape) <= channel_axis < len(shape):
                 raise Unusable(f"has {len(shape)} axes, so --channel-axis cannot be {channel_axis}")
             apart.add(channel_axis % len(shape))
-        elif channel_axis == "none" or (psf_ndim == 3 and axes == "SYX"):  # tifffile calls any three planes RGB
+        elif channel_axis == "none":
             apart = set()
         layout = cls(shape, sorted(axis for axis in apart if shape[axis] > 1), [])
+        if channel_axis is None and axes in ("CYX", "SYX") and layout.apart:
+            # tifffile labels the planes of a plain stack as channels or colours, unless it is told otherwise.
+            if psf_ndim == 3 or (psf_ndim is None and shape[0] > MOST_CHANNELS):
+                layout.apart = []
+                layout.notes.append(
+                    f"took its {shape[0]} channels as planes in depth; --channel-axis 0 keeps them apart"
+                )
+            else:
+                layout.notes.append(
+                    f"its {shape[0]} channels are deblurred apart; --channel-axis none makes them depth"
+                )
         if channel_axis is None and len(layout.blurred) > 2 and psf_ndim != len(layout.blurred):
             layout._guess_channels(named=bool(layout.apart), psf_ndim=psf_ndim)
         if not 1 <= len(layout.blurred) <= 3:
@@ -81,7 +93,7 @@ class Layout:
             return values
         if values.ndim == wanted + 1 and self.apart:
             whole = sorted(self.apart + self.blurred)
-            for axis in self.apart:
+            for axis in reversed(self.apart):  # channels come after time points
                 # Where the PSF's file does not name its channels, they lie as the image's do.
                 own = [each for each in whole if each == axis or each in self.blurred].index(axis)
                 own = psf.channel_axis if psf.channel_axis is not None and values is psf.values else own
@@ -90,7 +102,8 @@ class Layout:
                     index = np.arange(len(stack)).reshape(self._placed([axis], [len(stack)]))
                     return stack[self.fold(index + np.zeros(self._placed(self.apart), int)).ravel()]
         image = describe([self.shape[axis] for axis in self.blurred])
-        raise Unusable(f"holds {describe(psf.values.shape)} values, but a PSF for a {image} image has {wanted} axes")
+        found = f"holds {describe(psf.values.shape)} values, but a PSF for a {image} image has {wanted} axes"
+        raise Unusable(found + "; --channel-axis none blurs along all its axes" * bool(self.apart))
 
     def _placed(self, axes: list[int], lengths: list[int] | None = None) -> list[int]:
         """A shape with the file's number of axes, which is 1 except on `axes`."""

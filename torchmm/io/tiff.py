@@ -1,5 +1,6 @@
 """TIFF images, stacks and hyperstacks, with their axes and pixel size."""
 
+import html
 import json
 import logging
 import re
@@ -133,13 +134,16 @@ def _calibration(file: Any, page: Any) -> dict[str, Any]:
         described = file.imagej_metadata or {}
         names = ("unit", "yunit", "zunit", "spacing", "finterval", "fps", "mode")
         found["imagej"] = {name: described[name] for name in names if name in described}
+    elif file.is_ome:
+        sizes = re.findall(r'(PhysicalSize[XYZ](?:Unit)?|TimeIncrement(?:Unit)?)="([^"]*)"', file.ome_metadata)
+        found["ome"] = {name: html.unescape(value) for name, value in reversed(sizes)}
     return found
 
 
 def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     values, axes = image.values, image.axes
     options = dict(image.metadata.get("tiff", {}))
-    imagej = options.pop("imagej", None)
+    imagej, ome = options.pop("imagej", None), options.pop("ome", None)
     rgb = "S" in axes and axes.index("S") in (len(axes) - 1, len(axes) - 3) and values.shape[axes.index("S")] == 3
     rgb = rgb and values.ndim >= 3
     options.update(photometric="rgb" if rgb else "minisblack" if values.ndim > 1 else None, software="torchmm")
@@ -152,6 +156,9 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         described = {name: str(value).encode("ascii", "backslashreplace").decode() for name, value in imagej.items()}
         metadata = {**described, "axes": axes, "Info": json.dumps({"torchmm": settings})}
         tifffile.imwrite(path, values, imagej=True, metadata=metadata, **options)
+    elif ome is not None and re.fullmatch("[TZC]*YX" + "S?" * rgb, axes):
+        metadata = {**ome, "axes": axes, "Description": json.dumps({"torchmm": settings})}
+        tifffile.imwrite(path, values, ome=True, metadata=metadata, **options)
     else:
         named = {"axes": axes.replace("S", "S" if rgb else "C")} if axes else {}
         tifffile.imwrite(path, values, ome=False, metadata={**(imagej or {}), **named, "torchmm": settings}, **options)
