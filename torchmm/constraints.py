@@ -8,7 +8,7 @@ import torch
 
 from ._checks import positive_number, real_tensor, require_finite
 from ._engine.solver import Solver
-from ._vectors import norm
+from ._vectors import finite
 from .directions import Newton
 from .operators import Operator, as_operator
 from .optimizer import MM
@@ -117,15 +117,16 @@ class BarrierSchedule:
             # On the path this is the objective's gradient, and with x it sets the scale of the gap.
             push = kernel.share.sum(kernel.back(kernel.strength / slack))
             pressure += float((push * objective.space.block(x, objective.kernels[number][0])).abs().sum())
-        slack = torch.cat(slacks)
-        first_slack, first_size = track.setdefault("slack", slack).to(x), track.setdefault("size", float(norm(x)))
+        slack, extent = torch.cat(slacks), float(x.abs().max())
+        first_slack, first_size = track.setdefault("slack", slack).to(x), track.setdefault("size", extent)
 
         errors = [1.0, self.gap / pressure if pressure else 1.0]
         # Under too large a μ, x stands still as well; so that counts only once a constraint has begun to bite.
         biting = bool(objective.share.max((slack < 0.01 * first_slack).any().to(x.dtype)))
         if "centre" in track and (biting or track["lowered"] <= self._eps):
-            size = float(norm(x)) + self._eps**0.5 * first_size
-            errors.append(float(norm(x - track["centre"].to(x))) / size if size else 0.0)
+            # A variable that nothing holds may be far out, and must not set the scale for the others.
+            size = x.abs() + min(track["scale"] or extent, extent + self._eps**0.5 * first_size)
+            errors.append(float(finite((x - track["centre"].to(x)).abs() / size).max()))
         track["error"], track["centre"] = min(errors), x
         if track["error"] <= self.tol or track["lowered"] <= self._eps**2:
             self.reason = "tolerance" if track["error"] <= self.tol else "precision"

@@ -19,6 +19,8 @@ from .preconditioner import Preconditioner
 from .stopping import UNBOUNDED, Monitor, Report
 from .verified import Ray, VerifiedSearch, secant_curvature
 
+HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
+
 
 class Settings(NamedTuple):
     """The options that may change from step to step."""
@@ -56,9 +58,12 @@ class Iteration:
         proposal = self.direction.propose(self._position(point, closure), self.memory)
         if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
             raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
+        stretch = self.stretch
+        if closure is None and objective.box.bounded and self.direction.full_step and not self.uses_hessian:
+            stretch = stretch * HEADROOM
         running = self.monitor.running
         active = torch.from_numpy(running).to(point.x) if np.ndim(running) else None
-        direction, slope, cap, stretch = objective.fuse(self._bend)(point, proposal, self.stretch, active)
+        direction, slope, cap, stretch = objective.fuse(self._bend)(point, proposal, stretch, active)
         del proposal
         ray = Ray(direction, objective.project(direction), slope, cap)
         if closure is None:

@@ -14,6 +14,10 @@ from .box import Box, merged
 from .fusion import Fuser
 from .space import Space
 
+# Row sums bound a Hessian at its lowest frequency; for the fine detail that converges last they are far too large.
+# Beside them, true diagonals therefore count this many times.
+ROW_SUM_EXCESS = 4
+
 Bounds = tuple[Tensor | None, Tensor | None]
 Images = list[Tensor | None]  # operator(x) for each term; None where the term reads x itself
 
@@ -53,7 +57,8 @@ class Objective:
         ]
         self.fusable = all(kernel.fusable and kernel.share.whole for _, kernel in self.kernels)
         self.steep = any(kernel.steep for _, kernel in self.kernels)
-        self.ramp = len(space.params) == 1 and any(kernel.ramp for _, kernel in self.kernels)
+        self.ramp = len(space.params) == 1 and not self.steep and any(kernel.ramp for _, kernel in self.kernels)
+        self.emphasis = ROW_SUM_EXCESS if any(kernel.row_summed for _, kernel in self.kernels) else 1
         self.share = next((kernel.share for _, kernel in self.kernels if not kernel.share.whole), Share())
         self.set_bounds(bounds)
 
@@ -172,7 +177,8 @@ class Objective:
         diagonals, forces, ramps = [], [], []
         for (index, kernel), part in zip(self.kernels, parts, strict=True):
             diagonal, force = kernel.scales(space.block(x, index), part)
-            diagonals.append((index, diagonal))
+            plain = kernel.row_summed or kernel.steep or self.emphasis == 1
+            diagonals.append((index, diagonal if plain else self.emphasis * diagonal))
             forces += [] if force is None else [(index, force)]
             ramps += [(index, diagonal)] if self.ramp and kernel.ramp else []
         diagonal = space.gather(diagonals, x)
@@ -183,7 +189,7 @@ class Objective:
         force = space.gather(forces, x)
         if outside is not None:
             assert outside.curvature is not None
-            diagonal = diagonal + outside.curvature
+            diagonal = diagonal + self.emphasis * outside.curvature
             force = force + outside.gradient.abs() + outside.curvature * norm(x) / space.size**0.5
         if self.box.wall is not None:
             diagonal = diagonal + torch.relu(gradient) / (x - self.box.wall)

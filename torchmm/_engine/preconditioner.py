@@ -24,8 +24,9 @@ class Preconditioner:
         self.automatic = isinstance(self.choice, str)
         self.space = objective.space
         self.scale: Tensor | None = None
-        shape = self.space.params[0].shape[len(self.space.batch) :]
-        self.ramp = RampFilter(shape, objective) if self.automatic and objective.ramp else None
+        self.ramp = None
+        if self.automatic and objective.ramp:
+            self.ramp = RampFilter(next(kernel for _, kernel in objective.kernels if kernel.ramp), objective.fuse)
 
     def at(self, point: Point) -> Apply:
         if self.ramp is not None:

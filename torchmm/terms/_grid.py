@@ -68,7 +68,6 @@ class SpatialKernel(Kernel):
     def __init__(self, term: SpatialPrior, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.axes = term._axes(setting.x.shape, setting.batch_dims)
-        self.inverse_squares = sum(step**-2 for _, step in self.axes)
         self.retune()
 
     def retune(self) -> None:
@@ -86,16 +85,23 @@ class SpatialKernel(Kernel):
 
     def gather(self, fluxes: list[Tensor]) -> Tensor:
         """∇ᵀ of flat vectors that are zero past the last sample."""
+        return self._to_both_ends(fluxes, -1, 1)
+
+    def diagonal(self, stiffnesses: list[Tensor]) -> Tensor:
+        """The diagonal of ∇ᵀW∇, given W for each axis. Both ends of a difference must feel it, or edges crawl."""
+        return self._to_both_ends(stiffnesses, 1, 2)
+
+    def _to_both_ends(self, values: list[Tensor], near_sign: int, power: int) -> Tensor:
         total = None
-        for flux, (axis, step) in zip(fluxes, self.axes, strict=False):
-            flux = self.shaped(flux)
-            total = flux * (-1 / step) if total is None else total.sub_(flux, alpha=1 / step)
-            inner = flux.shape[axis] - 1
+        for part, (axis, step) in zip(values, self.axes, strict=False):
+            part, factor = self.shaped(part), step**-power
+            total = part * (near_sign * factor) if total is None else total.add_(part, alpha=near_sign * factor)
+            inner = part.shape[axis] - 1
             if torch.compiler.is_compiling():
-                total = total + _pad(flux.narrow(axis, 0, inner), axis, (1, 0)) / step
+                total = total + factor * _pad(part.narrow(axis, 0, inner), axis, (1, 0))
             else:
-                total.narrow(axis, 1, inner).add_(flux.narrow(axis, 0, inner), alpha=1 / step)
-        return torch.zeros_like(fluxes[0]) if total is None else total.reshape(fluxes[0].shape)
+                total.narrow(axis, 1, inner).add_(part.narrow(axis, 0, inner), alpha=factor)
+        return torch.zeros_like(values[0]) if total is None else total.reshape(values[0].shape)
 
 
 def differences(x: Tensor, axes: Axes) -> list[Tensor]:

@@ -57,7 +57,7 @@ class Kernel:
     offset: Tensor | None = None  # the domain is u + offset > 0; inf in rows that set no wall
     steep = False  # whether the curvature is unbounded near that wall
     lowest: float | None = None  # a lower bound on x that keeps the arithmetic in range
-    ramp = False  # whether the Hessian is close to the inverse of a ramp filter
+    row_summed = False  # whether `scales` gives the Hessian's row sums rather than its diagonal
 
     def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
         self.term, self.operator, self.share = term, operator, setting.share
@@ -78,6 +78,11 @@ class Kernel:
             self.output_shape = self.shape[:extra] + operator.output_shape
         self._row_sums: Tensor | None = None
         self._row_squares: Tensor | None = None
+
+    @property
+    def ramp(self) -> bool:
+        """Whether the Hessian is close to the inverse of a ramp filter."""
+        return self.row_summed and self.operator is not None and self.operator._is_projector
 
     def evaluate(self, u: Tensor) -> Local:
         raise NotImplementedError
@@ -152,7 +157,7 @@ class Kernel:
             if self.looks_nonnegative(self._row_sums):
                 sums = self.share.sum(self.back(weights * self._row_sums))
                 if self.looks_nonnegative(sums):
-                    self.ramp = self.operator._is_projector
+                    self.row_summed = not self.operator._is_diagonal
                     return above_noise(sums)
         diagonal = self._exact_gram(weights)
         if diagonal is None:

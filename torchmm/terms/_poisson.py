@@ -37,7 +37,7 @@ class PoissonKernel(DataKernel):
                 self.sensitivity = sensitivity if operator is None else above_noise(sensitivity)
                 self.flat_level = self.photons / sensitivity.sum(-1, keepdim=True).clamp(min=self.tiny)
                 self.floor = (FLOOR**2 * self.flat_level).clamp(min=self.tiny)
-                self.ramp = operator is not None and operator._is_projector
+                self.row_summed = operator is not None and not operator._is_diagonal
         if self.sensitivity is None:
             typical = (self.photons + self.total(background)) / self.total(counted).clamp(min=1)
             self.diagonal = self.fixed_diagonal(counted / (counts + 0.1 * typical).clamp(min=self.tiny**0.5))

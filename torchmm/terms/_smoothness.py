@@ -31,7 +31,7 @@ class TotalVariationKernel(SpatialKernel):
         self.eps = self.width("eps") * self.zoom
         self.eps_squared = self.eps * self.eps
         self.strength = self.weight / self.zoom
-        self.stiffness = column(self.weight * self.zoom * (2 * self.inverse_squares))
+        self.stiffness = column(self.weight * self.zoom)
 
     def evaluate(self, u: Tensor) -> Local:
         slopes = self.differences(u * self.zoom)
@@ -40,7 +40,7 @@ class TotalVariationKernel(SpatialKernel):
         value = self.strength * squares.div_(length + self.eps).sum(-1)
         inverse = length.reciprocal_()
         gradient = self.gather([slope.mul_(inverse) for slope in slopes]).mul_(column(self.weight))
-        return Local(value, gradient, inverse.mul_(self.stiffness))
+        return Local(value, gradient, self.diagonal([inverse] * len(slopes)).mul_(self.stiffness))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         slopes, changes = self.differences(u * self.zoom), self.differences(delta * self.zoom)
@@ -77,9 +77,7 @@ class HuberKernel(SpatialKernel):
         slopes, weight = self.differences(u), column(self.weight)
         fluxes = [slope.clamp(-self.delta, self.delta).mul_(weight) for slope in slopes]
         rows = _inner(fluxes, [slope - 0.5 * slope.clamp(-self.delta, self.delta) for slope in slopes])
-        diagonal = torch.zeros_like(u)
-        for slope, (_, step) in zip(slopes, self.axes, strict=False):
-            diagonal = diagonal.add_(self._softening(slope), alpha=2 / step**2)
+        diagonal = self.diagonal([self._softening(slope) for slope in slopes])
         return Local(rows.sum(-1), self.gather(fluxes), diagonal.mul_(weight))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
@@ -111,7 +109,7 @@ class RoughnessKernel(SpatialKernel):
     def evaluate(self, u: Tensor) -> Local:
         slopes, weight = self.differences(u), column(self.weight)
         fluxes = [slope * weight for slope in slopes]
-        diagonal = (2 * self.inverse_squares * weight).expand_as(u)
+        diagonal = (2 * sum(step**-2 for _, step in self.axes) * weight).expand_as(u)
         return Local(0.5 * _inner(slopes, fluxes).sum(-1), self.gather(fluxes), diagonal)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
