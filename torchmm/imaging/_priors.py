@@ -18,6 +18,7 @@ class Priors:
     level: float
     step: float
     bright: float
+    is_sparse: bool  # a few bright things on a dim ground
     is_tomography: bool
     given_eps: float | None
 
@@ -29,13 +30,15 @@ class Priors:
         step = float(sum(torch.diff(x, dim=axis).square().mean() for axis in axes)) ** 0.5
         # Entropy about this value, the geometric mean over the light, neither adds nor removes flux.
         bright = level * math.exp(float(torch.xlogy(x.abs() / level, x.abs() / level).mean()))
-        return cls(level, max(step, level * 1e-4), bright, is_tomography, eps)
+        centred = (x - x.mean()) / level
+        is_sparse = bool(centred.pow(3).mean() > 3 * centred.square().mean() ** 1.5) and not is_tomography
+        return cls(level, max(step, level * 1e-4), bright, is_sparse, is_tomography, eps)
 
     def eps(self, name: str) -> float | None:
         if name == "roughness":
             return None
         scales = {
-            "tv": self.step * (0.1 if self.is_tomography else 0.3),
+            "tv": self.step * (0.1 if self.is_tomography else 0.35),
             "huber": 2 * self.step,
             "rdp": self.level / 100,
             "entropy": self.bright,
@@ -45,7 +48,8 @@ class Priors:
     def weight(self, name: str, pull: float) -> float:
         """The weight at which this prior pulls on a typical pixel about as hard as total variation at `pull`."""
         quadratic = 0.5 / self.step
-        ratios = {"tv": 1, "huber": quadratic, "roughness": quadratic, "rdp": (self.level / self.step + 2) / 6}
+        relative = (self.level / self.step + 2) / (3 if self.is_tomography else 8)
+        ratios = {"tv": 1, "huber": quadratic, "roughness": quadratic, "rdp": relative}
         return _rounded(pull * ratios.get(name, 4))
 
     def term(self, name: str, weight: float) -> Term:

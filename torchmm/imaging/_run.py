@@ -17,7 +17,13 @@ from ._noise import Noise, measure_noise
 from ._priors import Priors
 from ._problem import Job, Problem
 from ._result import ImagingResult
-from ._search import choose, has_settled
+from ._search import Search, has_settled
+
+
+_MISFIT = (
+    "The data hold more than blur and independent noise (hot pixels, compression or a wrong PSF?), "
+    "so the weight is a cautious one."
+)
 
 
 class _Stopped(Exception):
@@ -39,11 +45,14 @@ def run(job: Job, request: Request) -> ImagingResult:
         priors = Priors.for_problem(sample, job.psf is None, request.eps)
         if weight is None:
             names = _candidates(request) if is_auto(prior) else [prior]
+            search = Search(sample, noise, priors, request.seed, partial(_trial, request, priors))
             try:
-                prior, weight = choose(sample, noise, priors, names, request.seed, partial(_trial, request, priors))
+                prior, weight = search.choose(names)
             except _Stopped as stop:
                 prior, weight, results = stop.name, stop.weight, [stop.result]
                 _keep_unfinished(job, sample, stop.result.x)
+            notes += [] if search.trusts_noise else [_MISFIT]
+            del search
         eps, term = priors.eps(prior), priors.term(prior, weight) if weight else None
     del sample
 

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from ._arguments import counted
-from ._holdout import KEPT, Holdout, hold_out_noise, hold_out_views
+from ._holdout import hold_out_noise, hold_out_views
 from ._noise import Noise
 from ._priors import Priors
 from ._problem import Problem
 
 _STRIDE = math.log(3)
-_MOST_TRIALS = 9
-_MOST_ITERATIONS = 100
+_DOUBT = 2.5  # standard errors
+_MOST_TRIALS = 8
+_MOST_ITERATIONS = 60
 _SETTLED = 0.02
 
 Solver = Callable[[Problem, str, float, Tensor], Tensor]
@@ -25,25 +26,82 @@ Solver = Callable[[Problem, str, float, Tensor], Tensor]
 @dataclass
 class _Trial:
     position: float  # the logarithm of the pull
-    score: float
     x: Tensor
+    misfits: Tensor
+    holes: Tensor
 
 
-def choose(
-    sample: Problem, noise: Noise, priors: Priors, names: Sequence[str], seed: int, solve: Solver
-) -> tuple[str, float]:
-    """The best of the priors in `names`, and its weight."""
-    random = np.random.default_rng(seed)
-    holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
-    position, x = math.log(_pull_of_noise(holdout.fitted, noise, random)), holdout.fitted.start
-    found = []
-    for name in names:
-        trials = _bracket(holdout, priors, name, position, x, solve)
-        position, score = _lowest(trials)
-        x = min(trials, key=lambda trial: trial.score).x
-        found.append((score, name, position))
-    _, name, position = min(found)
-    return name, priors.weight(name, math.exp(position) * KEPT**0.5)
+class Search:
+    """One choice of settings for `sample`. `solve(problem, name, weight, start)` gives a rough solution."""
+
+    def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
+        random = np.random.default_rng(seed)
+        self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
+        self.pull = _pull_of_noise(self.holdout.fitted, noise, random) * (2.5 if priors.is_tomography else 1)
+        self.priors, self.solve = priors, solve
+        self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
+
+    def choose(self, names: Sequence[str]) -> tuple[str, float]:
+        """The best of the priors in `names`, and its weight."""
+        # This one is not scored: a cold start settles further from its minimum than the warm ones do.
+        position = math.log(self.pull)
+        x = self._attempt(names[0], position, self.holdout.fitted.start).x
+        tried = {}
+        for name in names:
+            tried[name] = self._bracket(name, position, x)
+            position, x = self._lowest(tried[name])[0], self._best(tried[name]).x
+        scores = {name: self._lowest(trials)[1] for name, trials in tried.items()}
+        if self.priors.is_sparse and tried.keys() >= {"tv", "rdp"}:
+            # Total variation flattens the tops of points, which the data hardly show: it must win beyond doubt.
+            tv, rdp = (self._rows(self._best(tried[name])) for name in ("tv", "rdp"))
+            scores["tv"] += _DOUBT * float((tv - rdp).norm())
+        name = min(scores, key=scores.__getitem__)
+        caution = 0 if self.trusts_noise else _STRIDE / 2  # such errors partly reach into the holes
+        return name, self.priors.weight(name, math.exp(self._lowest(tried[name])[0] + caution))
+
+    def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
+        """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""
+        trials = [self._attempt(name, position, start)]
+        while len(trials) < _MOST_TRIALS:
+            best = self._best(trials)
+            if self.trusts_noise and any(_fills_holes_better(t, best) for t in trials if t.position > best.position):
+                self.trusts_noise = False
+                continue
+            if best is not trials[0] and best is not trials[-1]:
+                break
+            lower = best is trials[0]
+            trial = self._attempt(name, best.position + (-_STRIDE if lower else _STRIDE), best.x)
+            trials.insert(0 if lower else len(trials), trial)
+            before = best.x.double()
+            if len(trials) > 2 and (trial.x - before).norm() <= (before - before.mean()).norm() / 200:
+                break
+        return trials
+
+    def _attempt(self, name: str, position: float, start: Tensor) -> _Trial:
+        x = self.solve(self.holdout.fitted, name, self.priors.weight(name, math.exp(position)), start)
+        return _Trial(position, x, *self.holdout.misfits(x))
+
+    def _rows(self, trial: _Trial) -> Tensor:
+        return trial.misfits if self.trusts_noise else trial.holes.sqrt()  # the root keeps a few from deciding
+
+    def _best(self, trials: list[_Trial]) -> _Trial:
+        return min(trials, key=lambda trial: float(self._rows(trial).sum()))
+
+    def _lowest(self, trials: list[_Trial]) -> tuple[float, float]:
+        """The position and score at the bottom of a parabola through the best trial and its neighbours."""
+        scores = [float(self._rows(trial).sum()) for trial in trials]
+        best = int(np.argmin(scores))
+        if not 0 < best < len(trials) - 1:
+            return trials[best].position, scores[best]
+        below, at, above = scores[best - 1 : best + 2]
+        shift = (below - above) / (2 * (below - 2 * at + above))
+        return trials[best].position + shift * _STRIDE, at - (below - above) * shift / 4
+
+
+def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:
+    """Clearly so in most holes, and in total too: an empty sky alone always favours smoothing."""
+    most, total = other.holes.sqrt() - trial.holes.sqrt(), other.holes - trial.holes
+    return bool(most.sum() > _DOUBT * most.norm() and total.sum() > _DOUBT / 2 * total.norm())
 
 
 def has_settled(losses: list[float]) -> bool:
@@ -53,38 +111,8 @@ def has_settled(losses: list[float]) -> bool:
     return len(losses) >= _MOST_ITERATIONS or losses[-3] - losses[-1] <= _SETTLED * (losses[0] - losses[-1])
 
 
-def _bracket(holdout: Holdout, priors: Priors, name: str, position: float, x: Tensor, solve: Solver) -> list[_Trial]:
-    """Trials a stride apart, in order, until the best has a worse one on each side."""
-
-    def attempt(position: float, start: Tensor) -> _Trial:
-        x = solve(holdout.fitted, name, priors.weight(name, math.exp(position)), start)
-        return _Trial(position, holdout.score(x), x)
-
-    trials = [attempt(position, x)]
-    while len(trials) < _MOST_TRIALS:
-        best = min(trials, key=lambda trial: trial.score)
-        if best is trials[0]:
-            trials.insert(0, attempt(best.position - _STRIDE, best.x))
-        elif best is trials[-1]:
-            trials.append(attempt(best.position + _STRIDE, best.x))
-        else:
-            break
-    return trials
-
-
-def _lowest(trials: list[_Trial]) -> tuple[float, float]:
-    """The position and value of the minimum of a parabola through the best trial and its neighbours."""
-    scores = [trial.score for trial in trials]
-    best = int(np.argmin(scores))
-    if not 0 < best < len(trials) - 1:
-        return trials[best].position, scores[best]
-    below, at, above = scores[best - 1 : best + 2]
-    shift = (below - above) / (2 * (below - 2 * at + above))
-    return trials[best].position + shift * _STRIDE, at - (below - above) * shift / 4
-
-
 def _pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
-    """The size of the gradient that noise gives the likelihood at a pixel. A good prior pulls about as hard."""
+    """The size of the gradient that noise gives the likelihood at a lit pixel. A good prior pulls about as hard."""
     mean = problem.predict(problem.start).double()
     mean = mean.clamp(min=float(mean.abs().mean()) / 10)
     signs = torch.from_numpy(random.choice([-1.0, 1.0], mean.shape)).to(mean)
@@ -93,5 +121,6 @@ def _pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) 
         slopes /= mean
     if problem.blank is not None:
         slopes *= mean - problem.background
-    pull = float(problem.operator.T(counted(slopes, problem.mask).to(problem.data)).double().square().mean().sqrt())
+    gradient, light = problem.operator.T(counted(slopes, problem.mask).to(problem.data)), problem.start.double()
+    pull = float(((gradient.double().square() * light).sum() / light.sum()).sqrt())
     return pull if 0 < pull < math.inf else 1.0
