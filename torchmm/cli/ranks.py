@@ -15,6 +15,7 @@ from typing import Any
 from torchmm.cli import console
 
 ROLL_CALL_SECONDS = 0.2
+ARRIVAL_SECONDS = 300  # for every rank to start and import torch
 GRACE_SECONDS = 1  # torchrun kills every rank when one exits; the one that failed must first say why
 WORKING, STOPPING, DONE, FAILED = range(4)
 
@@ -62,7 +63,8 @@ class Ranks(Alone):
             torch.cuda.set_device(local)
             self._device = torch.device("cuda", local)
         with self._talking():
-            dist.init_process_group("gloo", timeout=timedelta(seconds=timeout))
+            dist.init_process_group("gloo", timeout=timedelta(seconds=max(timeout, ARRIVAL_SECONDS)))
+            self._roll: Any = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
             backend = "nccl" if self._device.type == "cuda" and dist.is_nccl_available() else "gloo"
             self._group: Any = dist.new_group(backend=backend, timeout=timedelta(days=365))
         self._device = self._device if backend == "nccl" else torch.device("cpu")
@@ -86,7 +88,7 @@ class Ranks(Alone):
             states = torch.zeros(self.size, dtype=torch.int64, device="cpu")
             states[self.rank] = max(self._state, STOPPING * self._stop.is_set())
             try:
-                dist.all_reduce(states)
+                dist.all_reduce(states, group=self._roll)
             except RuntimeError:
                 return self._abandon("another rank died or fell silent")
             if (states == FAILED).any():

@@ -33,6 +33,7 @@ def run(flags: Namespace) -> int:
         share, result = ranks.share(scan.slices), None
         with console.stop_requests() as stop:
             ranks.spread(stop)
+            ranks.exchange(None)  # nobody starts the long work until everybody has read the files
             if share:
                 slices = share if stack and ranks.size > 1 else None
                 result = job.solve(reconstruct, stop, slices=slices, **scan.arguments)

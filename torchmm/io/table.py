@@ -70,7 +70,8 @@ def _clean(text: str) -> tuple[dict[int, str], dict[int, str]]:
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"(?<=\d) ?(°|deg)$", "", cell.strip().strip("\"'").strip())
+    cell = cell.strip(" \t\"'")
+    return re.sub(r"(?<=\d) ?(°|deg)$", "", cell) if cell.endswith(("°", "deg")) else cell
 
 
 def _is_number(cell: str) -> bool:
@@ -78,7 +79,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _value(cell: str) -> float:
-    return float(re.sub("[dD]", "e", cell.replace(",", ".")))
+    return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -95,8 +96,10 @@ def _split(line: str, separator: str) -> list[str]:
 def _separator(lines: dict[int, str], one_column: bool) -> tuple[str, list[str]]:
     """The separator that leaves the most lines as numbers, and a note if that took a guess."""
 
+    sample = list(lines.values())[:: len(lines) // 100 + 1] + list(lines.values())[-10:]
+
     def fit(separator: str) -> float:
-        rows = [[cell for cell in _split(line, separator) if cell] for line in lines.values()]
+        rows = [[cell for cell in _split(line, separator) if cell] for line in sample]
         return sum(sum(map(_is_number, row)) / len(row) for row in rows if row and _is_data(row))
 
     whole = "".join(lines.values())
