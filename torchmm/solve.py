@@ -19,7 +19,7 @@ from .constraints import BarrierSchedule, Inequality
 from .optimizer import CONVERGED, MM
 from .terms import Term
 
-DEFAULT_TOL = 2e-5
+DEFAULT_TOL = 1e-5
 
 
 @dataclass

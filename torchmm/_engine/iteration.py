@@ -50,7 +50,7 @@ class Iteration:
         self.memory: dict[str, Any] = {}
         self.stretch = space.like.new_ones(space.batch)  # the predicted step, as a multiple of the proposal
         self.uses_hessian = isinstance(direction, Newton | TruncatedNewton)
-        self.avoids_walls = preconditioner is not None and not self.uses_hessian
+        objective.holds_at_walls = preconditioner is not None and not self.uses_hessian
 
     def run(self, point: Point, closure: Closure | None, settings: Settings, edits: Tensor | None) -> Point | None:
         """The next point; None, with nothing learnt, if `edits` turns out to say that `point` was out of date."""
@@ -112,7 +112,7 @@ class Iteration:
         direction = finite(proposal * column(stretch))
         if point.free is not None:
             direction = torch.lerp(fallback, box.project(point.x, direction), point.free)
-        if self.avoids_walls and box.wall is not None:
+        if self.objective.holds_at_walls and box.wall is not None:
             direction, fallback = (box.keep_off_wall(point.x, one, point.descent) for one in (direction, fallback))
         descends = finite(dot(point.gradient, direction)).neg_().sign_().clamp_(min=0)
         direction = torch.lerp(fallback, direction, column(descends))
@@ -197,7 +197,7 @@ class Iteration:
         scale = self.preconditioner.scale
         step_size = move.length if scale is None or self.direction.full_step else move.length * scale
         edits = torch.zeros_like(step) if edits is None else edits
-        *numbers, endless = self.read([*new.scores, moved, step_size, ray.slope, edits, unbounded])
+        *numbers, endless = self.read([*new.scores, moved, step_size, ray.slope, step * ray.slope, edits, unbounded])
         report = Report(*numbers)
         if settings.lr != 1:
             report = report._replace(moved=report.moved / settings.lr**2)

@@ -17,6 +17,7 @@ from .space import Space
 # Row sums bound a Hessian at its lowest frequency; for the fine detail that converges last they are far too large.
 # Beside them, true diagonals therefore count this many times.
 ROW_SUM_EXCESS = 4
+WALL_SHARE = 0.5
 
 Bounds = tuple[Tensor | None, Tensor | None]
 Images = list[Tensor | None]  # operator(x) for each term; None where the term reads x itself
@@ -60,6 +61,7 @@ class Objective:
         self.ramp = len(space.params) == 1 and not self.steep and any(kernel.ramp for _, kernel in self.kernels)
         self.emphasis = ROW_SUM_EXCESS if any(kernel.row_summed for _, kernel in self.kernels) else 1
         self.share = next((kernel.share for _, kernel in self.kernels if not kernel.share.whole), Share())
+        self.holds_at_walls = False
         self.set_bounds(bounds)
 
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
@@ -126,6 +128,10 @@ class Objective:
     def hessian(self, point: Point, vector: Tensor, deltas: Images) -> Tensor:
         rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(vector, deltas), strict=True)
         products = [(index, k.share.sum(k.back(k.hessian(u, delta)))) for (index, k), u, delta in rows]
+        for index in {index for index, kernel in self.kernels if kernel.lowest is not None}:
+            # Newton's step overshoots entropy's wall without limit. This stops it, and vanishes at the minimum.
+            gradient, x, part = (self.space.block(whole, index) for whole in (point.gradient, point.x, vector))
+            products.append((index, part * (torch.relu(gradient) / x).clamp(max=torch.finfo(x.dtype).max / 16)))
         return self.space.gather(products, vector)
 
     def _evaluate(self, x: Tensor, images: Images) -> list[Local]:
@@ -140,13 +146,17 @@ class Objective:
         if outside is not None:
             gradient = gradient + outside.gradient if parts else outside.gradient
         extent = x.abs().amax(-1)
-        diagonal, force, ramp = self._scales(x, extent, gradient, parts, outside)
+        diagonal, force, ramp, at_wall = self._scales(x, extent, gradient, parts, outside)
         metric = yardstick = diagonal.reciprocal()
         descent = natural = (gradient * metric).neg_()
         free = None
         if box.bounded:
             descent = box.project(x, natural)
             free = indicator("eq", descent, natural)
+        if at_wall is not None and self.holds_at_walls:
+            # Where a wall gives most of the curvature the diagonal is good, and remembered steps only mislead.
+            loose = indicator("lt", at_wall * metric, WALL_SHARE)
+            free = loose if free is None else free * loose
         probe = descent
         if self.steep:
             # Beside a wall the metric vanishes, and would hide a variable that is being pushed away from it.
@@ -171,16 +181,17 @@ class Objective:
 
     def _scales(
         self, x: Tensor, extent: Tensor, gradient: Tensor, parts: list[Local], outside: Local | None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """A positive diagonal for the Hessian, the forces in the gradient, and the projectors' part of the diagonal."""
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+        """A positive diagonal for the Hessian, the forces in the gradient, and the projectors' and walls' parts of it."""
         space, limits = self.space, torch.finfo(x.dtype)
-        diagonals, forces, ramps = [], [], []
+        diagonals, forces, ramps, walls = [], [], [], []
         for (index, kernel), part in zip(self.kernels, parts, strict=True):
             diagonal, force = kernel.scales(space.block(x, index), part)
             plain = kernel.row_summed or kernel.steep or self.emphasis == 1
             diagonals.append((index, diagonal if plain else self.emphasis * diagonal))
             forces += [] if force is None else [(index, force)]
             ramps += [(index, diagonal)] if self.ramp and kernel.ramp else []
+            walls += [(index, diagonal)] if kernel.steep and kernel.operator is None else []
         diagonal = space.gather(diagonals, x)
         measured = {index for index, _ in forces}
         for (index, part_diagonal), part in zip(diagonals, parts, strict=True):
@@ -191,13 +202,17 @@ class Objective:
             assert outside.curvature is not None
             diagonal = diagonal + self.emphasis * outside.curvature
             force = force + outside.gradient.abs() + outside.curvature * norm(x) / space.size**0.5
+        at_wall = None
         if self.box.wall is not None:
-            diagonal = diagonal + torch.relu(gradient) / (x - self.box.wall)
+            pressed = torch.relu(gradient) / (x - self.box.wall)  # keeps the scaled gradient step short of the wall
+            diagonal = diagonal + pressed
+            at_wall = space.gather(walls, x) + pressed if walls else None
         if len(measured) < len(space.params):
             # Where nothing curves, take the stiffness at which the gradient would move x by its own size.
             stiffness = finite(gradient.abs().amax(-1) / torch.where(extent > 0, extent, 1))
             diagonal = torch.where(diagonal > 0, diagonal, column(stiffness))
-        return diagonal.clamp(limits.tiny * 16, limits.max / 16), force, space.gather(ramps, x) if ramps else None
+        diagonal = diagonal.clamp(limits.tiny * 16, limits.max / 16)
+        return diagonal, force, space.gather(ramps, x) if ramps else None, at_wall
 
 
 def _highest(first: Tensor | None, second: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class RampFilter:
         views = kernel.share.sum(torch.full_like(kernel.like, kernel.output_shape[-2]))
         # Both are relative to their part of the diagonal. Where views no longer overlap, the fall-off stops.
         falling = 1 / (1 + math.pi * math.sqrt(math.prod(self.image)) * torch.hypot(rows, columns))
-        self.projector = torch.maximum(falling, 0.5 / views)
+        self.projector = falling + 0.75 / views
         self.prior = (math.pi * rows).sin().square() + (math.pi * columns).sin().square() + LOW_FREQUENCY_FLOOR
         self.finest = self.projector[0, -1].clone()
 

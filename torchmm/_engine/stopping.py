@@ -12,6 +12,7 @@ REASONS = ("running", "tolerance", "precision", "stalled", "unbounded")
 RUNNING, TOLERANCE, PRECISION, STALLED, UNBOUNDED = range(5)
 
 MOVEMENT = 10  # a small residual counts only once steps move x by less than this many times tol
+GAIN = 0.1  # and once they lower F by less than this many times tol
 TRUSTED_DRIFT = 4  # no verdict rests on images that have lost more accuracy than this
 
 
@@ -41,6 +42,7 @@ class Report(NamedTuple):
     moved: Any = 0.0  # the step's size, measured as `size` measures x
     step_size: Any = 0.0
     slope: Any = 0.0  # along the direction, before the step
+    change: Any = 0.0  # of F, to first order
     edited: Any = 0.0
 
 
@@ -50,6 +52,7 @@ class Monitor:
     FIELDS = (
         *("iteration", "value", "step_size", "slope", "residual", "reason", "age", "failures", "idle", "movement"),
         *("best_residual", "best_value", "first_value", "first_extent", "peak_extent", "extent", "force", "drift"),
+        "gain",
     )
 
     def __init__(self, like: Tensor, batch: torch.Size) -> None:
@@ -77,8 +80,8 @@ class Monitor:
         """Begin anew where the problem or the point has `changed`."""
         residual = self._residual(report)
         # Before any step a closure's curvature is a guess, so only a zero gradient is proof.
-        exact = report.stationarity == 0 if has_closure else self._at_floor(report, residual, 4)
-        new = dict.fromkeys(("age", "failures", "idle", "movement"), 0.0)
+        exact = report.stationarity == 0 if has_closure else self._at_floor(report, residual, 2)
+        new = dict.fromkeys(("age", "failures", "idle", "movement", "gain"), 0.0)
         new.update(dict.fromkeys(("value", "best_value", "first_value"), report.value))
         new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
         new.update(residual=residual, best_residual=residual, reason=np.where(exact, PRECISION, RUNNING))
@@ -101,18 +104,22 @@ class Monitor:
         with np.errstate(all="ignore"):
             moved = np.where(report.moved > 0, np.sqrt(report.moved / report.size), 0.0)
         movement = np.maximum(moved, 0.5 * np.minimum(at["movement"], 1000 * moved))
+        gain = np.maximum(-report.change, 0.7 * np.minimum(at["gain"], -1000 * report.change))
         failed = report.moved == 0
         failures = (at["failures"] + 1) * failed
         better = (residual < 0.9 * at["best_residual"]) | (
             report.value < at["best_value"] - 4 * eps * abs(report.value)
         )
-        idle = (at["idle"] + 1 + 3 * (moved < eps)) * ~better
+        # Steps far above the rounding of x may be slow progress that neither F nor the residual shows.
+        idle = (at["idle"] + np.where(moved > 30 * eps, 0.2, 1) + 3 * (moved < eps)) * ~better
         age = at["age"] + 1
         peak = np.maximum(at["peak_extent"], report.extent)
 
         trusted = report.drift <= TRUSTED_DRIFT
-        met = trusted & (residual <= tol) & (movement <= MOVEMENT * tol) & (age > has_closure) & (tol > 0)
-        floor = trusted & self._at_floor(report, residual, 1) & (movement <= 4 * eps if has_closure else True)
+        # In a long valley the residual is small well before the end, but x still moves and F still falls.
+        settled = (movement <= MOVEMENT * tol) & (gain <= GAIN * tol * (abs(report.value) + 10 * tol * report.force))
+        met = trusted & settled & (residual <= tol) & (age > has_closure) & (tol > 0)
+        floor = trusted & self._at_floor(report, residual, 1) & (movement <= 4 * eps)
         # A minimum at x = 0 has no relative accuracy to reach.
         vanished = (report.extent > 0) & (report.extent < at["extent"]) & (at["extent"] < eps * eps * peak)
         stuck = trusted & ((failures > 1) | (idle > np.minimum(12 + age / 4, 200)))
@@ -132,12 +139,12 @@ class Monitor:
         new = {
             **{name: getattr(report, name) for name in ("value", "step_size", "slope", "extent", "force", "drift")},
             **{"iteration": at["iteration"] + 1, "residual": residual, "reason": reason, "age": age, "idle": idle},
-            **{"failures": failures, "movement": movement, "peak_extent": peak},
+            **{"failures": failures, "movement": movement, "gain": gain, "peak_extent": peak},
             "best_residual": np.where(better, np.minimum(residual, at["best_residual"]), at["best_residual"]),
             "best_value": np.where(better, np.minimum(report.value, at["best_value"]), at["best_value"]),
         }
         self._store(running, new)
-        return running & (failed | (idle == 10))
+        return running & failed
 
     def stop(self, where: Any, reason: int) -> None:
         self._store(where & self.running, {"reason": float(reason)})
