@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from .._checks import require_nonnegative
-from ..operators import Convolution, Diagonal, Operator
+from ..operators import Diagonal
 from ..terms import Term
 from ._arguments import choose_noise, counted, read_data, read_device, read_map, read_mask, read_request
+from ._margin import Margin
 from ._memory import ARRAYS_IN_A_SOLVE, batch_size
 from ._problem import Problem, split_into, typical
-from ._psf import Kernel, read_psf
+from ._psf import read_psf
 from ._result import ImagingResult
 from ._run import run
 
-_SAMPLE = 2**18  # values on which settings are chosen
+_SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
 
 
 def deconvolve(
@@ -91,7 +92,7 @@ class _Deblurring:
         self.data = self._channels_first(data)
         self.kernels = read_psf(psf, self.data, self.channel_axis, self.noise == "gaussian", self.notes)
         self.psf = self.kernels[0].values
-        padded = max(math.prod(_padded(self.data.shape[1:], kernel)) for kernel in self.kernels)
+        padded = max(math.prod(Margin(self.data.shape[1:], kernel).shape) for kernel in self.kernels)
         each, subject = ARRAYS_IN_A_SOLVE * padded * data.itemsize, f"image of shape {tuple(data.shape)} with this psf"
         most = batch_size(each, 2 * data.nbytes, self.device, data.device, subject)
         self.parts: list[Any] = split_into(len(self.data), most if len(self.kernels) == 1 else 1)
@@ -115,38 +116,38 @@ class _Deblurring:
         shape = self.data[place].shape[-kernel.values.ndim :]
         mask = None if self.mask is None else self.mask[place].to(self.device)
         data, background = counted(self.data[place].to(self.device), mask), self.background[place].to(self.device)
-        operator: Operator = Convolution(kernel.values.to(self.device), _padded(shape, kernel), "valid")
-        response = None
+        margin = Margin(shape, kernel)
+        operator, response = margin.blur(self.device), None
         if self.exposure is not None:
-            exposure = _extended(self.exposure[place].to(self.device), kernel, kernel.origin)
+            exposure = margin.extend(self.exposure[place].to(self.device))
             operator = operator @ Diagonal(exposure)
             response = operator(torch.ones_like(exposure))
             reached = response > 1e-5 * response.max()  # below that, an FFT gives its own rounding
             mask = reached if mask is None else mask & reached
             data = counted(data, mask)
-        corner = [k - 1 - origin for k, origin in zip(kernel.values.shape, kernel.origin, strict=True)]
-        inside = (..., *(slice(first, first + n) for first, n in zip(corner, shape, strict=True)))
 
         def guess(problem: Problem) -> Tensor:
-            return _extended(_rough_scene(problem, response), kernel, kernel.core)
+            return margin.extend(_rough_scene(problem, response), unshift=True)
 
         batch_dims = data.ndim - len(shape)
-        return Problem(data, mask, background, operator, guess, self.noise, batch_dims, lambda x: x[inside], place)
+        return Problem(data, mask, background, operator, guess, self.noise, batch_dims, margin.crop, place)
 
     def sample(self) -> Problem:
         """A tile with the image's typical contrast, in a few of the channels."""
         signal, shape = counted(self.image, self.mask), self.data.shape[1:]
         unit = signal.abs().max()
-        sides = list(shape)
-        least = [2 * k for k in self.kernels[0].values.shape]
-        while math.prod(sides) > _SAMPLE and (long := [a for a, n in enumerate(sides) if n > 1.25 * least[a]]):
-            axis = max(long, key=lambda a: sides[a])
+        sides, kernel = list(shape), self.kernels[0]
+        while math.prod(Margin(sides, kernel).shape) > _SAMPLE:
+            long = [axis for axis, k in enumerate(kernel.values.shape) if sides[axis] > max(20, 0.7 * k)]
+            if not long:
+                break
+            axis = max(long, key=sides.__getitem__)
             sides[axis] = sides[axis] * 4 // 5
         corners = [torch.linspace(0, n - s, -(-n // s)).int().tolist() for n, s in zip(shape, sides, strict=True)]
         tiles = [tuple(slice(a, a + s) for a, s in zip(c, sides, strict=True)) for c in itertools.product(*corners)]
         energies = torch.stack([(signal[:, *tile] / unit).flatten(1).var(1, correction=0) for tile in tiles])
         (tile,) = typical(energies.sum(1), 1)
-        number = min(self.parts[0].stop, max(3, _SAMPLE // math.prod(sides)))
+        number = min(self.parts[0].stop, max(3, _SAMPLE // math.prod(Margin(sides, kernel).shape)))
         channels = slice(None) if number >= len(signal) else typical(energies[tile], number)
         return self.problem(channels, tiles[tile])
 
@@ -167,18 +168,6 @@ def _channel_axis(axis: Any, shape: torch.Size) -> int | None:
     if not 1 <= len(shape) - (axis is not None) <= 3:
         raise ValueError(f"image must have 1 to 3 axes besides channel_axis, but its shape is {tuple(shape)}")
     return None if axis is None else int(axis) % len(shape)
-
-
-def _padded(shape: torch.Size, kernel: Kernel) -> list[int]:
-    return [n + k - 1 for n, k in zip(shape, kernel.values.shape, strict=True)]
-
-
-def _extended(values: Tensor, kernel: Kernel, tap: list[int]) -> Tensor:
-    """A map on the unknown's grid, each value where that tap of the kernel draws it from, its edges repeated."""
-    for axis, (k, index) in enumerate(zip(kernel.values.shape, tap, strict=True), -len(tap)):
-        n = values.shape[axis]
-        values = values.index_select(axis, torch.arange(index + 1 - k, n + index, device=values.device).clamp(0, n - 1))
-    return values
 
 
 def _rough_scene(problem: Problem, response: Tensor | None) -> Tensor:

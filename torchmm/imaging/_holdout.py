@@ -24,6 +24,7 @@ class Holdout:
     data: Tensor
     mask: Tensor | None
     holes: dict[int, Tensor] = field(default_factory=dict)
+    share: float = 1.0  # of the whole likelihood that the fitted one is
 
     def misfits(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """How far x's prediction is from each held-out value outside the holes, and from each hole's middle."""
@@ -80,4 +81,4 @@ def hold_out_views(problem: Problem, noise: Noise, random: np.random.Generator) 
     if views < _FEWEST_VIEWS or not (seen & held).any() or not (seen & ~held).any():
         return hold_out_noise(problem, noise, random)
     fitted = replace(problem, data=counted(problem.data, ~held), mask=seen & ~held)
-    return Holdout(fitted, problem.data.double(), seen & held)
+    return Holdout(fitted, problem.data.double(), seen & held, share=_KEPT)

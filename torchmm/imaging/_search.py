@@ -37,15 +37,20 @@ class Search:
     def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
         random = np.random.default_rng(seed)
         self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
-        self.pull = _pull_of_noise(self.holdout.fitted, noise, random) * (2.5 if priors.is_tomography else 1)
-        self.priors, self.solve = priors, solve
+        self.pull = _pull_of_noise(self.holdout.fitted, noise, random)
+        self.noise, self.priors, self.solve = noise, priors, solve
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
     def choose(self, names: Sequence[str]) -> tuple[str, float]:
         """The best of the priors in `names`, and its weight."""
         # This one is not scored: a cold start settles further from its minimum than the warm ones do.
-        position = math.log(self.pull)
-        x = self._attempt(names[0], position, self.holdout.fitted.start).x
+        fitted = self.holdout.fitted
+        x = self.solve(fitted, names[0], self.priors.weight(names[0], self.pull), fitted.start)
+        # What the model cannot explain acts as more noise.
+        prediction = fitted.predict(x)
+        expected = counted(self.noise.variance(prediction), fitted.mask).sum()
+        excess = counted(prediction - fitted.data, fitted.mask).double().square().sum() / (2 * expected)
+        position = math.log(self.pull * float(excess.nan_to_num(1).sqrt().clamp(1, 27)))
         tried = {}
         for name in names:
             tried[name] = self._bracket(name, position, x)
@@ -57,7 +62,7 @@ class Search:
             scores["tv"] += _DOUBT * float((tv - rdp).norm())
         name = min(scores, key=scores.__getitem__)
         caution = 0 if self.trusts_noise else _STRIDE / 2  # such errors partly reach into the holes
-        return name, self.priors.weight(name, math.exp(self._lowest(tried[name])[0] + caution))
+        return name, self.priors.weight(name, math.exp(self._lowest(tried[name])[0] + caution) / self.holdout.share)
 
     def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
         """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""

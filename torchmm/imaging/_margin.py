@@ -1,0 +1,76 @@
+"""The unknown's grid: the image, and a margin for the scene beyond its edge whose light the PSF carries in."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ..operators import Convolution, Operator
+from ._psf import Kernel
+
+_SMALL = 2**17  # a grid of fewer values is cheap whatever its margin
+
+
+class Margin:
+    """As wide on each side as the PSF reaches.
+
+    For a PSF about as large as the image that would multiply the work. If its far light is faint, opposite edges then
+    share one margin, on a periodic grid: still no light passes from one edge of the image to the other.
+    """
+
+    def __init__(self, shape: Sequence[int], kernel: Kernel) -> None:
+        self.kernel, self.image_shape = kernel, list(shape)
+        self.before = [k - 1 - origin for k, origin in zip(kernel.values.shape, kernel.origin, strict=True)]
+        self.shape = [n + k - 1 for n, k in zip(shape, kernel.values.shape, strict=True)]
+        self.reaches = list(map(max, self.before, kernel.origin))
+        ring = [next_fast_len(n + reach, real=True) for n, reach in zip(shape, self.reaches, strict=True)]
+        self.is_shared = math.prod(self.shape) > max(_SMALL, 1.5 * math.prod(ring)) and self._is_peaked()
+        if self.is_shared:
+            self.shape, self.before = ring, [(m - n) // 2 for m, n in zip(ring, shape, strict=True)]
+
+    def blur(self, device: torch.device) -> Operator:
+        """From the grid to the image."""
+        psf = self.kernel.values.to(device)
+        if not self.is_shared:
+            return Convolution(psf, self.shape, "valid")
+        # Zeros put the origin back in the middle, where trimming may have left it off.
+        sides = zip(psf.shape, self.kernel.origin, self.reaches, strict=True)
+        zeros = [count for k, origin, r in reversed(list(sides)) for count in (r - origin, r - (k - 1 - origin))]
+        return _Crop(self) @ Convolution(torch.nn.functional.pad(psf, zeros), self.shape, "periodic")
+
+    def crop(self, x: Tensor) -> Tensor:
+        return x[(..., *(slice(a, a + n) for a, n in zip(self.before, self.image_shape, strict=True)))]
+
+    def extend(self, values: Tensor, unshift: bool = False) -> Tensor:
+        """A map on the grid, with its edges repeated. `unshift` undoes the shift of an off-centre PSF."""
+        for axis in range(-len(self.shape), 0):
+            first = unshift * (self.kernel.core[axis] - self.kernel.origin[axis]) - self.before[axis]
+            index = torch.arange(first, first + self.shape[axis], device=values.device)
+            values = values.index_select(axis, index.clamp(0, values.shape[axis] - 1))
+        return values
+
+    def _is_peaked(self) -> bool:
+        near = [
+            slice(max(0, o - r // 2), o + r // 2 + 1) for o, r in zip(self.kernel.origin, self.reaches, strict=True)
+        ]
+        power = self.kernel.values.square()
+        return bool(power[tuple(near)].sum() > 0.9 * power.sum())
+
+
+class _Crop(Operator):
+    batched = True
+    _nonnegative = True
+
+    def __init__(self, margin: Margin) -> None:
+        super().__init__(margin.shape, margin.image_shape)
+        self.margin = margin
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.margin.crop(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = y.new_zeros(y.shape[: -len(self.input_shape)] + self.input_shape)
+        self.margin.crop(x).copy_(y)
+        return x
