@@ -129,7 +129,7 @@ class MM(torch.optim.Optimizer):
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume exactly where the state was saved. The state of a different problem is refused, and changes nothing."""
+        """Resume exactly where the state was saved. The state of another problem is refused and changes nothing."""
         state = state_dict["state"].get(0)
         snapshot.check_version(state)
         groups, cached = self.param_groups, (self._solver, self._layout, self._bounds, self._pending)
@@ -205,7 +205,8 @@ class MM(torch.optim.Optimizer):
     def _suited_direction(self, space: Space) -> Direction:
         has_data = any(term.operator is not None and term._data != "offset" for _, own in self._terms for term in own)
         direction: Direction = self._fixed["direction"]  # type: ignore[assignment]
-        return direction._suited(space.batch.numel(), space.size, has_data)
+        bounded = any(side is not None for group in self.param_groups for side in group["bounds"] or ())
+        return direction._suited(space.batch.numel(), space.size, has_data, bounded)
 
     @torch.no_grad()
     def _current_solver(self) -> Solver:

@@ -182,7 +182,7 @@ class Objective:
     def _scales(
         self, x: Tensor, extent: Tensor, gradient: Tensor, parts: list[Local], outside: Local | None
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-        """A positive diagonal for the Hessian, the forces in the gradient, and the projectors' and walls' parts of it."""
+        """A positive diagonal for the Hessian, the gradient's forces, and the diagonal's ramp and wall parts."""
         space, limits = self.space, torch.finfo(x.dtype)
         diagonals, forces, ramps, walls = [], [], [], []
         for (index, kernel), part in zip(self.kernels, parts, strict=True):

@@ -57,7 +57,7 @@ class Direction:
     def update(self, move: Move, memory: Memory) -> None:
         """Learn from the step just taken."""
 
-    def _suited(self, problems: int, size: int, has_terms: bool) -> "Direction":
+    def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> "Direction":
         """This direction with its open options settled for a problem, which it may refuse."""
         return self
 
@@ -79,7 +79,7 @@ class Dense(Direction):
     full_step = True
     max_size: int
 
-    def _suited(self, problems: int, size: int, has_terms: bool) -> Direction:
+    def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> Direction:
         if problems * size**2 > self.max_size**2:
             raise ValueError(
                 f"direction {type(self).__name__} holds dense matrices, and {problems * size**2:,} entries for "

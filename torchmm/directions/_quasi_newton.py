@@ -73,12 +73,13 @@ class LBFGS(Direction):
         inverse.select(-1, slot).copy_(finite(entries.div_(column(-move.curvature))))
         memory.update(count=memory["count"] + 1, curvature=move.curvature)
 
-    def _suited(self, problems: int, size: int, has_terms: bool) -> Direction:
+    def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> Direction:
         if self.history is not None or type(self) is not LBFGS:
             return self
         # A closure costs far more than a term, and comes with no preconditioner.
-        affordable = (2**18 if has_terms else 2**24) // size
-        return LBFGS(max(5, min(100, affordable, 4 * size)))
+        affordable = (2**18 if has_data else 2**24) // size
+        useful = 10 if bounded and not has_data else 100  # old steps were taken with other variables held
+        return LBFGS(max(5, min(useful, affordable, 4 * size)))
 
     def _label(self) -> str:
         return f"LBFGS({self.history})"

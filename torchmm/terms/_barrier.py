@@ -11,8 +11,8 @@ from ..linesearch import WALL_MARGIN, Line, Sample
 from ..operators import Operator
 from ._base import Term
 from ._kernel import Kernel, Local, Setting
-from ._weights import checked_weight, leading, per_problem
 from ._walls import log_line
+from ._weights import checked_weight, leading, per_problem
 
 
 class BarrierKernel(Kernel):
