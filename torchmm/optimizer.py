@@ -44,6 +44,11 @@ class MM(torch.optim.Optimizer):
         compile: fuse the elementwise work with `torch.compile`.
     """
 
+    _solver: Solver | None
+    _layout: Any  # the parameters that the solver was built for
+    _bounds: Any  # and their bounds
+    _pending: dict[str, Any] | None  # a saved state that the next solver is to take up
+
     def __init__(
         self,
         params: Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]],
@@ -82,7 +87,9 @@ class MM(torch.optim.Optimizer):
     @property
     def status(self) -> Status:
         """The iteration, loss, step size, residual and reason for stopping, after the last step."""
-        return self._monitor().status()
+        status = self._monitor().status()
+        status.loss = sum(self._frozen_values(), status.loss)
+        return status
 
     @property
     def converged(self) -> bool:
@@ -166,11 +173,10 @@ class MM(torch.optim.Optimizer):
             raise ValueError("batch_dims works with terms only, since a closure gives one loss for the whole batch")
         settings = options.settings_of(self.param_groups)
         try:
-            moving = self._moving()
-            constants = [term(p) for p, own in self._terms if all(p is not one for one in moving) for term in own]
+            constants = self._frozen_values()
             if function is None and len(constants) == len(terms):
                 return sum(constants[1:], constants[0])
-            if not moving:
+            if not self._moving():
                 raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
             solver = self._current_solver()
             closure = None if function is None else Closure(function, solver.objective, terms)
@@ -187,14 +193,18 @@ class MM(torch.optim.Optimizer):
     def _moving(self) -> list[Tensor]:
         return [p for p in self._params() if p.requires_grad or any(p is other for other in self._always)]
 
+    def _frozen_values(self) -> list[Tensor]:
+        """The terms of frozen parameters, which are part of F though they never change."""
+        moving = self._moving()
+        return [term(p) for p, own in self._terms if all(p is not one for one in moving) for term in own]
+
     def _forget_solver(self) -> None:
-        self._solver: Solver | None = None
-        self._layout: Any = None
-        self._bounds: Any = None
-        self._pending: dict[str, Any] | None = None
+        self._solver = self._layout = self._bounds = self._pending = None
 
     def _saved(self) -> dict[str, Any]:
-        return self._pending if self._pending is not None else snapshot.save(self._solver)
+        if self._pending is not None:
+            return self._pending
+        return snapshot.save(self._solver if self._layout == _layout(self._moving()) else None)
 
     def _monitor(self) -> Monitor:
         if self._pending is not None and "x" in self._pending:
@@ -212,7 +222,7 @@ class MM(torch.optim.Optimizer):
     def _current_solver(self) -> Solver:
         """The solver, built again if the parameters have changed in number, shape, dtype or device."""
         moving = self._moving()
-        layout = [(id(param), param.shape, param.dtype, param.device) for param in moving]
+        layout = _layout(moving)
         marks = [_mark(group["bounds"]) for group in self.param_groups]
         if self._solver is not None and layout == self._layout and marks == self._bounds:
             return self._solver
@@ -228,16 +238,32 @@ class MM(torch.optim.Optimizer):
             solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]))
             if self._pending is not None and "x" in self._pending:
                 snapshot.load(solver, self._pending)
+            elif self._solver is not None and self._solver.space.batch == space.batch:
+                solver.monitor.at["iteration"] = self._solver.monitor.at["iteration"]
             self._solver, self._layout, self._pending = solver, layout, None
         self._bounds = marks
         return self._solver
+
+
+def _layout(params: list[Tensor]) -> list[Any]:
+    return [(id(param), param.shape, param.dtype, param.device) for param in params]
+
+
+class _Watched:
+    """A tensor as it is now: equal only to the same tensor, not edited since."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.version = tensor, 0 if tensor.is_inference() else tensor._version
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Watched) and other.tensor is self.tensor and other.version == self.version
 
 
 def _mark(bounds: Any) -> Any:
     """What changes when bounds are replaced or edited, found without reading from the device."""
     if not isinstance(bounds, tuple | list):
         return bounds
-    return [(id(side), side._version) if isinstance(side, Tensor) else np.asarray(side).tobytes() for side in bounds]
+    return [_Watched(side) if isinstance(side, Tensor) else np.asarray(side).tobytes() for side in bounds]
 
 
 def _plain(item: Any) -> Any:

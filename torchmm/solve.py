@@ -38,6 +38,7 @@ class Result:
     """With `constraints`, how far `loss` can lie above the minimum of a convex problem."""
 
 
+@torch.inference_mode(False)  # evaluation code runs under it, and fn needs autograd
 def minimize(
     x0: Any,
     terms: Iterable[Term] = (),

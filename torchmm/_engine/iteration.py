@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._vectors import column, dot, finite
+from .._vectors import column, dot, finite, indicator
 from ..directions import NLCG, Direction, Move, Newton, Position, TruncatedNewton
 from ..linesearch import Options, search
 from .closure import Closure
@@ -19,6 +19,7 @@ from .preconditioner import Preconditioner
 from .stopping import UNBOUNDED, Monitor, Report
 from .verified import Ray, VerifiedSearch, secant_curvature
 
+LEAST_DESCENT = 0.02
 HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
 
 
@@ -110,11 +111,15 @@ class Iteration:
         """A direction that descends and is feasible up to `cap`, its slope, and the stretch that it was given."""
         box, fallback = self.objective.box, point.descent
         direction = finite(proposal * column(stretch))
+        required = None
         if point.free is not None:
+            # Bending can leave a direction that barely descends, and do so again at every iteration.
+            required = torch.minimum(-dot(point.gradient, direction), point.scores.stationarity).clamp(min=0)
             direction = torch.lerp(fallback, box.project(point.x, direction), point.free)
         if self.objective.holds_at_walls and box.wall is not None:
             direction, fallback = (box.keep_off_wall(point.x, one, point.descent) for one in (direction, fallback))
-        descends = finite(dot(point.gradient, direction)).neg_().sign_().clamp_(min=0)
+        slope = dot(point.gradient, direction)
+        descends = indicator("lt", slope if required is None else slope.add(required, alpha=LEAST_DESCENT), 0)
         direction = torch.lerp(fallback, direction, column(descends))
         if active is not None:
             direction = finite(direction * column(active))
@@ -212,6 +217,10 @@ class Iteration:
         length = step * stretch
         if self.direction.full_step:
             predicted = torch.where(used < 0.05, (4 * length).clamp(min=1), 1)
+            if self.uses_hessian and self.objective.box.bounded:  # a shorter proposal is bent less
+                predicted = torch.where(
+                    (used > 0.5) & (length < 0.25), (4 * length).clamp(min=0.1 * stretch), predicted
+                )
         else:
             predicted = torch.where(length > 0, length * 1.25 / used.clamp(0.25, 1), 1)
         return moved, change, length, curvature, dot(moved / new.metric, moved), predicted

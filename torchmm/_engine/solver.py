@@ -14,17 +14,20 @@ from .closure import Closure
 from .iteration import Iteration, Settings
 from .objective import Bounds, Images, Point
 from .start import feasible_start
-from .stopping import RUNNING, TOLERANCE, Report
+from .stopping import RUNNING, STALLED, TOLERANCE, Report
 from .verified import first_curvature
 
 
 class Solver:
+    _numbers: list[Any]
+    _tensors: list[Tensor]
+
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self.objective, self.monitor = iteration, iteration.objective, iteration.monitor
         self.space = self.objective.space
         self.point: Point | None = None
         self._bounds_moved = False
-        self._tol = 0.0
+        self._tol, self._lr = 0.0, 1.0
         self._remember_settings()
 
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
@@ -35,11 +38,13 @@ class Solver:
         """Run up to `max_iter` iterations, and return F before them."""
         if settings.tol < self._tol:
             self.monitor.resume(TOLERANCE)
-        self._tol = settings.tol
+        if settings.lr > self._lr:  # a tiny lr may be all that held it up
+            self.monitor.resume(STALLED)
+        self._tol, self._lr = settings.tol, settings.lr
         point, edits = self.point, None
         settled = point is not None and not self._bounds_moved and self._numbers == self._read_settings()[0]
         if point is not None and settled and closure is None and point.outside is None and self._will_move(settings):
-            edits = sum(self._edits(point))  # checked with the iteration's own read
+            edits = torch.add(*self._edits(point))  # checked with the iteration's own read
         elif not (settled and same_closure and point is not None and not any(map(torch.any, self._edits(point)))):
             point = self._catch_up(closure)
         assert point is not None
@@ -66,8 +71,8 @@ class Solver:
         return loss.sum()
 
     def saved_settings(self) -> dict[str, Any]:
-        """The weights and tolerance under which the cached point was judged."""
-        return {"numbers": self._numbers, "tensors": self._tensors, "tol": self._tol}
+        """The weights and options under which the cached point was judged."""
+        return {"numbers": self._numbers, "tensors": self._tensors, "tol": self._tol, "lr": self._lr}
 
     def restore(
         self, x: Tensor, images: Images, fresh: Images, outside: Local | None, settings: dict[str, Any]
@@ -75,7 +80,8 @@ class Solver:
         """Take up a saved point. Weights that differ from the saved ones will count as edited."""
         parts = self.objective.pull(self.objective.evaluate(x, images))
         self.point = self.objective.point(x, images, fresh, parts, outside)
-        self._tol, tuned = settings["tol"], (self._numbers, [tensor.tolist() for tensor in self._tensors])
+        self._tol, self._lr = settings["tol"], settings["lr"]
+        tuned = (self._numbers, [tensor.tolist() for tensor in self._tensors])
         if tuned != (settings["numbers"], [tensor.tolist() for tensor in settings["tensors"]]):
             self._numbers = []
 

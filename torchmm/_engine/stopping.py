@@ -71,17 +71,17 @@ class Monitor:
 
     def status(self) -> Status:
         at, like = self.at, self.like
-        numbers = torch.from_numpy(np.array([at["value"], at["step_size"], at["residual"]])).to(like).unbind()
+        loss, step_size, residual = torch.from_numpy(np.array([at["value"], at["step_size"], at["residual"]])).to(like)
         iteration = torch.from_numpy(np.array(at["iteration"], dtype=np.int64)).to(like.device)
         reasons = np.array(REASONS)[np.asarray(at["reason"], dtype=int)].tolist()
-        return Status(iteration, *numbers, self.reason, reasons)
+        return Status(iteration, loss, step_size, residual, self.reason, reasons)
 
     def reopen(self, changed: Any, report: Report, has_closure: bool) -> None:
         """Begin anew where the problem or the point has `changed`."""
         residual = self._residual(report)
         # Before any step a closure's curvature is a guess, so only a zero gradient is proof.
         exact = report.stationarity == 0 if has_closure else self._at_floor(report, residual, 2)
-        new = dict.fromkeys(("age", "failures", "idle", "movement", "gain"), 0.0)
+        new: dict[str, Any] = dict.fromkeys(("age", "failures", "idle", "movement", "gain"), 0.0)
         new.update(dict.fromkeys(("value", "best_value", "first_value"), report.value))
         new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
         new.update(residual=residual, best_residual=residual, reason=np.where(exact, PRECISION, RUNNING))
@@ -150,7 +150,7 @@ class Monitor:
         self._store(where & self.running, {"reason": float(reason)})
 
     def resume(self, reason: int) -> None:
-        self._store(self.at["reason"] == reason, {"reason": float(RUNNING)})
+        self._store(self.at["reason"] == reason, {"reason": RUNNING, "failures": 0, "idle": 0})
 
     def wants_refresh(self, tol: float) -> bool:
         at = self.at

@@ -30,10 +30,11 @@ class NLCG(Direction):
     def __init__(self, beta: str | Sequence[float] = "prp+") -> None:
         if isinstance(beta, str):
             self._m, self._w, self._plain = FORMULAS[one_of(beta, "beta", FORMULAS)]
-        elif isinstance(beta, Sequence) and len(beta) == 2 and min(beta) >= 0 and sum(beta) <= 1 + 1e-15:
-            self._m, self._w, self._plain = float(beta[0]), float(beta[1]), False
         else:
-            raise ValueError(f"beta must be a name, or a pair (m, w) with m, w >= 0 and m + w <= 1, not {beta!r}")
+            pair = [float(number) for number in beta] if isinstance(beta, Sequence) else []
+            if not (len(pair) == 2 and min(pair) >= 0 and sum(pair) <= 1 + 1e-15):
+                raise ValueError(f"beta must be a name, or a pair (m, w) with m, w >= 0 and m + w <= 1, not {beta!r}")
+            self._m, self._w, self._plain = pair[0], pair[1], False
         self.beta = beta if isinstance(beta, str) else (self._m, self._w)
 
     def propose(self, position: Position, memory: Memory) -> Tensor:

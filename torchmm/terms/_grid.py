@@ -23,7 +23,7 @@ class SpatialPrior(Term):
         super().__init__()
         self.weight = checked_weight(weight)
         self.spacing: float | tuple[float, ...]
-        if isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0):
+        if isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0) > 0:
             self.spacing = tuple(positive_number(step, "spacing") for step in spacing)
         else:
             self.spacing = positive_number(1 if spacing is None else spacing, "spacing")

@@ -1,0 +1,113 @@
+"""Timing a solver until it is within 1%, then 0.1%, of the solution. The clock stops while the error is taken."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .problems import Problem
+
+GOALS = (1e-2, 1e-3)
+
+
+def now(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def seconds_per_call(function: Callable[[], Any], device: torch.device, calls: int = 20, rounds: int = 5) -> float:
+    """The mean over `calls`, in the quietest of several rounds."""
+    function()
+    best = math.inf
+    for _ in range(rounds):
+        start = now(device)
+        for _ in range(calls):
+            function()
+        best = min(best, (now(device) - start) / calls)
+    return best
+
+
+class Finished(Exception):
+    pass
+
+
+@dataclass
+class Run:
+    """A solver calls `see` with every iterate."""
+
+    solution: Tensor
+    patience: float  # seconds
+    goal: float = GOALS[-1]
+    pairs: float = 0.0
+    points: list[tuple[float, float, float]] = field(default_factory=list)  # seconds, pairs, error
+    started: float = 0.0
+    preparation: float = 0.0
+
+    def begin(self) -> None:
+        """Start the clock again, after set-up that is reported apart."""
+        time_now = now(self.solution.device)
+        self.preparation, self.started, self.pairs = time_now - self.started, time_now, 0.0
+
+    def see(self, x: Tensor) -> None:
+        paused = now(self.solution.device)
+        error = float((x.detach().reshape(self.solution.shape) - self.solution).norm() / self.solution.norm())
+        self.points.append((paused - self.started, self.pairs, error))
+        if error <= self.goal or not error < 1e3 or paused - self.started > self.patience:
+            raise Finished
+        self.started += now(self.solution.device) - paused
+
+    def reached(self, goal: float = GOALS[0]) -> tuple[float, float]:
+        """Seconds and pairs; infinite if the goal was not reached."""
+        return next(((seconds, pairs) for seconds, pairs, error in self.points if error <= goal), (math.inf, math.inf))
+
+    def rank(self) -> tuple[float, float]:
+        return self.reached()[0], min((error for _, _, error in self.points if error == error), default=math.inf)
+
+    @contextlib.contextmanager
+    def counting(self, operator: Any, share: float = 1.0) -> Iterator[None]:
+        """Count the operator's products, each as `share` of half a pair."""
+
+        def counted(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            def call(vector: Tensor) -> Tensor:
+                self.pairs += share / 2
+                return product(vector)
+
+            return call
+
+        operator._matvec, operator._rmatvec = counted(operator._matvec), counted(operator._rmatvec)
+        try:
+            yield
+        finally:
+            del operator._matvec, operator._rmatvec
+
+
+Solver = Callable[[Problem, Run], None]
+
+
+def race(solver: Solver, problem: Problem, solution: Tensor, patience: float, goal: float = GOALS[-1]) -> Run:
+    problem.start()  # works out the flat level off the clock
+    run = Run(solution.to(problem.counts), patience, goal, started=now(solution.device))
+    with torch.no_grad(), run.counting(problem.operator), contextlib.suppress(Finished):
+        solver(problem, run)
+    return run
+
+
+def best_of(solvers: list[Solver], problem: Problem, solution: Tensor, patience: float, repeats: int = 3) -> Run:
+    """The run of whichever variant is first to 1%, repeated to take out noise."""
+    tried: list[tuple[Run, Solver]] = []
+    for solver in solvers if len(solvers) > 1 else []:
+        limit = min([patience / 3, *(run.reached()[0] for run, _ in tried)])
+        tried.append((race(solver, problem, solution, limit, GOALS[0]), solver))
+    best = min(tried, key=lambda pair: pair[0].rank())[1] if tried else solvers[0]
+    whole = race(best, problem, solution, patience)
+    if whole.reached()[0] < 2:
+        quickest = min(race(best, problem, solution, patience, GOALS[0]).reached()[0] for _ in range(repeats - 1))
+        factor = min(1.0, quickest / whole.reached()[0])
+        whole.points = [(seconds * factor, pairs, error) for seconds, pairs, error in whole.points]
+    return whole

@@ -1,0 +1,85 @@
+"""The paper's claim: the same directions under the MM search, a strong Wolfe search and backtracking.
+
+The other two are given what ours has: the carried image of x, so that a trial costs no operator product, and the wall.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+
+import torchmm as mm
+from torchmm._engine.iteration import HEADROOM
+
+from .problems import Problem
+from .race import Run, Solver
+from .solvers import ours
+
+Along = Callable[[float], tuple[float, float]]
+
+
+def backtracking(along: Along, value: float, slope: float, first: float, limit: float) -> float:
+    step = min(first, limit)
+    while step > 1e-10 and not along(step)[0] <= value + 1e-4 * step * slope:
+        step /= 2
+    return step
+
+
+def strong_wolfe(along: Along, value: float, slope: float, first: float, limit: float, curvature: float) -> float:
+    unit = min(first, limit)  # SciPy tries 1 first
+    with warnings.catch_warnings(action="ignore"):
+        step = scipy.optimize.line_search(
+            lambda z: along(unit * z[0])[0],
+            lambda z: np.array([unit * along(unit * z[0])[1]]),
+            np.zeros(1),
+            np.ones(1),
+            np.array([unit * slope]),
+            value,
+            c2=curvature,
+            amax=limit / unit,
+        )[0]
+    return (
+        backtracking(along, value, slope, limit if limit < 4 * first else first, limit) if step is None else unit * step
+    )
+
+
+def with_search(problem: Problem, run: Run, direction: str, rule: Callable[..., float]) -> None:
+    x = problem.start()
+    optimizer = mm.MM([x], problem.terms(), bounds=(0, None), direction=direction)
+    iteration = optimizer._current_solver().iteration
+    objective = iteration.objective
+
+    def search(point: Any, ray: Any, options: Any, lr: Any) -> Any:
+        changes, seen = objective.arguments(ray.direction, ray.deltas), {}
+
+        def along(step: float) -> tuple[float, float]:
+            if step not in seen:
+                locals_ = objective.evaluate(*objective.move(point, ray.direction, ray.deltas, x.new_tensor(step)))
+                slope = sum(float(local.gradient @ change) for local, change in zip(locals_, changes, strict=True))
+                seen[step] = sum(float(local.value) for local in locals_), slope
+            return seen[step]
+
+        data = objective.kernels[0][1]
+        nearness = 0.0 if data.offset is None else -float((changes[0] / (point.images[0] + data.offset)).min())
+        limit = min(float(ray.cap), 0.99 / nearness if nearness > 0 else math.inf, 1e6)
+        first = 1 / HEADROOM if direction == "lbfgs" else 1.0
+        step = x.new_tensor(rule(along, float(point.scores.value), float(ray.slope), first, limit))
+        return step, torch.zeros_like(step), *objective.move(point, ray.direction, ray.deltas, step)
+
+    iteration._search = search
+    while optimizer._monitor().reason == "running":
+        optimizer.step()
+        run.see(x)
+
+
+def searches(direction: str) -> dict[str, Solver]:
+    found: dict[str, Solver] = {f"MM, J = {j}": partial(ours, direction=direction, mm_iters=j) for j in (1, 2, 3, 5)}
+    wolfe = partial(strong_wolfe, curvature=0.9 if direction == "lbfgs" else 0.1)
+    for name, rule in (("strong Wolfe", wolfe), ("backtracking", backtracking)):
+        found[name] = partial(with_search, direction=direction, rule=rule)
+    return found

@@ -1,0 +1,224 @@
+"""MM and its peers. Every peer gets our operators, our hand-written gradients and a variable of order one.
+
+Where a peer has a setting that matters, it comes as several variants, and the best on each problem counts.
+"""
+
+import contextlib
+import itertools
+import math
+import warnings
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+import torchmm as mm
+from torchmm.terms._kernel import Kernel, Local, Setting
+
+from .problems import Problem
+from .race import Run, Solver, now
+
+SUBSETS = 20
+
+
+def ours(problem: Problem, run: Run, **options: Any) -> None:
+    x = problem.start()
+    optimizer = mm.MM([x], problem.terms(), bounds=(0, None), **options)
+    if options.get("compile"):
+        with torch.no_grad():
+            for _ in range(3):
+                optimizer.step()
+        x.copy_(problem.start())
+        run.begin()
+    while optimizer._monitor().reason == "running":
+        optimizer.step()
+        run.see(x)
+
+
+class Loss:
+    """F and its gradient, on flat vectors."""
+
+    def __init__(self, problem: Problem) -> None:
+        start = problem.start()
+        self.start, self.level = start.flatten(), float(start.mean())
+        self.data, self.prior = (term._bind(Setting(start, 0)) for term in problem.terms())
+        self.prior.diagonal = lambda stiffnesses: stiffnesses[0]  # work that only MM needs
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        data, prior = at(self.data, x), at(self.prior, x)
+        return data.value + prior.value, data.gradient + prior.gradient
+
+    def of_root(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self(self.level * u * u)
+        return value, gradient * u * (2 * self.level)
+
+
+def at(kernel: Kernel, x: Tensor) -> Local:
+    return kernel.pull(kernel.evaluate(kernel.project(x)))
+
+
+def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = False) -> None:
+    problem = problem.to(dtype, problem.counts.device)
+    problem.operator.T(problem.operator(problem.start()))
+    run.begin()
+    run.preparation = 0.0
+    loss = Loss(problem)
+    start, scale = loss.start, torch.full_like(loss.start, loss.level)
+    if rescaled:  # by MM's own diagonal; at a flat start that is flat too, so it is taken one step in
+        image = problem.start()
+        optimizer = mm.MM([image], problem.terms(), bounds=(0, None))
+        optimizer.step()
+        start, scale = image.flatten(), optimizer._solver.point.metric.sqrt()
+        scale = scale * (loss.level / scale.mean())
+
+    def function(z: Any) -> tuple[float, Any]:
+        if not run.preparation:  # SciPy converts the bounds in a Python loop, which is set-up and not solving
+            run.preparation = now(scale.device) - entered
+            run.started += run.preparation
+        value, gradient = loss(torch.from_numpy(z).to(scale) * scale)
+        return float(value), (gradient * scale).double().cpu().numpy()
+
+    entered = now(scale.device)
+    scipy.optimize.minimize(
+        function,
+        (start / scale).double().cpu().numpy(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(0, np.inf),
+        callback=lambda z: run.see(torch.from_numpy(z).to(scale) * scale),
+        options={"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6},
+    )
+
+
+def torch_lbfgs(problem: Problem, run: Run, history: int) -> None:
+    loss = Loss(problem)
+    u = torch.ones_like(loss.start)
+
+    def closure() -> Tensor:
+        with torch.no_grad():
+            value, u.grad = loss.of_root(u)
+            run.see(loss.level * u * u)
+        return value
+
+    tight = {"tolerance_grad": 0, "tolerance_change": 0}
+    torch.optim.LBFGS([u], max_iter=10**6, history_size=history, line_search_fn="strong_wolfe", **tight).step(closure)
+
+
+def pytorch_minimize(problem: Problem, run: Run, method: str) -> None:
+    import torchmin
+
+    loss = Loss(problem)
+
+    def function(u: Tensor) -> Tensor:
+        with torch.no_grad():
+            value, gradient = loss.of_root(u.detach())
+        return value + gradient @ (u - u.detach())
+
+    options = {"history_size": 10, "gtol": 0, "xtol": 0, "gtd_tol": 0} if method == "l-bfgs" else {"gtol": 0}
+    start = torch.ones_like(loss.start)
+    torchmin.minimize(function, start, method, 10**6, options=options, callback=lambda u: run.see(loss.level * u * u))
+
+
+def deepinv_fista(problem: Problem, run: Run, step: float) -> None:
+    """The step is in units of the inverse curvature at the start, from the row sums."""
+    from deepinv.optim.optim_iterators import FISTAIteration
+
+    loss = Loss(problem)
+    stiffness = loss.data.scales(loss.start, at(loss.data, loss.start))[0].max() + 8 * problem.weight / problem.eps
+    fidelity = SimpleNamespace(grad=lambda x, y, physics: loss(x)[1])
+    positivity = SimpleNamespace(prox=lambda x, *_, **__: x.clamp(min=0))
+    settings = {"stepsize": step / float(stiffness), "a": 3, "lambda": 1, "g_param": None}
+    iteration, state = FISTAIteration(has_cost=False), {"est": (loss.start, loss.start)}
+    while True:
+        state = iteration(state, fidelity, positivity, settings, None, None)
+        run.see(state["est"][0])
+
+
+def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
+    from deepinv.optim import BSREMIteration
+
+    with contextlib.ExitStack() as stack:
+        kernels = subsets(problem, run, stack) if problem.operator._is_projector else None
+        loss = Loss(problem)
+        kernels = kernels or [loss.data]
+        physics = [
+            SimpleNamespace(background=None, A=lambda x, k=k, **_: k.project(x) + k.offset, A_adjoint=k.back)
+            for k in kernels
+        ]
+        counts, sensitivities = [k.counts for k in kernels], [k.sensitivity[None, None] for k in kernels]
+        prior = SimpleNamespace(grad=lambda x, _: at(loss.prior, x[0, 0]).gradient)
+        fidelity = SimpleNamespace(data_fidelity_list=[None] * len(kernels))
+        iteration, state = BSREMIteration(eps=1e-6 * min(1.0, loss.level)), {"est": (loss.start[None, None], None)}
+        for epoch in itertools.count():
+            settings = {"stepsize": step / (1 + 0.1 * epoch * (len(kernels) > 1)), "lambda": 1, "g_param": None}
+            state = iteration(state, fidelity, prior, settings, counts, physics, sensitivities)
+            run.see(state["est"][0])
+
+
+def mlem(problem: Problem, run: Run) -> None:
+    """Richardson-Lucy, with the prior one step late."""
+    loss = Loss(problem)
+    x, data = loss.start, loss.data
+    while True:
+        denominator = data.sensitivity + at(loss.prior, x).gradient
+        x = x * data.back(data.counts / (data.project(x) + data.offset)) / denominator.clamp(min=0.1 * data.sensitivity)
+        run.see(x)
+
+
+def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int = SUBSETS) -> list[Kernel]:
+    """Interleaved subsets that keep symmetric views together, so that they share weights as the whole does."""
+    angles = np.asarray(problem.operator._angles)
+    orbit = np.unique(np.minimum(angles % 90, 90 - angles % 90).round(3), return_inverse=True)[1]
+    chosen = [np.flatnonzero(orbit % count == number) for number in range(count)]
+    operators = [problem.operator._subset(views) for views in chosen]
+    for operator in operators:
+        operator.T(operator(problem.start()))
+    run.begin()
+    for operator, views in zip(operators, chosen, strict=True):
+        stack.enter_context(run.counting(operator, len(views) / len(angles)))
+    terms = [problem.data_term(operator, views) for operator, views in zip(operators, chosen, strict=True)]
+    return [term._bind(Setting(problem.start(), 0)) for term in terms]
+
+
+def svrg(problem: Problem, run: Run, step: float, count: int) -> None:
+    """Variance-reduced steps over subsets after one plain epoch, preconditioned by the data's and prior's diagonals."""
+    with contextlib.ExitStack() as stack:
+        kernels = subsets(problem, run, stack, count)
+        x = problem.start().flatten()
+        prior = problem.prior()._bind(Setting(problem.start(), 0))
+        order, kept, mean = np.random.default_rng(0), [], None
+        for epoch in itertools.count():
+            if epoch % 2:
+                kept = [at(kernel, x).gradient for kernel in kernels]
+                mean = torch.stack(kept).sum(0)
+            metric = 1 / (sum(kernel.scales(x, None)[0] for kernel in kernels) + 1.5 * at(prior, x).curvature)
+            for number in order.permutation(count):
+                gradient = at(kernels[number], x).gradient
+                gradient = count * gradient if mean is None else count * (gradient - kept[number]) + mean
+                gradient += at(prior, x).gradient
+                x = torch.addcmul(x, metric, gradient, value=-step / math.sqrt(1 + 0.05 * epoch)).clamp_(min=0)
+                run.see(x)
+
+
+def peers(problem: Problem) -> dict[str, list[Solver]]:
+    with warnings.catch_warnings(action="ignore"):
+        import deepinv  # noqa: F401  (imported here to keep it off the clock)
+        import torchmin  # noqa: F401
+    dtypes, emission = (torch.float32, torch.float64), problem.blank is None
+    found: dict[str, list[Solver]] = {
+        "SciPy L-BFGS-B": [partial(lbfgsb, dtype=dtype) for dtype in dtypes],
+        "L-BFGS-B, rescaled": [partial(lbfgsb, dtype=dtype, rescaled=True) for dtype in dtypes],
+        "torch LBFGS on u²": [partial(torch_lbfgs, history=history) for history in (5, 20)],
+        "pytorch-minimize on u²": [partial(pytorch_minimize, method=method) for method in ("l-bfgs", "cg")],
+        "deepinv": [partial(deepinv_fista, step=step) for step in (1, 0.3, 3, 0.05)],
+    }
+    if emission:
+        found["deepinv"] += [partial(deepinv_bsrem, step=step) for step in (1, 0.3)]
+        found["Richardson-Lucy / MLEM"] = [mlem]
+    if problem.operator._is_projector:
+        found["SVRG"] = [partial(svrg, step=step, count=n) for n in (SUBSETS, 8) for step in (1.0, 1.5, 0.6)]
+    return found

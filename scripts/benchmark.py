@@ -1,0 +1,171 @@
+"""Measure MM beside its peers, and print Markdown tables. docs/performance.md explains the method."""
+
+import argparse
+import math
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import torchmm as mm
+from bench import closures, size
+from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
+from bench.race import GOALS, Run, best_of, now, race, seconds_per_call
+from bench.searches import searches
+from bench.solvers import ours, peers
+from bench.tables import geometric_mean, table
+
+SECTIONS = ("peers", "cost", "searches", "closures", "size")
+BASELINE = "SciPy L-BFGS-B"
+SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
+
+Cases = dict[str, tuple[Problem, torch.Tensor]]
+Runs = dict[str, dict[str, Run]]  # by problem, then by solver
+
+
+def cell(run: Run | None, goal: float) -> str:
+    if run is None:
+        return ""
+    seconds, pairs = run.reached(goal)
+    return "–" if math.isinf(seconds) else f"{1000 * seconds:.0f} ({pairs:.0f})"
+
+
+def show(runs: Runs, goal: float) -> None:
+    solvers = dict.fromkeys(solver for row in runs.values() for solver in row)
+    rows = [[solver, *(cell(row.get(solver), goal) for row in runs.values())] for solver in solvers]
+    print(table([f"ms (pairs) to {goal:.1%}", *runs], rows), end="\n\n", flush=True)
+
+
+def show_means(label: str, values: dict[str, float]) -> None:
+    for title, names in SETS.items():
+        if present := [values[name] for name in names if name in values]:
+            print(f"{label}, {title}: {geometric_mean(present):.2f}")
+
+
+def against_peers(cases: Cases, plot: Path | None) -> None:
+    runs: Runs = {}
+    for name, (problem, solution) in cases.items():
+        runs[name] = {"MM": best_of([ours], problem, solution, 120)}
+        seconds = runs[name]["MM"].reached()[0]
+        for peer, variants in peers(problem).items():
+            runs[name][peer] = best_of(variants, problem, solution, seconds * (90 if peer == BASELINE else 15))
+    for goal in GOALS:
+        show(runs, goal)
+    times = {name: {solver: run.reached()[0] for solver, run in row.items()} for name, row in runs.items()}
+    over_baseline = {name: row[BASELINE] / row["MM"] for name, row in times.items()}
+    over_best = {name: min(t for solver, t in row.items() if solver != "MM") / row["MM"] for name, row in times.items()}
+    rows = [
+        [label, *(f"{ratio:.1f}" for ratio in row.values())]
+        for label, row in ((BASELINE, over_baseline), ("the best peer", over_best))
+    ]
+    print(table(["times faster than", *runs], rows), end="\n\n")
+    show_means(f"times faster than {BASELINE}", over_baseline)
+    if plot is not None:
+        draw(runs).savefig(plot, dpi=80)
+
+
+def draw(runs: Runs) -> Figure:
+    solvers = list(dict.fromkeys(solver for row in runs.values() for solver in row))
+    figure = Figure((14, 6.5), layout="constrained")
+    *panels, corner = figure.subplots(2, 4).flat
+    lines = {}
+    # The Fermi data's licence does not let a picture made from them go with the project.
+    for panel, name in zip(panels, (name for name in runs if name != "fermi"), strict=False):
+        for solver, run in runs[name].items():
+            seconds, _, errors = zip(*run.points, strict=True)
+            style = {"color": f"C{solvers.index(solver)}", "linewidth": 2.5 if solver == "MM" else 1}
+            (lines[solver],) = panel.loglog(seconds, errors, **style)
+        panel.set(title=name, xlabel="seconds", ylabel="relative error", ylim=(GOALS[-1], 1.5))
+        panel.axhline(GOALS[0], color="grey", linestyle=":")
+    for panel in (*panels, corner):
+        panel.set_axis_on() if panel.lines else panel.set_axis_off()
+    corner.legend(lines.values(), lines, loc="center", frameon=False)
+    return figure
+
+
+def iteration_cost(problem: Problem, compiled: bool) -> tuple[float, float]:
+    """The cost of an iteration in pairs, and the seconds that the first steps took."""
+    x, operator = problem.start(), problem.operator
+    optimizer = mm.MM([x], problem.terms(), bounds=(0, None), compile=compiled)
+    start = now(x.device)
+    for _ in range(3):
+        optimizer.step()
+    warm_up, steps, pairs = now(x.device) - start, [], []
+    for _ in range(5):
+        x.copy_(problem.start())
+        for _ in range(5):
+            optimizer.step()
+        steps.append(seconds_per_call(optimizer.step, x.device, 12, 1))
+        pairs.append(seconds_per_call(lambda: operator.T(operator(x)), x.device, 12, 1))
+    return min(steps) / min(pairs), warm_up
+
+
+def costs(cases: Cases, building: dict[str, float]) -> None:
+    eager, fused = (
+        {name: iteration_cost(case[0], compiled) for name, case in cases.items()} for compiled in (False, True)
+    )
+    compiled_runs = [race(partial(ours, compile=True), *case, 120, GOALS[0]) for case in cases.values()]
+    gains = {name: size.batch_gain(cases[name][0]) for name in TOMOGRAPHY if name in cases}
+    rows = [
+        ["an iteration, in pairs", *(f"{cost:.2f}" for cost, _ in eager.values())],
+        ["the same with `compile=True`", *(f"{cost:.2f}" for cost, _ in fused.values())],
+        ["ms (pairs) to 1% with `compile=True`", *(cell(run, GOALS[0]) for run in compiled_runs)],
+        ["compiling, s", *(f"{seconds:.0f}" for _, seconds in fused.values())],
+        ["building the operator, ms", *(f"{1000 * seconds:.0f}" for seconds in building.values())],
+        ["a batch of 8 against one at a time", *(f"{gains[name]:.1f}×" if name in gains else "" for name in cases)],
+    ]
+    print(table(["", *cases], rows), end="\n\n")
+    show_means("an iteration in pairs", {name: cost for name, (cost, _) in eager.items()})
+    show_means("compiled", {name: cost for name, (cost, _) in fused.items()})
+    show_means("batch gain", gains)
+
+
+def line_searches(cases: Cases) -> None:
+    for direction in ("lbfgs", "nlcg"):
+        print(f"\ndirection={direction}\n")
+        solvers = searches(direction).items()
+        show(
+            {name: {label: race(s, *case, 5, GOALS[0]) for label, s in solvers} for name, case in cases.items()},
+            GOALS[0],
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--problems", nargs="+", choices=list(BUILDERS), default=list(BUILDERS))
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--plot", type=Path, help="write the convergence curves here")
+    cache = Path(tempfile.gettempdir()) / "torchmm-benchmark"
+    parser.add_argument("--cache", type=Path, default=cache, help="where the reference solutions are kept")
+    arguments = parser.parse_args()
+    sections, device = arguments.sections, arguments.device
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads\n")
+
+    cases: Cases = {}
+    building = {}
+    for name in arguments.problems if {"peers", "cost", "searches"} & set(sections) else []:
+        if name in MEASURED and data_folder() is None:
+            print(f"skipping {name}: set TORCHMM_DATA to the folder of public measured data\n")
+            continue
+        problem = BUILDERS[name]()
+        cases[name] = problem.to(torch.float32, device), reference(BUILDERS[name](), arguments.cache).to(device)
+        start, operator = now(device), problem.operator
+        operator.T(operator(torch.ones(operator.input_shape, device=device)))
+        building[name] = now(device) - start
+    if "peers" in sections:
+        against_peers(cases, arguments.plot)
+    if "cost" in sections:
+        costs(cases, building)
+    if "searches" in sections:
+        line_searches(cases)
+    if "closures" in sections:
+        print(closures.report(), end="\n\n")
+    if "size" in sections:
+        print(size.report(device))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Every example, and every Python block of the docs, runs as written."""
+
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+import torchmm as mm
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def improvement(output):
+    before, after = re.search(r"error before ([\d.]+), after ([\d.]+)", output).groups()
+    return float(after) / float(before)
+
+
+@pytest.mark.parametrize("name", ["deblur", "tomography"])
+def test_training_loops(name, example, device, tmp_path):
+    with torch.device("cpu"):
+        assert improvement(example(f"{name}.py", "--device", device.type)) < 0.7
+    assert (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("name", ["network_prior", "own_term"])
+def test_extensions(name, example):
+    assert improvement(example(f"{name}.py")) < 0.85
+
+
+def test_constrained_qp(example):
+    assert example("constrained_qp.py").count("x = 0.500000, y = 1.500000") == 2
+
+
+def log_mean(output):
+    return float(re.search(r"log mean ([\d.]+)", output).group(1))
+
+
+def test_nmr_simulated(example):
+    assert log_mean(example("nmr_entropy.py")) == pytest.approx((5 * 80) ** 0.5, rel=0.1)
+
+
+def test_nmr_agrees_with_the_instrument(example, data_dir):
+    assert log_mean(example("nmr_entropy.py", data_dir / "nmr_t2/CPMG_bunter.txt")) == pytest.approx(12.777, rel=0.1)
+
+
+def test_sharded_views():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [sys.executable, *launch, ROOT / "examples/sharded_views.py"]
+    assert improvement(subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout) < 0.2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(compile(block, str(page), "exec"), namespace)
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_everything_public_has_a_docstring():
+    modules = [mm, mm.directions, mm.distributed, mm.psf, mm.testing]
+    public = [getattr(module, name) for module in modules for name in module.__all__ if name != "__version__"]
+    assert [item for item in public if not item.__doc__] == []
