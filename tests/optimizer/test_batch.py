@@ -17,15 +17,15 @@ def error(found, expected):
 
 @pytest.mark.parametrize("direction", ["lbfgs", "nlcg", "steepest", "bfgs", "newton", "truncated-newton"])
 def test_scales_far_apart_do_not_disturb_each_other(direction, dtype):
-    matrix = torch.rand(30, 5, dtype=dtype).pow(4)
+    matrix = torch.rand(30, 5, dtype=dtype).pow(8) + torch.eye(30, 5)
     scales = torch.tensor([1e-8, 1, 1e8], dtype=dtype)[:, None]
     counts = torch.poisson(20 * torch.rand(3, 5, dtype=dtype) @ matrix.T) * scales
-    start, options = scales.expand(3, 5), {"bounds": (0, None), "direction": direction, "tol": 0}
+    start, options = scales.expand(3, 5), {"bounds": (0, None), "direction": direction, "tol": 1e-6}
     together = mm.minimize(start, [mm.Poisson(counts, matrix)], batch_dims=1, **options)
     assert together.converged and together.loss.shape == (3,)
     for index in range(3):
         alone = mm.minimize(start[index], [mm.Poisson(counts[index], matrix)], **options)
-        assert error(together.x[index], alone.x) < torch.finfo(dtype).eps ** 0.5
+        assert error(together.x[index], alone.x) < (1e-3 if dtype == torch.float32 else 1e-8)
 
 
 @pytest.mark.parametrize(

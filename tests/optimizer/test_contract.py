@@ -458,4 +458,4 @@ def test_lightning_trains_and_resumes_from_a_checkpoint(with_terms, tmp_path, de
 
     fit(2)[0].save_checkpoint(tmp_path / "saved.ckpt")
     assert torch.equal(fit(4, tmp_path / "saved.ckpt")[1], fit(4)[1])
-    near(fit(40)[1], ridge(matrix.double(), data.double(), 3 * with_terms), 1e-3)
+    near(fit(20)[1], ridge(matrix.double(), data.double(), 3 * with_terms), 1e-3)

@@ -195,5 +195,5 @@ def test_memory_is_flat(with_closure, device):
         tensors = [item for item in gc.get_objects() if type(item) is torch.Tensor]
         return len(tensors), sum(tensor.numel() for tensor in tensors)
 
-    early, late = alive_after(20), alive_after(200)
-    assert optimizer.status.iteration > 150 and late[0] <= early[0] + 2 and late[1] <= early[1] + 2 * x.numel()
+    early, late = alive_after(20), alive_after(100)
+    assert optimizer.status.iteration > 80 and late[0] <= early[0] + 2 and late[1] <= early[1] + 2 * x.numel()

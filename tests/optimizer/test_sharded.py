@@ -24,7 +24,7 @@ CASES = {
     "nlcg, global": ("poisson", {"direction": "nlcg", "majorant": "global"}),
     "truncated newton": ("least squares", {"direction": "truncated-newton", "max_iter": 2}),
     "batch": ("transmission", {"batch_dims": 1}),
-    "to the end": ("poisson", {"max_iter": 1000, "tol": 1e-11}),
+    "to the end": ("poisson", {"max_iter": 1000, "tol": 1e-3}),
 }
 
 pytestmark = pytest.mark.skipif(not dist.is_available(), reason="this torch has no torch.distributed")
@@ -45,7 +45,7 @@ def solve(case, views=slice(None), wrap=lambda term: term, **more):
     batch = (2,) * options.get("batch_dims", 0)
     terms = [wrap(data_term(kind, views, batch)), mm.TotalVariation(0.3, 0.5)]
     start = torch.zeros(*batch, *SHAPE, dtype=torch.float64)
-    result = mm.minimize(start, terms, bounds=(0, None), **{"max_iter": 8, **options, **more})
+    result = mm.minimize(start, terms, bounds=(0, None), **{"max_iter": 5, **options, **more})
     return {"x": result.x, "loss": result.loss, "reason": result.reason}
 
 

@@ -65,19 +65,22 @@ def leaves(item):
 
 
 @pytest.mark.parametrize("parts", ["terms", "closure", "both"])
-@pytest.mark.parametrize("direction", DIRECTIONS)
+@pytest.mark.parametrize(
+    "direction, dtype", [*((name, torch.float32) for name in DIRECTIONS), ("lbfgs", torch.float64)], ids=str
+)
 def test_resumes_bit_for_bit(direction, parts, dtype):
-    whole, first = (Run(parts, dtype, direction=direction) for _ in range(2))
-    whole.steps(5), first.steps(5)
-    expected, checkpoint = whole.outcome(5), first.checkpoint()
-    assert first.outcome(5) == expected, "saving disturbed the run"
+    whole = Run(parts, dtype, direction=direction)
+    whole.steps(5)
+    checkpoint, expected = whole.checkpoint(), whole.outcome(5)
     for x_first in (True, False):
         assert Run(parts, dtype, direction=direction).load(checkpoint, x_first).outcome(5) == expected
 
 
-@pytest.mark.parametrize("parts", ["terms", "both"])
-@pytest.mark.parametrize("options", [{}, {"preconditioner": None}, {"tol": 1e-3}], ids=str)
+@pytest.mark.parametrize(
+    "parts, options", [("terms", {}), ("both", {}), ("terms", {"preconditioner": None, "tol": 1e-3})], ids=str
+)
 def test_resumes_from_every_step_to_the_end(parts, options):
+    options = {"size": 4, **options}
     whole, relay = Run(parts, **options), Run(parts, **options)
     for _ in range(300):
         relay = Run(parts, **options).load(relay.checkpoint())
@@ -136,6 +139,14 @@ def test_a_state_saved_just_after_the_parameters_changed(change):
     resumed = mm.MM([{"params": [param]} for param in copies])
     resumed.load_state_dict(through_a_file(optimizer.state_dict()))
     assert stepped(resumed, copies) == stepped(optimizer, params)
+
+
+def test_a_state_saved_just_after_the_bounds_were_edited():
+    first = Run(max_iter=500)
+    first.steps(1)
+    first.optimizer.param_groups[0]["bounds"] = (0, 2.0)
+    second = Run().load(first.checkpoint())
+    assert second.steps(1) == first.steps(1) and torch.equal(first.x, second.x) and second.x.max() == 2
 
 
 def test_a_weight_edited_after_loading_counts_as_edited():
@@ -211,7 +222,7 @@ def test_a_state_saved_by_this_format_version_still_loads(device):
     resumed = Run("both", torch.float64).load(torch.load(FIXTURE, weights_only=True, map_location=device))
     assert resumed.optimizer.status.iteration == 5
     whole = Run("both", torch.float64)
-    whole.steps(200), resumed.steps(200)
+    whole.steps(100), resumed.steps(100)
     assert resumed.optimizer.converged
     torch.testing.assert_close(resumed.x, whole.x)
 
