@@ -42,7 +42,7 @@ class BarrierSchedule:
         self.barriers = list(barrier) if isinstance(barrier, Sequence) else [barrier]
         if not isinstance(optimizer, MM) or optimizer._fixed["batch_dims"]:
             raise TypeError("optimizer must be an MM without batch_dims")
-        handed = [term for _, terms in optimizer._terms for term in terms]
+        handed = [part for _, terms in optimizer._terms for term in terms for part in term.modules()]
         if not self.barriers or not all(isinstance(one, LogBarrier) and one in handed for one in self.barriers):
             raise ValueError("barrier must be a LogBarrier that is among the optimizer's terms")
         self.factor = positive_number(factor, "factor")

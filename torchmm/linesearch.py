@@ -66,13 +66,9 @@ def search(
         move = move.nan_to_num(0.0, torch.inf, 0.0)
         if sample.reach is not None:
             move = torch.fmin(move, sample.reach)
-        if sample.nearness is not None:
-            margin = WALL_MARGIN * torch.finfo(slope.dtype).eps
-            if not move_number:
-                short_of_wall = (1 - margin) / sample.nearness.abs()
-                cap = short_of_wall if cap is None else torch.fmin(cap, short_of_wall)
-            else:  # a wall may also be one that a term sets anew at every step
-                move = torch.fmin(move, (1 - margin) / sample.nearness.abs())
+        if sample.nearness is not None and not move_number:  # in floating point a root can round onto the wall
+            short_of_wall = (1 - WALL_MARGIN * torch.finfo(slope.dtype).eps) / sample.nearness
+            cap = short_of_wall if cap is None else torch.fmin(cap, short_of_wall)
         move = torch.maximum(move, -step if both_ways and sample.reversible else zero)
         start, step = step, step + move
         if cap is not None:
@@ -97,7 +93,7 @@ def minimiser(slope: Tensor, curvature: Tensor, ahead: Tensor, nearness: Tensor 
     pull = torch.addcmul(ahead, slope, nearness, value=-1)
     cross = curvature.sqrt() * ahead.sqrt()
     root = torch.hypot(pull - curvature, cross + cross)
-    return -(slope + slope) / (pull + curvature + root)
+    return (slope + slope).div_(root.add_(pull).add_(curvature)).neg_()
 
 
 def combine(samples: Sequence[Sample]) -> Sample:

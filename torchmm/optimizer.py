@@ -101,6 +101,9 @@ class MM(torch.optim.Optimizer):
 
         The closure computes a loss, calls `backward()` on it and returns it. It must leave out the terms.
         """
+        if torch.is_inference_mode_enabled() and not any(param.is_inference() for param in self._params()):
+            with torch.inference_mode(False):  # else the state could not be updated outside that mode
+                return self._step(closure)
         return self._step(closure)
 
     def reset(self) -> None:
@@ -204,7 +207,10 @@ class MM(torch.optim.Optimizer):
     def _saved(self) -> dict[str, Any]:
         if self._pending is not None:
             return self._pending
-        return snapshot.save(self._solver if self._layout == _layout(self._moving()) else None)
+        solver, marks = self._solver, [_mark(group["bounds"]) for group in self.param_groups]
+        # After such changes the next step starts afresh, so there is nothing to keep.
+        outdated = self._layout != _layout(self._moving()) or self._bounds != marks
+        return snapshot.save(None if outdated or solver is None or solver.bounds_moved else solver)
 
     def _monitor(self) -> Monitor:
         if self._pending is not None and "x" in self._pending:
@@ -213,7 +219,8 @@ class MM(torch.optim.Optimizer):
         return self._solver.monitor if self._solver else Monitor(first, first.shape[: self._fixed["batch_dims"]])
 
     def _suited_direction(self, space: Space) -> Direction:
-        has_data = any(term.operator is not None and term._data != "offset" for _, own in self._terms for term in own)
+        inner = [part for _, own in self._terms for term in own for part in term.modules() if isinstance(part, Term)]
+        has_data = any(term.operator is not None and term._data != "offset" for term in inner)
         direction: Direction = self._fixed["direction"]  # type: ignore[assignment]
         bounded = any(side is not None for group in self.param_groups for side in group["bounds"] or ())
         return direction._suited(space.batch.numel(), space.size, has_data, bounded)

@@ -34,11 +34,8 @@ class Closure:
         value = torch.as_tensor(loss.detach() if isinstance(loss, Tensor) else loss, dtype=x.dtype, device=x.device)
         if value.numel() != 1:
             raise ValueError(f"the closure must return one number, not shape {tuple(value.shape)}")
-        if (
-            getattr(loss, "requires_grad", False)
-            and all(p.grad is None for p in space.params)
-            and _reaches(loss, space.params)
-        ):
+        silent = all(param.grad is None for param in space.params) and bool(value.isfinite())
+        if silent and (not self.terms or (isinstance(loss, Tensor) and _reaches(loss, space.params))):
             raise RuntimeError("the closure left no gradient on any parameter; call loss.backward() in it")
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.detach().to_dense() for p in space.params]
         return Local(value.reshape(()).clone(), space.join(grads).clone())

@@ -148,7 +148,7 @@ class Objective:
         extent = x.abs().amax(-1)
         diagonal, force, ramp, at_wall = self._scales(x, extent, gradient, parts, outside)
         metric = yardstick = diagonal.reciprocal()
-        descent = natural = (gradient * metric).neg_()
+        descent = natural = torch.addcmul(space.zero, gradient, metric, value=-1)
         free = None
         if box.bounded:
             descent = box.project(x, natural)

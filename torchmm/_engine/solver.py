@@ -26,13 +26,13 @@ class Solver:
         self.iteration, self.objective, self.monitor = iteration, iteration.objective, iteration.monitor
         self.space = self.objective.space
         self.point: Point | None = None
-        self._bounds_moved = False
+        self.bounds_moved = False
         self._tol, self._lr = 0.0, 1.0
         self._remember_settings()
 
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
         self.objective.set_bounds(bounds)
-        self._bounds_moved = True
+        self.bounds_moved = True
 
     def step(self, closure: Closure | None, settings: Settings, same_closure: bool = False) -> Tensor:
         """Run up to `max_iter` iterations, and return F before them."""
@@ -42,7 +42,7 @@ class Solver:
             self.monitor.resume(STALLED)
         self._tol, self._lr = settings.tol, settings.lr
         point, edits = self.point, None
-        settled = point is not None and not self._bounds_moved and self._numbers == self._read_settings()[0]
+        settled = point is not None and not self.bounds_moved and self._numbers == self._read_settings()[0]
         if point is not None and settled and closure is None and point.outside is None and self._will_move(settings):
             edits = torch.add(*self._edits(point))  # checked with the iteration's own read
         elif not (settled and same_closure and point is not None and not any(map(torch.any, self._edits(point)))):
@@ -93,7 +93,7 @@ class Solver:
         objective, old = self.objective, self.point
         everywhere = np.ones(self.space.batch, dtype=bool)
         moved, retuned = (everywhere, everywhere) if old is None else self.iteration.read(self._edits(old)) > 0
-        if self._bounds_moved:
+        if self.bounds_moved:
             moved = everywhere
         if self._numbers != self._read_settings()[0] or (
             old is not None and (old.outside is None) != (closure is None)
@@ -124,7 +124,7 @@ class Solver:
 
         self.iteration.forget(moved)
         self.monitor.reopen(changed, Report(*self.iteration.read(point.scores)), closure is not None)
-        self.point, self._bounds_moved = point, False
+        self.point, self.bounds_moved = point, False
         self._remember_settings()
         return point
 

@@ -23,6 +23,7 @@ class Space:
                 raise ValueError(f"batch_dims={batch_dims} needs that many leading axes, the same in all of {shapes}")
         self.params = list(params)
         self.like = first.detach().new_empty(())
+        self.zero = torch.zeros_like(self.like)
         self.batch = first.shape[:batch_dims]
         self.sizes = [param.shape[batch_dims:].numel() for param in params]
         self.starts = [0, *itertools.accumulate(self.sizes)]
@@ -54,8 +55,10 @@ class Space:
         for index, part in parts:
             before = blocks[index]
             blocks[index] = part if before is None else before + part
+        if len(blocks) == 1 and blocks[0] is not None and blocks[0].shape == like.shape:
+            return blocks[0]
         full = [
-            (self.like.new_zeros(()) if block is None else block).expand(*like.shape[:-1], size)
+            (self.zero if block is None else block).expand(*like.shape[:-1], size)
             for block, size in zip(blocks, self.sizes, strict=True)
         ]
         return full[0] if len(full) == 1 else torch.cat(full, -1)

@@ -16,6 +16,11 @@ def feasible_start(objective: Objective, x: Tensor) -> tuple[Tensor, Images]:
     objective.share.require_same(x, "the start")
     x = objective.given.clamp(x).clone(memory_format=torch.contiguous_format)
     images = objective.project(x, start=True)
+    for (index, kernel), u in zip(objective.kernels, objective.arguments(x, images), strict=True):
+        if (factor := kernel.off_plateau(u)) is not None:
+            objective.space.block(x, index).mul_(factor)
+            x = objective.given.clamp(x)
+            images = objective.project(x, start=True)
     outside = _beyond_a_wall(objective, x, images)
     if outside.any():
         x = torch.where(column(outside), _off_the_bounds(objective, x), x)

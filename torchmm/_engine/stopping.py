@@ -52,7 +52,7 @@ class Monitor:
     FIELDS = (
         *("iteration", "value", "step_size", "slope", "residual", "reason", "age", "failures", "idle", "movement"),
         *("best_residual", "best_value", "first_value", "first_extent", "peak_extent", "extent", "force", "drift"),
-        "gain",
+        *("gain", "dwindled"),
     )
 
     def __init__(self, like: Tensor, batch: torch.Size) -> None:
@@ -81,7 +81,7 @@ class Monitor:
         residual = self._residual(report)
         # Before any step a closure's curvature is a guess, so only a zero gradient is proof.
         exact = report.stationarity == 0 if has_closure else self._at_floor(report, residual, 2)
-        new: dict[str, Any] = dict.fromkeys(("age", "failures", "idle", "movement", "gain"), 0.0)
+        new: dict[str, Any] = dict.fromkeys(("age", "failures", "idle", "movement", "gain", "dwindled"), 0.0)
         new.update(dict.fromkeys(("value", "best_value", "first_value"), report.value))
         new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
         new.update(residual=residual, best_residual=residual, reason=np.where(exact, PRECISION, RUNNING))
@@ -121,7 +121,8 @@ class Monitor:
         met = trusted & settled & (residual <= tol) & (age > has_closure) & (tol > 0)
         floor = trusted & self._at_floor(report, residual, 1) & (movement <= 4 * eps)
         # A minimum at x = 0 has no relative accuracy to reach.
-        vanished = (report.extent > 0) & (report.extent < at["extent"]) & (at["extent"] < eps * eps * peak)
+        dwindled = at["dwindled"] + ((report.extent < 0.9 * at["extent"]) & (at["extent"] < eps * eps * peak))
+        vanished = (report.extent > 0) & (dwindled > 20)
         stuck = trusted & ((failures > 1) | (idle > np.minimum(12 + age / 4, 200)))
         reason = np.zeros(np.shape(residual))
         if (met | floor | vanished | stuck | (report.stationarity == 0)).any():
@@ -139,7 +140,7 @@ class Monitor:
         new = {
             **{name: getattr(report, name) for name in ("value", "step_size", "slope", "extent", "force", "drift")},
             **{"iteration": at["iteration"] + 1, "residual": residual, "reason": reason, "age": age, "idle": idle},
-            **{"failures": failures, "movement": movement, "gain": gain, "peak_extent": peak},
+            **{"failures": failures, "movement": movement, "gain": gain, "dwindled": dwindled, "peak_extent": peak},
             "best_residual": np.where(better, np.minimum(residual, at["best_residual"]), at["best_residual"]),
             "best_value": np.where(better, np.minimum(report.value, at["best_value"]), at["best_value"]),
         }

@@ -53,7 +53,9 @@ class VerifiedSearch:
         self.slope, self.value = float(ray.slope), float(point.scores.value)
         self.limits = torch.finfo(point.x.dtype)
         terms = abs(self.value - float(self.outside.value)) + float(point.scores.force) if self.lines else 0
-        self.noise = 4 * self.limits.eps * (abs(float(self.outside.value)) + terms)
+        # A loss may be a small difference of parts as large as curvature·x², and carry their rounding.
+        own = abs(float(self.outside.value))
+        self.noise = 4 * self.limits.eps * (own + min(float(point.scores.size), 8 * own) + terms)
         self.best: Trial | None = None
         self.nearest: Trial | None = None
         self.unbounded = False

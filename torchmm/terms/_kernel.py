@@ -107,6 +107,10 @@ class Kernel:
         """The value of a flat x that suits the data, if the term can tell."""
         return None
 
+    def off_plateau(self, u: Tensor) -> Tensor | None:
+        """What to scale a start by, if the term is so flat there that it would pass for a minimum."""
+        return None
+
     def why_infeasible(self, u: Tensor) -> str:
         return f"{self.name} is not finite at the start"
 

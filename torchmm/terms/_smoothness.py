@@ -26,24 +26,24 @@ def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
 class TotalVariationKernel(SpatialKernel):
     def retune(self) -> None:
         super().retune()
-        # In units near eps no square leaves the dtype's range; a power of two changes no digit.
-        self.zoom = power_of_two(1 / self.width("eps"))
-        self.eps = self.width("eps") * self.zoom
+        # Where squares could leave the dtype's range, work in units near eps; a power of two changes no digit.
+        eps = self.width("eps")
+        self.zoom = None if 1e-4 < self.term.eps < 1e4 else power_of_two(1 / eps)
+        self.eps = self._zoomed(eps)
         self.eps_squared = self.eps * self.eps
-        self.strength = self.weight / self.zoom
-        self.stiffness = column(self.weight * self.zoom)
+        self.strength = self.weight * (eps / self.eps)
 
     def evaluate(self, u: Tensor) -> Local:
-        slopes = self.differences(u * self.zoom)
+        slopes = self.differences(self._zoomed(u))
         squares = _inner(slopes, slopes)
         length = (squares + self.eps_squared).sqrt_()
         value = self.strength * squares.div_(length + self.eps).sum(-1)
-        inverse = length.reciprocal_()
-        gradient = self.gather([slope.mul_(inverse) for slope in slopes]).mul_(column(self.weight))
-        return Local(value, gradient, self.diagonal([inverse] * len(slopes)).mul_(self.stiffness))
+        stiffness = column(self.weight) / length
+        gradient = self.gather([slope.mul_(stiffness) for slope in slopes])
+        return Local(value, gradient, self._zoomed(self.diagonal([stiffness] * len(slopes))))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        slopes, changes = self.differences(u * self.zoom), self.differences(delta * self.zoom)
+        slopes, changes = self.differences(self._zoomed(u)), self.differences(self._zoomed(delta))
         squares = _inner(slopes, slopes).add_(self.eps_squared)
         mixed, change_squares = _inner(slopes, changes), _inner(changes, changes)
         inverse = squares.rsqrt()
@@ -61,11 +61,14 @@ class TotalVariationKernel(SpatialKernel):
         return sample
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        slopes, changes = self.differences(u * self.zoom), self.differences(delta * self.zoom)
+        slopes, changes = self.differences(self._zoomed(u)), self.differences(self._zoomed(delta))
         inverse = _inner(slopes, slopes).add_(self.eps_squared).rsqrt_()
         along = _inner(changes, slopes) * inverse * inverse
         fluxes = [(change - along * slope) * inverse for change, slope in zip(changes, slopes, strict=True)]
         return self.gather(fluxes) * column(self.weight)
+
+    def _zoomed(self, values: Tensor) -> Tensor:
+        return values if self.zoom is None else values * self.zoom
 
 
 class HuberKernel(SpatialKernel):

@@ -27,10 +27,10 @@ class TransmissionKernel(DataKernel):
                 "mask those rows"
             )
         self.tiny = torch.finfo(self.like.dtype).tiny
-        self.has_dark = bool(self.dark.any())
+        has_dark = bool(self.share.max(self.dark.max()) > 0)
         lit = self.blank > 0
         # Unlit rows are constant; a unit dark level keeps their quotients finite.
-        self.floor = torch.where(self.blank + self.dark > 0, self.dark, 1) if self.has_dark else None
+        self.floor = torch.where(self.blank + self.dark > 0, self.dark, 1) if has_dark else None
         typical = self.total(self.counts) / self.total(lit.to(self.like.dtype)).clamp(min=1)
         typical = torch.where(typical > 0, typical, self.share.max(self.blank.amax(-1, keepdim=True)))
         expected = torch.maximum(self.counts - self.dark, 1e-3 * typical) * lit
@@ -77,6 +77,15 @@ class TransmissionKernel(DataKernel):
 
     def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         return self.diagonal, self.force
+
+    def off_plateau(self, u: Tensor) -> Tensor | None:
+        """Behind an opaque start the detector sees only the dark level, whatever x does."""
+        if self.floor is None:
+            return None
+        crossed = (self.blank > 0) & (u > 0)
+        opaque = self.total((crossed & (u > self.measured + 7)).to(u)) > 0.5 * self.total(crossed.to(u))
+        factor = self.total(self.measured.clamp(min=0) * crossed) / self.total(u * crossed)
+        return torch.where(opaque, factor, 1) if opaque.any() else None
 
     def _beam(self, u: Tensor) -> Tensor:
         return u.neg().exp_().mul_(self.blank)

@@ -11,18 +11,18 @@ def log_line(slack: Tensor, delta: Tensor, strength: Tensor) -> Line:
     """−Σ strength·log(slack + α·delta). A row whose slack is infinite drops out."""
     rate = delta / slack
     stiffness, behind, ahead = _split(strength * rate, rate)
-    nearness = nearest(rate)
+    nearness, one = nearest(rate), rate.new_ones(())
 
     def sample(step: Tensor | None, both_ways: bool) -> Sample:
         if step is None:
             return Sample(None, behind.sum(-1), ahead.sum(-1), nearness)
-        walked = rate * column(step)
-        shrink = (walked + 1 if both_ways else walked.add_(1)).reciprocal_()
+        shrink = torch.addcmul(one, rate, column(step)).reciprocal_()
         rise = step * dot(stiffness, shrink)
         if both_ways:
+            walked = rate * column(step)
             shrink = shrink * secant_ratio(walked * shrink, walked.log1p()).sqrt_()
         shrink = shrink.mul_(shrink)
-        return Sample(rise, dot(behind, shrink), dot(ahead, shrink), nearness / (1 - step * nearness))
+        return Sample(rise, dot(behind, shrink), dot(ahead, shrink), nearness / (one - step * nearness))
 
     return sample
 
