@@ -138,7 +138,7 @@ class _Deblurring:
         unit = signal.abs().max()
         sides, kernel = list(shape), self.kernels[0]
         while math.prod(Margin(sides, kernel).shape) > _SAMPLE:
-            long = [axis for axis, k in enumerate(kernel.values.shape) if sides[axis] > max(20, 0.7 * k)]
+            long = [axis for axis, k in enumerate(kernel.values.shape) if sides[axis] > max(20, 1.5 * k)]
             if not long:
                 break
             axis = max(long, key=sides.__getitem__)

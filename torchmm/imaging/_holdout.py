@@ -64,7 +64,7 @@ def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator) 
     device, mask = problem.data.device, problem.mask
     if axes:
         spans = {axis: (first[:, None] + np.arange(_HOLE)).ravel() for axis, first in firsts.items()}
-        outside = np.ones(data.shape, dtype=bool)
+        outside: np.ndarray = np.ones(data.shape, dtype=bool)
         outside[np.ix_(*(spans.get(axis, np.arange(n)) for axis, n in enumerate(data.shape)))] = False
         held, mask = np.where(outside, held, data), torch.from_numpy(outside).to(device)
         mask = mask if problem.mask is None else mask & problem.mask

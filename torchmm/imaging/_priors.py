@@ -17,8 +17,8 @@ class Priors:
 
     level: float
     step: float
-    bright: float
-    is_sparse: bool  # a few bright things on a dim ground
+    bright: float  # a typical value where the light is
+    skewness: float  # large for a few bright things on a dim ground; taken as 0 in tomography
     is_tomography: bool
     given_eps: float | None
 
@@ -31,8 +31,8 @@ class Priors:
         # Entropy about this value, the geometric mean over the light, neither adds nor removes flux.
         bright = level * math.exp(float(torch.xlogy(x.abs() / level, x.abs() / level).mean()))
         centred = (x - x.mean()) / level
-        is_sparse = bool(centred.pow(3).mean() > 3 * centred.square().mean() ** 1.5) and not is_tomography
-        return cls(level, max(step, level * 1e-4), bright, is_sparse, is_tomography, eps)
+        skewness = 0 if is_tomography else float((centred.pow(3).mean() / centred.square().mean() ** 1.5).nan_to_num())
+        return cls(level, max(step, level * 1e-4), bright, skewness, is_tomography, eps)
 
     def eps(self, name: str) -> float | None:
         if name == "roughness":

@@ -19,7 +19,6 @@ from ._problem import Job, Problem
 from ._result import ImagingResult
 from ._search import Search, has_settled
 
-
 _MISFIT = (
     "The data hold more than blur and independent noise (hot pixels, compression or a wrong PSF?), "
     "so the weight is a cautious one."
@@ -61,9 +60,11 @@ def run(job: Job, request: Request) -> ImagingResult:
         results.append(_solve_part(job, part, term, request, label))
         if results[-1].reason == "stopped":
             break
-    settings = {"prior": prior, "weight": weight, "eps": eps, "noise": job.noise, "gain": noise.gain, "center": None}
+    settings: dict[str, Any] = {"prior": prior, "weight": weight, "eps": eps, "noise": job.noise, "gain": noise.gain}
     notes += [note] * bool(note)
-    return ImagingResult(x=job.image, prediction=job.prediction, notes=notes, **settings, **_outcome(results, job))
+    return ImagingResult(
+        x=job.image, prediction=job.prediction, center=None, notes=notes, **settings, **_outcome(results, job)
+    )
 
 
 def _too_dark(sample: Problem, noise: Noise, request: Request) -> list[str]:

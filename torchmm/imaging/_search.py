@@ -16,6 +16,7 @@ from ._problem import Problem
 
 _STRIDE = math.log(3)
 _DOUBT = 2.5  # standard errors
+_POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
 _MOST_ITERATIONS = 60
 _SETTLED = 0.02
@@ -55,14 +56,25 @@ class Search:
         for name in names:
             tried[name] = self._bracket(name, position, x)
             position, x = self._lowest(tried[name])[0], self._best(tried[name]).x
-        scores = {name: self._lowest(trials)[1] for name, trials in tried.items()}
-        if self.priors.is_sparse and tried.keys() >= {"tv", "rdp"}:
-            # Total variation flattens the tops of points, which the data hardly show: it must win beyond doubt.
-            tv, rdp = (self._rows(self._best(tried[name])) for name in ("tv", "rdp"))
-            scores["tv"] += _DOUBT * float((tv - rdp).norm())
-        name = min(scores, key=scores.__getitem__)
-        caution = 0 if self.trusts_noise else _STRIDE / 2  # such errors partly reach into the holes
-        return name, self.priors.weight(name, math.exp(self._lowest(tried[name])[0] + caution) / self.holdout.share)
+        name = min(tried, key=lambda name: self._lowest(tried[name])[1])
+        if name == "tv" and "rdp" in tried and not self._clearly_better(*(self._best(tried[n]) for n in ("tv", "rdp"))):
+            name = "rdp"
+        pull = math.exp(self._lowest(tried[name])[0]) / self.holdout.share
+        if not self.trusts_noise:
+            pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
+        elif name == "rdp" and self.priors.skewness > _POINTS:
+            pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
+        return name, self.priors.weight(name, pull)
+
+    def _clearly_better(self, tv: _Trial, rdp: _Trial) -> bool:
+        """Total variation flattens texture and the tops of points, which blurred data hardly show, so it loses ties."""
+        if self.priors.is_tomography:
+            return True
+        gain = self._rows(rdp) - self._rows(tv)
+        if self.priors.skewness < _POINTS / 2 or gain.sum() > self._rows(tv).sum() / 300:
+            return bool(gain.sum() >= 0)
+        lit = (rdp.misfits - tv.misfits) * self.holdout.fitted.predict(rdp.x)
+        return all(rows.sum() > _DOUBT / 2 * rows.norm() for rows in (gain, lit))
 
     def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
         """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""

@@ -1,0 +1,23 @@
+"""The quality benchmark runs, and its targets hold on a small case of each kind."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def quality():
+    return runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "quality.py"))
+
+
+def test_deblurring_beats_richardson_lucy_in_a_few_solves(quality, capsys):
+    row = quality["deblurring"](("coins", 300, "gaussian 2"), 96, "cpu", False)
+    assert row["less best weight"] > -0.5 and row["less Richardson-Lucy"] > 0 and row["solves"] < 8
+    quality["print_table"](iter([row]))
+    assert "| coins | 300 | gaussian 2 | tv |" in capsys.readouterr().out
+
+
+def test_tomography_beats_backprojection_and_mlem_in_a_few_solves(quality):
+    row = quality["tomography"](("camera", 60, "emission", 1e6, "same"), 48, "cpu", False)
+    assert row["less best weight"] > -0.5 and min(row["less FBP"], row["less MLEM"]) > 0 and row["solves"] < 8
