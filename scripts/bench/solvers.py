@@ -152,7 +152,7 @@ def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
         counts, sensitivities = [k.counts for k in kernels], [k.sensitivity[None, None] for k in kernels]
         prior = SimpleNamespace(grad=lambda x, _: at(loss.prior, x[0, 0]).gradient)
         fidelity = SimpleNamespace(data_fidelity_list=[None] * len(kernels))
-        iteration, state = BSREMIteration(eps=1e-6 * min(1.0, loss.level)), {"est": (loss.start[None, None], None)}
+        iteration, state = BSREMIteration(has_cost=False, eps=1e-6 * min(1.0, loss.level)), {"est": (loss.start[None, None], None)}
         for epoch in itertools.count():
             settings = {"stepsize": step / (1 + 0.1 * epoch * (len(kernels) > 1)), "lambda": 1, "g_param": None}
             state = iteration(state, fidelity, prior, settings, counts, physics, sensitivities)
@@ -176,6 +176,7 @@ def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int 
     chosen = [np.flatnonzero(orbit % count == number) for number in range(count)]
     operators = [problem.operator._subset(views) for views in chosen]
     for operator in operators:
+        del operator._matvec, operator._rmatvec  # the whole operator's counters came along with the copy
         operator.T(operator(problem.start()))
     run.begin()
     for operator, views in zip(operators, chosen, strict=True):

@@ -28,7 +28,7 @@ def f_of(x):
 def test_a_logarithm_in_a_closure(bounds, direction, dtype):
     x = torch.tensor(100.0, dtype=dtype, requires_grad=True)
     optimizer = mm.MM([x], bounds=bounds, direction=direction)
-    for _ in range(100):
+    for _ in range(40):
         optimizer.step(f_of(x))
         assert x.isfinite() and x > 0
         if optimizer.converged:

@@ -1,9 +1,10 @@
-"""MM keeps the promises of torch.optim, and notices what users do between steps."""
+"""MM keeps the promises of torch.optim."""
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import lsq_linear
+from stepping import F64, closure_of, finish, near, regression, ridge, variable
 from torch import nn
 from torch.optim import lr_scheduler
 from torch.testing import assert_close
@@ -11,44 +12,6 @@ from torch.testing import assert_close
 import torchmm as mm
 
 pytestmark = pytest.mark.usefixtures("device")
-F64 = torch.float64
-
-
-def closure_of(optimizer, loss_function):
-    def closure():
-        optimizer.zero_grad()
-        loss = loss_function()
-        loss.backward()
-        return loss
-
-    return closure
-
-
-def finish(optimizer, loss_function=None):
-    closure = None if loss_function is None else closure_of(optimizer, loss_function)
-    for _ in range(500):
-        optimizer.step(closure)
-        if optimizer.status.reason != "running":
-            break
-    assert optimizer.converged, optimizer.status
-
-
-def variable(*values):
-    return torch.tensor(values, dtype=F64, requires_grad=True)
-
-
-def near(found, expected, tol=1e-6):
-    assert_close(found.detach(), torch.as_tensor(expected, dtype=found.dtype).to(found.device), atol=tol, rtol=tol)
-
-
-def regression(rows=20, columns=6):
-    return torch.randn(rows, columns, dtype=F64), torch.randn(rows, dtype=F64)
-
-
-def ridge(matrix, data, weight):
-    """The minimum of LeastSquares + Roughness, from the normal equations."""
-    differences = torch.eye(matrix.shape[1], dtype=F64).diff(dim=0)
-    return torch.linalg.solve(matrix.T @ matrix + weight * differences.T @ differences, matrix.T @ data)
 
 
 @pytest.mark.parametrize("parts", ["terms", "closure", "both"])
@@ -258,93 +221,6 @@ def test_the_closure_is_called_after_convergence_and_may_return_a_float():
     before, end = len(calls), x.item()
     optimizer.step(closure)
     assert optimizer.converged and len(calls) == before + 1 and x.item() == end == pytest.approx(1)
-
-
-@pytest.mark.parametrize("steps", [2, 100], ids=["running", "converged"])
-@pytest.mark.parametrize("edit", ["in place", "data", "new data"])
-def test_edits_of_x_are_noticed(edit, steps):
-    matrix, data = regression()
-    x, term = variable(*[1] * 6), mm.LeastSquares(data, matrix)
-    optimizer = mm.MM([x], [term])
-    for _ in range(steps):
-        optimizer.step()
-    if edit == "new data":
-        x.data = x.data + 1
-    else:
-        (x.data if edit == "data" else x.detach())[2] += 1
-    edited = term(x).detach()
-    assert_close(optimizer.step(), edited)
-    finish(optimizer)
-    near(x, ridge(matrix, data, 0))
-
-
-@pytest.mark.parametrize("steps", [2, 100], ids=["running", "converged"])
-@pytest.mark.parametrize("edit", ["number", "tensor in place", "number to tensor"])
-def test_edits_of_a_weight_are_noticed(edit, steps):
-    matrix, data = regression()
-    x, weight = variable(*range(6)), torch.tensor(1.0, dtype=F64)
-    terms = [mm.LeastSquares(data, matrix), mm.Roughness(weight if edit == "tensor in place" else 1.0)]
-    optimizer = mm.MM([x], terms)
-    for _ in range(steps):
-        optimizer.step()
-    weight.data.fill_(30)
-    if edit != "tensor in place":
-        terms[1].weight = 30.0 if edit == "number" else weight
-    edited = sum(term(x) for term in terms).detach()
-    assert_close(optimizer.step(), edited)
-    finish(optimizer)
-    near(x, ridge(matrix, data, 30))
-
-
-def test_edits_of_mu_are_noticed():
-    x, barrier = variable(1), mm.LogBarrier()
-    optimizer = mm.MM([x], [mm.LeastSquares([0.0]), barrier])
-    for barrier.mu in (4.0, 0.25, 9.0):
-        finish(optimizer)
-        near(x, [barrier.mu**0.5])
-
-
-def test_edits_of_bounds_and_tol_are_noticed():
-    x, upper = variable(0, 0), torch.ones(2, dtype=F64)
-    optimizer = mm.MM([x], [mm.LeastSquares([5, 5])], bounds=(None, upper))
-    finish(optimizer)
-    upper[0] = 2
-    finish(optimizer)
-    assert x.tolist() == [2, 1]
-    optimizer.param_groups[0]["bounds"] = (6, None)
-    finish(optimizer)
-    assert x.tolist() == [6, 6]
-
-    optimizer = mm.MM([variable(*[1] * 40)], [mm.LeastSquares(*regression(60, 40)[::-1])], tol=1e-2)
-    finish(optimizer)
-    assert optimizer.status.reason == "tolerance" and optimizer.status.residual > 1e-9
-    optimizer.param_groups[0]["tol"] = 1e-9
-    finish(optimizer)
-    assert optimizer.status.residual <= 1e-9
-
-
-def test_reset_takes_up_new_data():
-    x, term = variable(1, 1), mm.Poisson(torch.tensor([3.0, 4], dtype=F64))
-    optimizer = mm.MM([x], [term])
-    finish(optimizer)
-    term.counts.mul_(2)
-    optimizer.reset()
-    assert not optimizer.converged
-    finish(optimizer)
-    near(x, [6, 8])
-
-
-def test_a_module_cast_between_steps():
-    layer, inputs = nn.Linear(2, 1), torch.randn(9, 2)
-    optimizer = mm.MM(layer.parameters())
-
-    def loss():
-        return (layer(inputs.to(layer.bias)) - 3).square().sum()
-
-    finish(optimizer, loss)
-    layer.double()
-    finish(optimizer, loss)
-    near(layer.bias, [3], 1e-10)
 
 
 def test_a_term_that_would_count_twice_is_refused_but_may_be_logged():
