@@ -76,7 +76,7 @@ def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator) 
 def hold_out_views(problem: Problem, noise: Noise, random: np.random.Generator) -> Holdout:
     """Every fifth view. Unlike split noise, these also test what the other views cannot see."""
     views, period = problem.data.shape[-2], round(1 / (1 - _KEPT))
-    held = (torch.arange(views, device=problem.data.device) % period == random.integers(period))[:, None]
+    held = torch.arange(views, device=problem.data.device)[:, None] % period == int(random.integers(period))
     seen = torch.ones_like(problem.data, dtype=torch.bool) if problem.mask is None else problem.mask
     if views < _FEWEST_VIEWS or not (seen & held).any() or not (seen & ~held).any():
         return hold_out_noise(problem, noise, random)

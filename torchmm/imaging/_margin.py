@@ -41,7 +41,9 @@ class Margin:
         return _Crop(self) @ Convolution(torch.nn.functional.pad(psf, zeros), self.shape, "periodic")
 
     def crop(self, x: Tensor) -> Tensor:
-        return x[..., *[slice(a, a + n) for a, n in zip(self.before, self.image_shape, strict=True)]]
+        for axis in range(-len(self.shape), 0):
+            x = x.narrow(axis, self.before[axis], self.image_shape[axis])
+        return x
 
     def extend(self, values: Tensor, unshift: bool = False) -> Tensor:
         """A map on the grid, with its edges repeated. `unshift` undoes the shift of an off-centre PSF."""
