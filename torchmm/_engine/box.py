@@ -59,6 +59,7 @@ class Box:
     def __init__(self, lower: Tensor | None, upper: Tensor | None, wall: Tensor | None) -> None:
         self.lower, self.upper, self.wall = lower, upper, wall
         self.bounded = lower is not None or upper is not None
+        self.nonnegative = lower is not None and not count(lower < 0)
 
     def clamp(self, x: Tensor) -> Tensor:
         if self.lower is not None:
@@ -80,9 +81,5 @@ class Box:
 
     def longest(self, x: Tensor, direction: Tensor) -> Tensor:
         """The largest step along a direction that stays in the box."""
-        gaps = [x - self.lower] if self.lower is not None else []
-        rates = [finite(direction / gap).amin(-1) for gap in gaps]
-        if self.upper is not None:
-            rates.append(-finite(direction / (self.upper - x)).amax(-1))
-        fastest = rates[0] if len(rates) == 1 else torch.minimum(*rates)
-        return fastest.clamp(max=0).abs().reciprocal()
+        rates = [finite(direction / (side - x)).amax(-1) for side in (self.lower, self.upper) if side is not None]
+        return (rates[0] if len(rates) == 1 else torch.maximum(*rates)).relu().abs().reciprocal()

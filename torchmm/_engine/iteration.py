@@ -123,11 +123,12 @@ class Iteration:
         direction = torch.lerp(fallback, direction, column(descends))
         if active is not None:
             direction = finite(direction * column(active))
+        slope = dot(point.gradient, direction)
         cap = None
         if box.bounded:
             # A few ulps too far, so that clamping gives the variable that arrives exactly its bound.
             cap = box.longest(point.x, direction) * (1 + 4 * torch.finfo(stretch.dtype).eps)
-        return direction, dot(point.gradient, direction), cap, stretch * descends
+        return direction, slope, cap, stretch * descends
 
     def _search(self, point: Point, ray: Ray, options: Options, lr: Tensor) -> tuple[Tensor, Tensor, Tensor, Images]:
         lines = self.objective.lines(point, ray.direction, ray.deltas)
@@ -202,8 +203,12 @@ class Iteration:
         scale = self.preconditioner.scale
         step_size = move.length if scale is None or self.direction.full_step else move.length * scale
         edits = torch.zeros_like(step) if edits is None else edits
-        *numbers, endless = self.read([*new.scores, moved, step_size, ray.slope, step * ray.slope, edits, unbounded])
-        report = Report(*numbers)
+        measured = self.monitor.wants_drift() or new.fresh is not old.fresh
+        drift = self.objective.drift(new) if measured else step
+        *numbers, endless = self.read(
+            [*new.scores, drift, moved, step_size, ray.slope, step * ray.slope, edits, unbounded]
+        )
+        report = Report(*numbers) if measured else Report(*numbers)._replace(drift=self.monitor.at["drift"])
         if settings.lr != 1:
             report = report._replace(moved=report.moved / settings.lr**2)
         return Outcome(new, move, next_stretch, report, endless > 0)

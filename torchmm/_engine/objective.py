@@ -9,7 +9,7 @@ from torch import Tensor
 from .._vectors import column, dot, finite, indicator, norm
 from ..linesearch import Line
 from ..terms import Term
-from ..terms._kernel import Kernel, Local, Setting, Share
+from ..terms._kernel import Kernel, Local, Setting, Share, is_builtin
 from .box import Box, merged
 from .fusion import Fuser
 from .space import Space
@@ -24,14 +24,13 @@ Images = list[Tensor | None]  # operator(x) for each term; None where the term r
 
 
 class Scores(NamedTuple):
-    """Sums over a point, in the units of F except for `extent` and `drift`."""
+    """Sums over a point, in the units of F except for `extent`."""
 
     value: Tensor
     stationarity: Tensor  # the slope along the projected, scaled gradient step
     force: Tensor  # what that would be if nothing in the gradient cancelled
     size: Tensor  # what it would be for a step as large as x
     extent: Tensor  # the largest |x|
-    drift: Tensor  # the accuracy that the carried images have lost
 
 
 class Point(NamedTuple):
@@ -57,6 +56,7 @@ class Objective:
             for term in terms[index]
         ]
         self.fusable = all(kernel.fusable and kernel.share.whole for _, kernel in self.kernels)
+        self.builtin = self.fusable and all(is_builtin(kernel.operator) for _, kernel in self.kernels)
         self.steep = any(kernel.steep for _, kernel in self.kernels)
         self.ramp = len(space.params) == 1 and not self.steep and any(kernel.ramp for _, kernel in self.kernels)
         self.emphasis = ROW_SUM_EXCESS if any(kernel.row_summed for _, kernel in self.kernels) else 1
@@ -110,6 +110,15 @@ class Objective:
                 images[number] = torch.where(new + kernel.offset > 0, new, old)
         return images
 
+    def drift(self, point: Point) -> Tensor:
+        """By what factor the carried images have lost accuracy."""
+        drifts = [
+            finite(kernel.share.max(kernel.drift(image, old)))
+            for (_, kernel), image, old in zip(self.kernels, point.images, point.fresh, strict=True)
+            if image is not None and old is not None
+        ]
+        return sum(drifts[1:], drifts[0]) if drifts else torch.zeros_like(point.scores.value)
+
     def evaluate(self, x: Tensor, images: Images) -> list[Local]:
         """Each term's value and its gradient in u."""
         return self.fuse(self._evaluate, self.fusable)(x, images)
@@ -122,7 +131,7 @@ class Objective:
         self, x: Tensor, images: Images, fresh: Images, parts: list[Local], outside: Local | None = None
     ) -> Point:
         """`outside.curvature` is the closure's, one number."""
-        summary = self.fuse(self._summarise, self.fusable)(x, images, fresh, parts, outside)
+        summary = self.fuse(self._summarise, self.fusable)(x, parts, outside)
         return Point(x, images, fresh, [] if outside is None else parts, outside, *summary)
 
     def hessian(self, point: Point, vector: Tensor, deltas: Images) -> Tensor:
@@ -138,15 +147,16 @@ class Objective:
         return [kernel.evaluate(u) for (_, kernel), u in zip(self.kernels, self.arguments(x, images), strict=True)]
 
     def _summarise(
-        self, x: Tensor, images: Images, fresh: Images, parts: list[Local], outside: Local | None
+        self, x: Tensor, parts: list[Local], outside: Local | None
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor, Scores]:
         space, box = self.space, self.box
         values = [part.value for part in (parts if outside is None else [*parts, outside])]
         gradient = space.gather([(index, p.gradient) for (index, _), p in zip(self.kernels, parts, strict=True)], x)
         if outside is not None:
             gradient = gradient + outside.gradient if parts else outside.gradient
-        extent = x.abs().amax(-1)
-        diagonal, force, ramp, at_wall = self._scales(x, extent, gradient, parts, outside)
+        magnitude = x if box.nonnegative else x.abs()
+        extent = magnitude.amax(-1)
+        diagonal, force, ramp, at_wall = self._scales(x, magnitude, extent, gradient, parts, outside)
         metric = yardstick = diagonal.reciprocal()
         descent = natural = torch.addcmul(space.zero, gradient, metric, value=-1)
         free = None
@@ -164,29 +174,23 @@ class Objective:
             probe = box.project(x, (gradient * yardstick).neg_())
             probe = probe if box.wall is None else torch.maximum(probe, box.wall - x)
 
-        drifts = [
-            finite(kernel.share.max(kernel.drift(image, old)))
-            for (_, kernel), image, old in zip(self.kernels, images, fresh, strict=True)
-            if image is not None and old is not None
-        ]
         scores = Scores(
             value=sum(values[1:], values[0]),
             stationarity=-dot(gradient, probe),
             force=dot(force * yardstick, force),
             size=dot(x * diagonal, x),
             extent=extent,
-            drift=sum(drifts[1:], drifts[0]) if drifts else torch.zeros_like(extent),
         )
         return gradient, metric, None if ramp is None else ramp * metric, free, descent, scores
 
     def _scales(
-        self, x: Tensor, extent: Tensor, gradient: Tensor, parts: list[Local], outside: Local | None
+        self, x: Tensor, magnitude: Tensor, extent: Tensor, gradient: Tensor, parts: list[Local], outside: Local | None
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
         """A positive diagonal for the Hessian, the gradient's forces, and the diagonal's ramp and wall parts."""
         space, limits = self.space, torch.finfo(x.dtype)
         diagonals, forces, ramps, walls = [], [], [], []
         for (index, kernel), part in zip(self.kernels, parts, strict=True):
-            diagonal, force = kernel.scales(space.block(x, index), part)
+            diagonal, force = kernel.scales(space.block(magnitude, index), part)
             plain = kernel.row_summed or kernel.steep or self.emphasis == 1
             diagonals.append((index, diagonal if plain else self.emphasis * diagonal))
             forces += [] if force is None else [(index, force)]

@@ -1,6 +1,7 @@
 """Keeping the cached point true to the parameters, whatever users do between steps and whatever happens in one."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require_finite
-from .._vectors import indicator
+from ..directions import LBFGS, NLCG
 from ..terms._kernel import Local
 from .closure import Closure
 from .iteration import Iteration, Settings
@@ -54,7 +55,8 @@ class Solver:
             for _ in range(settings.max_iter):
                 if not self._will_move(settings):
                     break
-                point = self.iteration.run(point, closure, settings, edits)
+                with self._lean(closure):
+                    point = self.iteration.run(point, closure, settings, edits)
                 if point is None:
                     point = self._catch_up(closure)
                     loss, verified = point.scores.value, True
@@ -84,6 +86,18 @@ class Solver:
         tuned = (self._numbers, [tensor.tolist() for tensor in self._tensors])
         if tuned != (settings["numbers"], [tensor.tolist() for tensor in settings["tensors"]]):
             self._numbers = []
+
+    def _lean(self, closure: Closure | None) -> AbstractContextManager[Any]:
+        """Where no user's code runs, skip autograd's bookkeeping, which is a tenth of a small iteration.
+
+        Inference mode would do the same, but would leave tensors in the state that cannot be used outside it.
+        """
+        iteration = self.iteration
+        ours = (
+            self.objective.builtin and iteration.preconditioner.automatic and type(iteration.direction) in (LBFGS, NLCG)
+        )
+        guard = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
+        return guard() if ours and closure is None and not self.objective.fuse.enabled else nullcontext()
 
     def _will_move(self, settings: Settings) -> bool:
         return settings.lr > 0 and bool((self.monitor.at["reason"] == RUNNING).any())
@@ -150,7 +164,7 @@ class Solver:
 
     def _edits(self, point: Point) -> list[Tensor]:
         """For each problem, whether its x differs from the cached one, and whether a weight held in a tensor does."""
-        moved = indicator("ne", point.x, self.space.read()).sum(-1)
+        moved = (point.x - self.space.read()).abs_().sum(-1).nan_to_num(1.0)
         retuned = torch.zeros_like(moved)
         for live, kept in zip(self._read_settings()[1], self._tensors, strict=False):
             differs = (live != kept.to(live.device) if live.shape == kept.shape else live.new_ones(())).to(moved)

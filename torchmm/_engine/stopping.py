@@ -38,7 +38,7 @@ class Report(NamedTuple):
     force: Any
     size: Any
     extent: Any
-    drift: Any
+    drift: Any = 0.0  # the factor by which the carried images have lost accuracy
     moved: Any = 0.0  # the step's size, measured as `size` measures x
     step_size: Any = 0.0
     slope: Any = 0.0  # along the direction, before the step
@@ -152,6 +152,11 @@ class Monitor:
 
     def resume(self, reason: int) -> None:
         self._store(self.at["reason"] == reason, {"reason": RUNNING, "failures": 0, "idle": 0})
+
+    def wants_drift(self) -> bool:
+        """Small steps add little to it, so among them it is measured only now and then."""
+        at = self.at
+        return bool(((at["movement"] > 0.03) | (at["age"] % 8 == 0)).any())
 
     def wants_refresh(self, tol: float) -> bool:
         at = self.at

@@ -56,7 +56,7 @@ class BarrierKernel(Kernel):
         slack = u + self.offset
         return delta / slack * (self.strength / slack)
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         assert local.curvature is not None
         curvature = local.curvature.clamp(min=0, max=self.largest / 16)
         return curvature, curvature.sqrt() * self.mean_strength.sqrt()

@@ -42,9 +42,9 @@ class EntropyKernel(Kernel):
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         return delta * (column(self.weight) / u).clamp_(max=self.stiffest)
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         assert local.curvature is not None
-        return local.curvature, column(self.weight).expand_as(x)
+        return local.curvature, column(self.weight).expand_as(magnitude)
 
     def level(self) -> Tensor | None:
         return self.prior.mean(-1, keepdim=True)

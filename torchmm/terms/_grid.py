@@ -68,6 +68,7 @@ class SpatialKernel(Kernel):
     def __init__(self, term: SpatialPrior, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.axes = term._axes(setting.x.shape, setting.batch_dims)
+        self.strides = [self.shape[axis:].numel() // self.shape[axis] for axis, _ in self.axes]
         self.retune()
 
     def retune(self) -> None:
@@ -81,7 +82,16 @@ class SpatialKernel(Kernel):
 
     def differences(self, vector: Tensor) -> list[Tensor]:
         """∇, as one flat vector for each axis."""
-        return [part.reshape(vector.shape) for part in differences(self.shaped(vector), self.axes)]
+        if torch.compiler.is_compiling() or not self.axes:
+            return [part.reshape(vector.shape) for part in differences(self.shaped(vector), self.axes)]
+        # A shift of the flat vector is one contiguous pass; what it gets wrong is just what has to be zero.
+        parts = []
+        for (axis, step), stride in zip(self.axes, self.strides, strict=True):
+            part = vector.new_empty(vector.shape)
+            torch.sub(vector[..., stride:], vector[..., :-stride], out=part[..., :-stride])
+            self.shaped(part).select(axis, -1).zero_()
+            parts.append(part if step == 1 else part.div_(step))
+        return parts
 
     def gather(self, fluxes: list[Tensor]) -> Tensor:
         """∇ᵀ of flat vectors that are zero past the last sample."""
@@ -93,31 +103,19 @@ class SpatialKernel(Kernel):
 
     def _to_both_ends(self, values: list[Tensor], near_sign: int, power: int) -> Tensor:
         total = None
-        for part, (axis, step) in zip(values, self.axes, strict=False):
-            part, factor = self.shaped(part), step**-power
+        for part, (_, step), stride in zip(values, self.axes, self.strides, strict=False):
+            factor = step**-power
             total = part * (near_sign * factor) if total is None else total.add_(part, alpha=near_sign * factor)
-            inner = part.shape[axis] - 1
             if torch.compiler.is_compiling():
-                total = total + factor * _pad(part.narrow(axis, 0, inner), axis, (1, 0))
+                total = total + factor * _pad(part[..., :-stride], -1, (stride, 0))
             else:
-                total.narrow(axis, 1, inner).add_(part.narrow(axis, 0, inner), alpha=factor)
-        return torch.zeros_like(values[0]) if total is None else total.reshape(values[0].shape)
+                total[..., stride:].add_(part[..., :-stride], alpha=factor)
+        return torch.zeros_like(values[0]) if total is None else total
 
 
 def differences(x: Tensor, axes: Axes) -> list[Tensor]:
     """Forward differences, zero past the last sample. A lone sample has one difference, which is zero."""
-    parts = []
-    for axis, step in axes:
-        inner = x.shape[axis] - 1
-        after, before = x.narrow(axis, 1, inner), x.narrow(axis, 0, inner)
-        if torch.is_grad_enabled() or torch.compiler.is_compiling():
-            part = _pad(after - before, axis, (0, 1))
-        else:
-            part = x.new_empty(x.shape)
-            torch.sub(after, before, out=part.narrow(axis, 0, inner))
-            part.select(axis, inner).zero_()
-        parts.append(part if step == 1 else part / step)
-    return parts or [x * 0]
+    return [_pad(x.diff(dim=axis), axis, (0, 1)) / step for axis, step in axes] or [x * 0]
 
 
 def _pad(x: Tensor, axis: int, widths: tuple[int, int]) -> Tensor:

@@ -95,8 +95,8 @@ class Kernel:
         """The exact Hessian in u, times delta. Delta may have one more leading axis."""
         raise NotImplementedError
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
-        """A diagonal that stands for the Hessian in x, and the size of the forces that cancel in the gradient."""
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+        """Given |x|: a diagonal that stands for the Hessian, and the size of the forces within the gradient."""
         assert local.curvature is not None
         return local.curvature, None
 
@@ -196,6 +196,11 @@ class Kernel:
         assert self.operator is not None
         diagonal = self.operator._gram_diagonal(weights.reshape(weights.shape[:-1] + self.output_shape))
         return None if diagonal is None else diagonal.reshape(*weights.shape[:-1], -1)
+
+
+def is_builtin(operator: Operator | None) -> bool:
+    """Whether a product runs only our own code."""
+    return operator is None or all(isinstance(part, Builtin) for part in operator.modules())
 
 
 def is_noisy(operator: Operator | None) -> bool:

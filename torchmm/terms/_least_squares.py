@@ -37,7 +37,7 @@ class LeastSquaresKernel(DataKernel):
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         return delta * self.weights
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         return self.diagonal, self.root_diagonal * (self.energy + local.value.unsqueeze(-1)).sqrt()
 
 

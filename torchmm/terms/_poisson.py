@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._vectors import dot
 from ..linesearch import Line
 from ..operators import Operator
 from ._kernel import Local, Setting, above_noise, is_noisy
@@ -27,9 +28,10 @@ class PoissonKernel(DataKernel):
         self.counts = torch.where(logged, counts, 0)
         self.excess = background - counts
         self.photons = self.total(counts)
+        self.one = torch.ones_like(self.like)
         self.tiny = torch.finfo(counts.dtype).tiny
 
-        counted = torch.ones_like(self.like).expand(counts.shape[-1]) if self.counted is None else self.counted
+        counted = self.one.expand(counts.shape[-1]) if self.counted is None else self.counted
         self.sensitivity: Tensor | None = None
         if operator is None or operator._nonnegative is not False:
             sensitivity = self.share.sum(self.back(counted.contiguous()))
@@ -46,9 +48,10 @@ class PoissonKernel(DataKernel):
     def evaluate(self, u: Tensor) -> Local:
         ratio = self.counts / (u + self.offset)
         # A row beyond the wall must come out as not finite, and a row with no counts as zero.
-        rows = ratio.add(self.tiny).log_().mul_(self.counts)
-        rows = rows.add_(u + self.excess if self.counted is None else torch.addcmul(self.excess, self.counted, u))
-        return Local(rows.sum(-1), 1 - ratio if self.counted is None else self.counted - ratio)
+        logarithms = dot(ratio.add(self.tiny).log_(), self.counts)
+        linear = u + self.excess if self.counted is None else torch.addcmul(self.excess, self.counted, u)
+        gradient = (self.one if self.counted is None else self.counted) - ratio
+        return Local(linear.sum(-1) + logarithms, gradient)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         return log_line(u + self.offset, delta, self.counts)
@@ -57,12 +60,11 @@ class PoissonKernel(DataKernel):
         slack = u + self.offset
         return delta / slack * (self.counts / slack)
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         if self.sensitivity is None:
             return self.diagonal, self.force
-        size = x.abs()
-        floor = torch.add(self.floor, size.sum(-1, keepdim=True), alpha=FLOOR / self.size)
-        return self.sensitivity / size.add_(floor), self.sensitivity
+        floor = torch.add(self.floor, magnitude.sum(-1, keepdim=True), alpha=FLOOR / self.size)
+        return self.sensitivity / (magnitude + floor), self.sensitivity
 
     def level(self) -> Tensor | None:
         return None if self.sensitivity is None else self.flat_level

@@ -14,6 +14,8 @@ from ._kernel import Local
 from ._least_squares import quadratic_line
 from ._weights import leading
 
+KEPT_SIZE = 2**21  # up to this size ∇x is kept for the line search; beyond, memory matters more
+
 
 def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
     """The inner product of two gradient fields, at each sample."""
@@ -32,19 +34,26 @@ class TotalVariationKernel(SpatialKernel):
         self.eps = self._zoomed(eps)
         self.eps_squared = self.eps * self.eps
         self.strength = self.weight * (eps / self.eps)
+        self.kept: tuple[Tensor, list[Tensor], Tensor] | None = None
 
     def evaluate(self, u: Tensor) -> Local:
-        slopes = self.differences(self._zoomed(u))
-        squares = _inner(slopes, slopes)
-        length = (squares + self.eps_squared).sqrt_()
+        slopes, squares, padded, length = self._field(u)
         value = self.strength * squares.div_(length + self.eps).sum(-1)
         stiffness = column(self.weight) / length
-        gradient = self.gather([slope.mul_(stiffness) for slope in slopes])
-        return Local(value, gradient, self._zoomed(self.diagonal([stiffness] * len(slopes))))
+        if u.numel() <= KEPT_SIZE and not torch.compiler.is_compiling():
+            self.kept = u, slopes, padded
+            fluxes = [slope * stiffness for slope in slopes]
+        else:
+            fluxes = [slope.mul_(stiffness) for slope in slopes]
+        del squares, padded, length
+        return Local(value, self.gather(fluxes), self._zoomed(self.diagonal([stiffness] * len(slopes))))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        slopes, changes = self.differences(self._zoomed(u)), self.differences(self._zoomed(delta))
-        squares = _inner(slopes, slopes).add_(self.eps_squared)
+        if not torch.compiler.is_compiling() and self.kept is not None and self.kept[0] is u:
+            _, slopes, squares = self.kept
+        else:
+            slopes, _, squares, _ = self._field(u)
+        changes = self.differences(self._zoomed(delta))
         mixed, change_squares = _inner(slopes, changes), _inner(changes, changes)
         inverse = squares.rsqrt()
         first_slope, first_curvature = dot(mixed, inverse), dot(change_squares, inverse)
@@ -53,7 +62,7 @@ class TotalVariationKernel(SpatialKernel):
             if step is None:
                 return Sample(None, self.strength * first_curvature)
             here = torch.addcmul(squares, mixed, column(step + step)).addcmul_(change_squares, column(step * step))
-            inverse = torch.maximum(here, self.eps_squared).rsqrt_()  # rounding may undercut the true minimum
+            inverse = here.clamp_(min=self.eps_squared).rsqrt_()  # rounding may undercut the true minimum
             curvature = dot(change_squares, inverse)
             rise = torch.addcmul(dot(mixed, inverse) - first_slope, step, curvature)
             return Sample(self.strength * rise, self.strength * curvature)
@@ -66,6 +75,13 @@ class TotalVariationKernel(SpatialKernel):
         along = _inner(changes, slopes) * inverse * inverse
         fluxes = [(change - along * slope) * inverse for change, slope in zip(changes, slopes, strict=True)]
         return self.gather(fluxes) * column(self.weight)
+
+    def _field(self, u: Tensor) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+        """∇x, ‖∇x‖², that plus eps², and its root."""
+        slopes = self.differences(self._zoomed(u))
+        squares = _inner(slopes, slopes)
+        padded = squares + self.eps_squared
+        return slopes, squares, padded, padded.sqrt()
 
     def _zoomed(self, values: Tensor) -> Tensor:
         return values if self.zoom is None else values * self.zoom

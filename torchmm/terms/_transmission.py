@@ -75,7 +75,7 @@ class TransmissionKernel(DataKernel):
         mean = (beam + self.floor).clamp_(min=self.tiny)
         return beam * (1 - self.counts / mean * (self.dark / mean)) * delta
 
-    def scales(self, x: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
         return self.diagonal, self.force
 
     def off_plateau(self, u: Tensor) -> Tensor | None:
