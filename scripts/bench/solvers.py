@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 import torchmm as mm
@@ -23,6 +24,7 @@ from .problems import Problem
 from .race import Run, Solver, now
 
 SUBSETS = 20
+BLAS = ThreadpoolController().select(internal_api="openblas")
 
 
 def ours(problem: Problem, run: Run, **options: Any) -> None:
@@ -61,6 +63,12 @@ def at(kernel: Kernel, x: Tensor) -> Local:
     return kernel.pull(kernel.evaluate(kernel.project(x)))
 
 
+def minimize_alone(*arguments: Any, **options: Any) -> None:
+    """SciPy's BLAS threads would fight torch's for the cores, and make it several times slower than it need be."""
+    with BLAS.limit(limits=1):
+        scipy.optimize.minimize(*arguments, **options)
+
+
 def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = False) -> None:
     problem = problem.to(dtype, problem.counts.device)
     problem.operator.T(problem.operator(problem.start()))
@@ -83,7 +91,7 @@ def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = Fals
         return float(value), (gradient * scale).double().cpu().numpy()
 
     entered = now(scale.device)
-    scipy.optimize.minimize(
+    minimize_alone(
         function,
         (start / scale).double().cpu().numpy(),
         jac=True,
@@ -152,7 +160,10 @@ def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
         counts, sensitivities = [k.counts for k in kernels], [k.sensitivity[None, None] for k in kernels]
         prior = SimpleNamespace(grad=lambda x, _: at(loss.prior, x[0, 0]).gradient)
         fidelity = SimpleNamespace(data_fidelity_list=[None] * len(kernels))
-        iteration, state = BSREMIteration(has_cost=False, eps=1e-6 * min(1.0, loss.level)), {"est": (loss.start[None, None], None)}
+        iteration, state = (
+            BSREMIteration(has_cost=False, eps=1e-6 * min(1.0, loss.level)),
+            {"est": (loss.start[None, None], None)},
+        )
         for epoch in itertools.count():
             settings = {"stepsize": step / (1 + 0.1 * epoch * (len(kernels) > 1)), "lambda": 1, "g_param": None}
             state = iteration(state, fidelity, prior, settings, counts, physics, sensitivities)

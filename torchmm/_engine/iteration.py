@@ -110,11 +110,11 @@ class Iteration:
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
         """A direction that descends and is feasible up to `cap`, its slope, and the stretch that it was given."""
         box, fallback = self.objective.box, point.descent
-        direction = finite(proposal * column(stretch))
+        direction = (proposal * column(stretch)).nan_to_num_(0.0, 0.0, 0.0)
         required = None
         if point.free is not None:
-            # Bending can leave a direction that barely descends, and do so again at every iteration.
-            required = torch.minimum(-dot(point.gradient, direction), point.scores.stationarity).clamp(min=0)
+            if self.uses_hessian:  # bending can leave it barely descending, and with no memory it would stay so
+                required = torch.minimum(-dot(point.gradient, direction), point.scores.stationarity).clamp(min=0)
             direction = torch.lerp(fallback, box.project(point.x, direction), point.free)
         if self.objective.holds_at_walls and box.wall is not None:
             direction, fallback = (box.keep_off_wall(point.x, one, point.descent) for one in (direction, fallback))
@@ -123,7 +123,10 @@ class Iteration:
         direction = torch.lerp(fallback, direction, column(descends))
         if active is not None:
             direction = finite(direction * column(active))
-        slope = dot(point.gradient, direction)
+        if active is None and not self.objective.steep and fallback is point.descent:
+            slope = torch.lerp(-point.scores.stationarity, finite(slope), descends)
+        else:
+            slope = dot(point.gradient, direction)
         cap = None
         if box.bounded:
             # A few ulps too far, so that clamping gives the variable that arrives exactly its bound.

@@ -90,7 +90,8 @@ class Objective:
 
     def lines(self, point: Point, direction: Tensor, deltas: Images) -> list[Line]:
         rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(direction, deltas), strict=True)
-        return [kernel.share.line(kernel.line(u, delta)) for (_, kernel), u, delta in rows]
+        # Priors come last, as a rule, and need the most scratch memory; so they go first.
+        return [kernel.share.line(kernel.line(u, delta)) for (_, kernel), u, delta in reversed(list(rows))]
 
     def move(self, point: Point, direction: Tensor, deltas: Images, step: Tensor) -> tuple[Tensor, Images]:
         """x and its images after a step, with no product."""

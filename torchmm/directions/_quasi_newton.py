@@ -26,7 +26,7 @@ def _initial_product(position: Position, vector: Tensor, change: Tensor, memory:
 class LBFGS(Direction):
     """Limited-memory BFGS, keeping the last `history` steps.
 
-    By default it keeps between 5 and 100: as many as cost little beside the rest of an iteration.
+    By default it keeps between 3 and 100: as many as cost little beside the rest of an iteration.
     """
 
     full_step = True
@@ -79,7 +79,8 @@ class LBFGS(Direction):
         # A closure costs far more than a term, and comes with no preconditioner.
         affordable = (2**18 if has_data else 2**24) // size
         useful = 10 if bounded and not has_data else 100  # old steps were taken with other variables held
-        return LBFGS(max(5, min(useful, affordable, 4 * size)))
+        least = 5 if size <= 2**23 else 3  # for a large volume, memory is the first concern
+        return LBFGS(max(least, min(useful, affordable, 4 * size)))
 
     def _label(self) -> str:
         return f"LBFGS({self.history})"

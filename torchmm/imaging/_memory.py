@@ -6,7 +6,7 @@ import psutil
 import torch
 
 # Arrays the size of the unknown that a solve holds at its peak, with the default direction.
-ARRAYS_IN_A_SOLVE = 44
+ARRAYS_IN_A_SOLVE = 40
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
 _CGROUPS = [

@@ -95,22 +95,31 @@ class SpatialKernel(Kernel):
 
     def gather(self, fluxes: list[Tensor]) -> Tensor:
         """∇ᵀ of flat vectors that are zero past the last sample."""
-        return self._to_both_ends(fluxes, -1, 1)
+        factors = [1 / step for _, step in self.axes] or [0.0]
+        return self._add_shifted(_weighted(fluxes, [-factor for factor in factors]), fluxes, factors)
 
     def diagonal(self, stiffnesses: list[Tensor]) -> Tensor:
-        """The diagonal of ∇ᵀW∇, given W for each axis. Both ends of a difference must feel it, or edges crawl."""
-        return self._to_both_ends(stiffnesses, 1, 2)
+        """The diagonal of ∇ᵀW∇, from one W or one for each axis. Both ends of a difference feel it, or edges crawl."""
+        factors = [step**-2 for _, step in self.axes] or [0.0]
+        if len(stiffnesses) == 1:
+            return self._add_shifted(stiffnesses[0] * sum(factors), stiffnesses * len(factors), factors)
+        return self._add_shifted(_weighted(stiffnesses, factors), stiffnesses, factors)
 
-    def _to_both_ends(self, values: list[Tensor], near_sign: int, power: int) -> Tensor:
-        total = None
-        for part, (_, step), stride in zip(values, self.axes, self.strides, strict=False):
-            factor = step**-power
-            total = part * (near_sign * factor) if total is None else total.add_(part, alpha=near_sign * factor)
+    def _add_shifted(self, total: Tensor, parts: list[Tensor], factors: list[float]) -> Tensor:
+        """Add each difference's value at its far end."""
+        for part, factor, stride in zip(parts, factors, self.strides, strict=False):
             if torch.compiler.is_compiling():
                 total = total + factor * _pad(part[..., :-stride], -1, (stride, 0))
             else:
                 total[..., stride:].add_(part[..., :-stride], alpha=factor)
-        return torch.zeros_like(values[0]) if total is None else total
+        return total
+
+
+def _weighted(parts: list[Tensor], factors: list[float]) -> Tensor:
+    total = parts[0] * factors[0]
+    for part, factor in zip(parts[1:], factors[1:], strict=True):
+        total = total.add_(part, alpha=factor)
+    return total
 
 
 def differences(x: Tensor, axes: Axes) -> list[Tensor]:

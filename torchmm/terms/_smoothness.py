@@ -37,7 +37,10 @@ class TotalVariationKernel(SpatialKernel):
         self.kept: tuple[Tensor, list[Tensor], Tensor] | None = None
 
     def evaluate(self, u: Tensor) -> Local:
-        slopes, squares, padded, length = self._field(u)
+        slopes = self.differences(self._zoomed(u))
+        squares = _inner(slopes, slopes)
+        padded = squares + self.eps_squared
+        length = padded.sqrt()
         value = self.strength * squares.div_(length + self.eps).sum(-1)
         stiffness = column(self.weight) / length
         if u.numel() <= KEPT_SIZE and not torch.compiler.is_compiling():
@@ -46,15 +49,17 @@ class TotalVariationKernel(SpatialKernel):
         else:
             fluxes = [slope.mul_(stiffness) for slope in slopes]
         del squares, padded, length
-        return Local(value, self.gather(fluxes), self._zoomed(self.diagonal([stiffness] * len(slopes))))
+        return Local(value, self.gather(fluxes), self._zoomed(self.diagonal([stiffness])))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         if not torch.compiler.is_compiling() and self.kept is not None and self.kept[0] is u:
             _, slopes, squares = self.kept
         else:
-            slopes, _, squares, _ = self._field(u)
+            slopes = self.differences(self._zoomed(u))
+            squares = _inner(slopes, slopes).add_(self.eps_squared)
         changes = self.differences(self._zoomed(delta))
         mixed, change_squares = _inner(slopes, changes), _inner(changes, changes)
+        del slopes, changes
         inverse = squares.rsqrt()
         first_slope, first_curvature = dot(mixed, inverse), dot(change_squares, inverse)
 
@@ -75,13 +80,6 @@ class TotalVariationKernel(SpatialKernel):
         along = _inner(changes, slopes) * inverse * inverse
         fluxes = [(change - along * slope) * inverse for change, slope in zip(changes, slopes, strict=True)]
         return self.gather(fluxes) * column(self.weight)
-
-    def _field(self, u: Tensor) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
-        """∇x, ‖∇x‖², that plus eps², and its root."""
-        slopes = self.differences(self._zoomed(u))
-        squares = _inner(slopes, slopes)
-        padded = squares + self.eps_squared
-        return slopes, squares, padded, padded.sqrt()
 
     def _zoomed(self, values: Tensor) -> Tensor:
         return values if self.zoom is None else values * self.zoom
