@@ -50,7 +50,7 @@ def against_peers(cases: Cases, plot: Path | None) -> None:
         runs[name] = {"MM": best_of([ours], problem, solution, 120)}
         seconds = runs[name]["MM"].reached()[0]
         for peer, variants in peers(problem).items():
-            runs[name][peer] = best_of(variants, problem, solution, seconds * (90 if peer == BASELINE else 15))
+            runs[name][peer] = best_of(variants, problem, solution, seconds * (36 if peer == BASELINE else 5))
     for goal in GOALS:
         show(runs, goal)
     times = {name: {solver: run.reached()[0] for solver, run in row.items()} for name, row in runs.items()}

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -20,7 +21,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def device(request):
     """Every device present. It is torch's default device for the length of the test."""
     torch.manual_seed(0)
-    with torch.device(request.param):
+    # The context slows every call, and the CPU is the default already.
+    with contextlib.nullcontext() if request.param == "cpu" else torch.device(request.param):
         yield torch.device(request.param)
 
 

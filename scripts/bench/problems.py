@@ -151,7 +151,7 @@ def reference(problem: Problem, cache: Path | None = None) -> Tensor:
     path = None if cache is None else cache / f"{problem.name}.npy"
     if path is not None and path.exists() and _is_optimal(problem, solution := torch.from_numpy(np.load(path))):
         return solution
-    solution = mm.minimize(problem.start(), problem.terms(), bounds=(0, None), tol=1e-8, max_iter=20000).x
+    solution = mm.minimize(problem.start(), problem.terms(), bounds=(0, None), tol=1e-9, max_iter=20000).x
     if not _is_optimal(problem, solution):
         raise RuntimeError(f"the reference solution of {problem.name} is not optimal")
     if path is not None:

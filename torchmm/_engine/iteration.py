@@ -206,7 +206,7 @@ class Iteration:
         scale = self.preconditioner.scale
         step_size = move.length if scale is None or self.direction.full_step else move.length * scale
         edits = torch.zeros_like(step) if edits is None else edits
-        measured = self.monitor.wants_drift() or new.fresh is not old.fresh
+        measured = self.objective.steep or self.monitor.wants_drift() or new.fresh is not old.fresh
         drift = self.objective.drift(new) if measured else step
         *numbers, endless = self.read(
             [*new.scores, drift, moved, step_size, ray.slope, step * ray.slope, edits, unbounded]

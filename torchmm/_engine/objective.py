@@ -90,6 +90,8 @@ class Objective:
 
     def lines(self, point: Point, direction: Tensor, deltas: Images) -> list[Line]:
         rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(direction, deltas), strict=True)
+        for index, kernel in self.kernels:
+            kernel.stand_at(self.space.block(point.x, index))
         # Priors come last, as a rule, and need the most scratch memory; so they go first.
         return [kernel.share.line(kernel.line(u, delta)) for (_, kernel), u, delta in reversed(list(rows))]
 

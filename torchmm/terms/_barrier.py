@@ -24,6 +24,8 @@ class BarrierKernel(Kernel):
         self.weights = self.flat(term.weights, "weights")
         self.offset = torch.where(self.weights > 0, self.flat(term.offset, "offset"), torch.inf)
         self.largest = torch.finfo(self.like.dtype).max
+        self.fusable = operator is None
+        self.span = torch.zeros_like(self.like)
         self.retune()
 
     def retune(self) -> None:
@@ -40,11 +42,19 @@ class BarrierKernel(Kernel):
         pull = self.strength / self.term._leash
         return Local(value + (pull * u).sum(-1), pull - push, curvature)
 
+    def stand_at(self, x: Tensor) -> None:
+        if self.operator is not None:
+            unit = x.abs().amax(-1, keepdim=True)
+            squares = finite(x / unit).square().reshape(self.batch + self.shape)
+            sums = self.operator._squared_product(squares, transposed=False)
+            if sums is not None:
+                self.span = finite(sums.reshape(*self.batch, -1).sqrt() * unit)
+
     def line(self, u: Tensor, delta: Tensor) -> Line:
         slack = u + self.offset
         logarithms = log_line(slack, delta, self.strength)
-        # Slack is a difference, so below a few ulps of its two sides it is no longer sure to be positive.
-        margin = 2 * WALL_MARGIN * torch.finfo(u.dtype).eps * (u.abs() + finite(self.offset).abs())
+        # Slack is a sum that cancels, so below a few ulps of its parts it is no longer sure to be positive.
+        margin = 2 * WALL_MARGIN * torch.finfo(u.dtype).eps * (u.abs() + finite(self.offset).abs() + self.span)
         limit = finite((slack - margin).clamp_(min=0) / torch.relu(-delta), torch.inf).amin(-1)
 
         def sample(step: Tensor | None, both_ways: bool) -> Sample:

@@ -96,23 +96,27 @@ class SpatialKernel(Kernel):
     def gather(self, fluxes: list[Tensor]) -> Tensor:
         """∇ᵀ of flat vectors that are zero past the last sample."""
         factors = [1 / step for _, step in self.axes] or [0.0]
-        return self._add_shifted(_weighted(fluxes, [-factor for factor in factors]), fluxes, factors)
+        total = _weighted(fluxes, [-factor for factor in factors])
+        for flux, factor, stride in zip(fluxes, factors, self.strides, strict=False):
+            total = _add_shifted(total, flux, factor, -1, stride)
+        return total
 
     def diagonal(self, stiffnesses: list[Tensor]) -> Tensor:
         """The diagonal of ∇ᵀW∇, from one W or one for each axis. Both ends of a difference feel it, or edges crawl."""
-        factors = [step**-2 for _, step in self.axes] or [0.0]
-        if len(stiffnesses) == 1:
-            return self._add_shifted(stiffnesses[0] * sum(factors), stiffnesses * len(factors), factors)
-        return self._add_shifted(_weighted(stiffnesses, factors), stiffnesses, factors)
+        factors, parts = [step**-2 for _, step in self.axes] or [0.0], list(map(self.shaped, stiffnesses))
+        total = parts[0] * sum(factors) if len(parts) == 1 else _weighted(parts, factors)
+        for number, (axis, _) in enumerate(self.axes):
+            total = _add_shifted(total, parts[number % len(parts)], factors[number], axis, 1)
+        return total.reshape(stiffnesses[0].shape)
 
-    def _add_shifted(self, total: Tensor, parts: list[Tensor], factors: list[float]) -> Tensor:
-        """Add each difference's value at its far end."""
-        for part, factor, stride in zip(parts, factors, self.strides, strict=False):
-            if torch.compiler.is_compiling():
-                total = total + factor * _pad(part[..., :-stride], -1, (stride, 0))
-            else:
-                total[..., stride:].add_(part[..., :-stride], alpha=factor)
-        return total
+
+def _add_shifted(total: Tensor, part: Tensor, factor: float, axis: int, shift: int) -> Tensor:
+    """Add each difference's value at its far end."""
+    kept = part.shape[axis] - shift
+    if torch.compiler.is_compiling():
+        return total + factor * _pad(part.narrow(axis, 0, kept), axis, (shift, 0))
+    total.narrow(axis, shift, kept).add_(part.narrow(axis, 0, kept), alpha=factor)
+    return total
 
 
 def _weighted(parts: list[Tensor], factors: list[float]) -> Tensor:

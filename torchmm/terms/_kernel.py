@@ -100,6 +100,9 @@ class Kernel:
         assert local.curvature is not None
         return local.curvature, None
 
+    def stand_at(self, x: Tensor) -> None:
+        """Note the x from which the next line starts."""
+
     def retune(self) -> None:
         """Read again the term's settings that users may edit between steps."""
 

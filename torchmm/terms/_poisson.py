@@ -28,10 +28,11 @@ class PoissonKernel(DataKernel):
         self.counts = torch.where(logged, counts, 0)
         self.excess = background - counts
         self.photons = self.total(counts)
-        self.one = torch.ones_like(self.like)
         self.tiny = torch.finfo(counts.dtype).tiny
+        self.least = torch.full_like(self.like, self.tiny)
 
-        counted = self.one.expand(counts.shape[-1]) if self.counted is None else self.counted
+        counted = torch.ones_like(self.like).expand(counts.shape[-1]) if self.counted is None else self.counted
+        self.unlogged = counted * ~logged
         self.sensitivity: Tensor | None = None
         if operator is None or operator._nonnegative is not False:
             sensitivity = self.share.sum(self.back(counted.contiguous()))
@@ -46,12 +47,12 @@ class PoissonKernel(DataKernel):
             self.force = self.diagonal.sqrt() * (self.photons / self.size).sqrt()
 
     def evaluate(self, u: Tensor) -> Local:
-        ratio = self.counts / (u + self.offset)
+        slack = u + self.offset
         # A row beyond the wall must come out as not finite, and a row with no counts as zero.
-        logarithms = dot(ratio.add(self.tiny).log_(), self.counts)
+        logarithms = dot(torch.addcdiv(self.least, self.counts, slack).log_(), self.counts)
         linear = u + self.excess if self.counted is None else torch.addcmul(self.excess, self.counted, u)
-        gradient = (self.one if self.counted is None else self.counted) - ratio
-        return Local(linear.sum(-1) + logarithms, gradient)
+        # (v − y)/v keeps the digits that 1 − y/v would lose.
+        return Local(linear.sum(-1) + logarithms, torch.addcdiv(self.unlogged, linear, slack))
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         return log_line(u + self.offset, delta, self.counts)
