@@ -47,6 +47,7 @@ def show_means(label: str, values: dict[str, float]) -> None:
 def against_peers(cases: Cases, plot: Path | None) -> None:
     runs: Runs = {}
     for name, (problem, solution) in cases.items():
+        race(ours, problem, solution, 0)  # first calls load code
         runs[name] = {"MM": best_of([ours], problem, solution, 120)}
         seconds = runs[name]["MM"].reached()[0]
         for peer, variants in peers(problem).items():

@@ -48,6 +48,7 @@ class Run:
     points: list[tuple[float, float, float]] = field(default_factory=list)  # seconds, pairs, error
     started: float = 0.0
     preparation: float = 0.0
+    quickest: tuple[float, float] = (math.inf, math.inf)  # to the first goal, in repeats of this run
 
     def begin(self) -> None:
         """Start the clock again, after set-up that is reported apart."""
@@ -64,7 +65,8 @@ class Run:
 
     def reached(self, goal: float = GOALS[0]) -> tuple[float, float]:
         """Seconds and pairs; infinite if the goal was not reached."""
-        return next(((seconds, pairs) for seconds, pairs, error in self.points if error <= goal), (math.inf, math.inf))
+        arrivals = [(seconds, pairs) for seconds, pairs, error in self.points if error <= goal]
+        return min([*arrivals, self.quickest if goal == GOALS[0] else (math.inf, math.inf)])
 
     def rank(self) -> tuple[float, float]:
         return self.reached()[0], min((error for _, _, error in self.points if error == error), default=math.inf)
@@ -105,9 +107,8 @@ def best_of(solvers: list[Solver], problem: Problem, solution: Tensor, patience:
         limit = min([patience / 3, *(run.reached()[0] for run, _ in tried)])
         tried.append((race(solver, problem, solution, limit, GOALS[0]), solver))
     best = min(tried, key=lambda pair: pair[0].rank())[1] if tried else solvers[0]
-    whole = race(best, problem, solution, patience)
-    if whole.reached()[0] < 2:
-        quickest = min(race(best, problem, solution, patience, GOALS[0]).reached()[0] for _ in range(repeats - 1))
-        factor = min(1.0, quickest / whole.reached()[0])
-        whole.points = [(seconds * factor, pairs, error) for seconds, pairs, error in whole.points]
-    return whole
+    first = race(best, problem, solution, patience)
+    if first.reached()[0] < 2:
+        again = [race(best, problem, solution, patience, GOALS[0]) for _ in range(repeats - 1)]
+        first.quickest = min(run.reached() for run in again)
+    return first

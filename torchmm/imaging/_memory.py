@@ -5,8 +5,8 @@ from pathlib import Path
 import psutil
 import torch
 
-# Arrays the size of the unknown that a solve holds at its peak, with the default direction.
-ARRAYS_IN_A_SOLVE = 40
+# Arrays the size of the unknown that a solve holds at its peak, with the default direction; fewer if it is huge.
+ARRAYS_IN_A_SOLVE = 44
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
 _CGROUPS = [
