@@ -19,6 +19,7 @@ from bench.tables import geometric_mean, table
 
 SECTIONS = ("peers", "cost", "searches", "closures", "size")
 BASELINE = "SciPy L-BFGS-B"
+PATIENCE = 5  # times our own time to 1%, after which a peer other than the baseline is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
 
 Cases = dict[str, tuple[Problem, torch.Tensor]]
@@ -51,15 +52,15 @@ def against_peers(cases: Cases, plot: Path | None) -> None:
         runs[name] = {"MM": best_of([ours], problem, solution, 120)}
         seconds = runs[name]["MM"].reached()[0]
         for peer, variants in peers(problem).items():
-            runs[name][peer] = best_of(variants, problem, solution, seconds * (36 if peer == BASELINE else 5))
+            runs[name][peer] = best_of(variants, problem, solution, seconds * (36 if peer == BASELINE else PATIENCE))
     for goal in GOALS:
         show(runs, goal)
     times = {name: {solver: run.reached()[0] for solver, run in row.items()} for name, row in runs.items()}
     over_baseline = {name: row[BASELINE] / row["MM"] for name, row in times.items()}
     over_best = {name: min(t for solver, t in row.items() if solver != "MM") / row["MM"] for name, row in times.items()}
     rows = [
-        [label, *(f"{ratio:.1f}" for ratio in row.values())]
-        for label, row in ((BASELINE, over_baseline), ("the best peer", over_best))
+        [BASELINE, *(f"{ratio:.1f}" for ratio in over_baseline.values())],
+        ["the best peer", *(f"{ratio:.1f}" if ratio <= PATIENCE else f"> {PATIENCE}" for ratio in over_best.values())],
     ]
     print(table(["times faster than", *runs], rows), end="\n\n")
     show_means(f"times faster than {BASELINE}", over_baseline)
@@ -79,6 +80,7 @@ def draw(runs: Runs) -> Figure:
             style = {"color": f"C{solvers.index(solver)}", "linewidth": 2.5 if solver == "MM" else 1}
             (lines[solver],) = panel.loglog(seconds, errors, **style)
         panel.set(title=name, xlabel="seconds", ylabel="relative error", ylim=(GOALS[-1], 1.5))
+        panel.tick_params(which="minor", labelbottom=False)
         panel.axhline(GOALS[0], color="grey", linestyle=":")
     for panel in (*panels, corner):
         panel.set_axis_on() if panel.lines else panel.set_axis_off()
