@@ -89,8 +89,10 @@ def minimize(
         optimizer = MM([x], terms, bounds=bounds, tol=goal, **options)
     with closing(Progress(progress, max(goal, torch.finfo(x.dtype).eps), max_iter)) as bar:
         history, reason = _run(optimizer, schedule, _closure(fn, x), max_iter, callback, bar)
-    x = x.detach()
+    x, solver = x.detach(), optimizer._solver
     with torch.no_grad():
+        if reason in CONVERGED and solver is not None and solver.point is not None:
+            x = solver.objective.landed(solver.point).reshape(x.shape).clone()
         loss = optimizer.status.loss if schedule is None else objective(x)
     return Result(
         x, loss, reason in CONVERGED, reason, len(history), history, None if schedule is None else schedule.gap

@@ -113,6 +113,14 @@ class Objective:
                 images[number] = torch.where(new + kernel.offset > 0, new, old)
         return images
 
+    def landed(self, point: Point) -> Tensor:
+        """x with the bound given to variables that short steps have left a negligible way from it."""
+        if point.free is None or self.steep:
+            return point.x
+        natural = torch.minimum((point.gradient * point.metric).abs(), column(point.scores.extent))
+        negligible = point.descent.abs() <= 1e-3 * natural
+        return torch.where(negligible & (point.free == 0), self.box.clamp(point.x + 2 * point.descent), point.x)
+
     def drift(self, point: Point) -> Tensor:
         """By what factor the carried images have lost accuracy."""
         drifts = [
