@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._vectors import finite, normal_probes
+from ._scalars import finite
+from ._vectors import normal_probes
 from .constraints import BarrierSchedule, Inequality
 from .operators import Diagonal, LinearMap
 from .optimizer import MM

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ._scalars import finite
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a, b) if a.ndim == b.ndim == 1 else (a * b).sum(-1)
@@ -16,10 +18,6 @@ def column(scalar: Tensor) -> Tensor:
 def norm(a: Tensor) -> Tensor:
     """The Euclidean norm, summed in float64 since the square of a gradient can overflow float32."""
     return torch.linalg.vector_norm(a, dim=-1, dtype=torch.float64).to(a.dtype)
-
-
-def finite(a: Tensor, otherwise: float = 0.0) -> Tensor:
-    return a.nan_to_num(otherwise, otherwise, otherwise)
 
 
 def indicator(compare: str, a: Tensor, b: Tensor | float) -> Tensor:

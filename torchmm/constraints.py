@@ -8,7 +8,7 @@ import torch
 
 from ._checks import positive_number, real_tensor, require_finite
 from ._engine.solver import Solver
-from ._vectors import finite
+from ._scalars import finite
 from .directions import Newton
 from .operators import Operator, as_operator
 from .optimizer import MM

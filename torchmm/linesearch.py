@@ -6,7 +6,7 @@ At the current step the majorant of the move t is
 
 a parabola plus a logarithm that is infinite at the wall. Working with the inverse of the distance to the wall makes
 "no wall" the ordinary value 0, so the paper's Algorithms 1 and 2 are one formula with no branch.
-Every scalar is a tensor of the batch's shape, and nothing here reads from the device.
+Every scalar has the batch's shape. All are tensors, and nothing here reads from the device; or all are NumPy's.
 """
 
 import operator
@@ -17,6 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._scalars import Scalar, library, maximum, minimum, where, zero_like
+
 MAJORANTS = ("forward", "global")
 
 WALL_MARGIN = 8  # ulps kept between a step and the wall
@@ -26,15 +28,15 @@ CAP_PRICE = 0.1  # the share of the guaranteed decrease that landing exactly on 
 class Sample(NamedTuple):
     """What one part of f says about itself at a step α. None stands for "nothing"."""
 
-    rise: Tensor | None = None  # f′(α) − f′(0): a sum of like-signed numbers, where f′(α) itself would cancel
-    curvature: Tensor | None = None  # m
-    ahead: Tensor | None = None  # γ/L, the curvature of the rows that are heading for a wall
-    nearness: Tensor | None = None  # 1/L
-    reach: Tensor | None = None  # the longest move for which all this holds
+    rise: Scalar | None = None  # f′(α) − f′(0): a sum of like-signed numbers, where f′(α) itself would cancel
+    curvature: Scalar | None = None  # m
+    ahead: Scalar | None = None  # γ/L, the curvature of the rows that are heading for a wall
+    nearness: Scalar | None = None  # 1/L
+    reach: Scalar | None = None  # the longest move for which all this holds
     reversible: bool = True  # whether it also holds back to α = 0, when the global majorant was asked for
 
 
-Line = Callable[[Tensor | None, bool], Sample]
+Line = Callable[[Scalar | None, bool], Sample]
 """A function along a line. It takes the step (None for 0) and whether the global majorant is wanted."""
 
 
@@ -45,12 +47,20 @@ class Options(NamedTuple):
 
 
 def search(
-    lines: Sequence[Line], slope: Tensor, cap: Tensor | None, options: Options, *, prefer_cap: bool = False
-) -> Tensor:
-    """The step after J moves from 0, at most `cap`. It is 0 unless `slope` < 0, and infinite if f is unbounded."""
-    both_ways = options.majorant == "global"
-    zero = torch.zeros_like(slope)
-    step = zero
+    lines: Sequence[Line],
+    slope: Scalar,
+    cap: Scalar | None,
+    options: Options,
+    *,
+    prefer_cap: bool = False,
+    eps: float | None = None,
+) -> Scalar:
+    """The step after J moves from 0, at most `cap`. It is 0 unless `slope` < 0, and infinite if f is unbounded.
+
+    `eps` is the precision of the vectors, if that is not the precision of `slope`.
+    """
+    both_ways, fmin = options.majorant == "global", library(slope).fmin
+    step = zero = zero_like(slope)
     for move_number in range(options.iterations):
         sample = combine([line(step if move_number else None, both_ways) for line in lines])
         here = slope if sample.rise is None else slope + sample.rise
@@ -63,37 +73,36 @@ def search(
         move = minimiser(here, curvature, ahead, sample.nearness)
         if options.relaxation != 1:
             move = move * options.relaxation
-        move = move.nan_to_num(0.0, torch.inf, 0.0)
+        move = where(move > -torch.inf, move, zero)
         if sample.reach is not None:
-            move = torch.fmin(move, sample.reach)
+            move = fmin(move, sample.reach)
         if sample.nearness is not None and not move_number:  # in floating point a root can round onto the wall
-            short_of_wall = (1 - WALL_MARGIN * torch.finfo(slope.dtype).eps) / sample.nearness
-            cap = short_of_wall if cap is None else torch.fmin(cap, short_of_wall)
-        move = torch.maximum(move, -step if both_ways and sample.reversible else zero)
+            short_of_wall = (1 - WALL_MARGIN * (eps or torch.finfo(slope.dtype).eps)) / sample.nearness
+            cap = short_of_wall if cap is None else fmin(cap, short_of_wall)
+        move = maximum(move, -step if both_ways and sample.reversible else zero)
         start, step = step, step + move
         if cap is not None:
-            step = torch.minimum(step, cap)
+            step = minimum(step, cap)
         if not move_number:
             guaranteed = step * slope  # twice the change of f that the first move is sure of
 
     if prefer_cap and cap is not None:
         rest = cap - start
         if sample.nearness is not None:
-            ahead = ahead / (1 - rest * sample.nearness).clamp(min=0)  # ψ(w) <= w²/(2(1 − w))
-        price = rest * torch.addcmul(here + here, rest, curvature + ahead) + CAP_PRICE * guaranteed
+            ahead = ahead / maximum(1 - rest * sample.nearness, zero)  # ψ(w) <= w²/(2(1 − w))
+        price = rest * (here + here + rest * (curvature + ahead)) + CAP_PRICE * guaranteed
         affordable = (price < 0) & (cap < step + step)
-        step = torch.where(affordable if sample.reach is None else affordable & (rest <= sample.reach), cap, step)
+        step = where(affordable if sample.reach is None else affordable & (rest <= sample.reach), cap, step)
     return step
 
 
-def minimiser(slope: Tensor, curvature: Tensor, ahead: Tensor, nearness: Tensor | None) -> Tensor:
+def minimiser(slope: Scalar, curvature: Scalar, ahead: Scalar, nearness: Scalar | None) -> Scalar:
     """The move to the majorant's minimum. Its discriminant is a sum of squares: no cancellation, no overflow."""
     if nearness is None:
         return -slope / (curvature + ahead)
-    pull = torch.addcmul(ahead, slope, nearness, value=-1)
-    cross = curvature.sqrt() * ahead.sqrt()
-    root = torch.hypot(pull - curvature, cross + cross)
-    return (slope + slope).div_(root.add_(pull).add_(curvature)).neg_()
+    functions, pull = library(slope), ahead - slope * nearness
+    cross = functions.sqrt(curvature) * functions.sqrt(ahead)
+    return -(slope + slope) / (functions.hypot(pull - curvature, cross + cross) + pull + curvature)
 
 
 def combine(samples: Sequence[Sample]) -> Sample:
@@ -101,7 +110,7 @@ def combine(samples: Sequence[Sample]) -> Sample:
     if len(samples) == 1:
         return samples[0]
 
-    def merged(values: list[Tensor | None], merge: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
+    def merged(values: list[Scalar | None], merge: Callable[[Scalar, Scalar], Scalar]) -> Scalar | None:
         present = [value for value in values if value is not None]
         return reduce(merge, present) if present else None
 
@@ -109,8 +118,8 @@ def combine(samples: Sequence[Sample]) -> Sample:
         merged([sample.rise for sample in samples], operator.add),
         merged([sample.curvature for sample in samples], operator.add),
         merged([sample.ahead for sample in samples], operator.add),
-        merged([sample.nearness for sample in samples], torch.maximum),
-        merged([sample.reach for sample in samples], torch.minimum),
+        merged([sample.nearness for sample in samples], maximum),
+        merged([sample.reach for sample in samples], minimum),
         all(sample.reversible for sample in samples),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _loops
 from ._checks import real_tensor, whole_number
 from ._engine import options, snapshot
 from ._engine.box import checked_bounds
@@ -241,8 +242,10 @@ class MM(torch.optim.Optimizer):
             fixed: dict[str, Any] = self._fixed
             space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
             direction = self._suited_direction(space)
-            objective = Objective(space, [owned.get(id(p), []) for p in moving], bounds, Fuser(fixed["compile"]))
-            solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]))
+            terms = [owned.get(id(param), []) for param in moving]
+            objective_class, iteration_class = _engine_for(space, any(terms))
+            objective = objective_class(space, terms, bounds, Fuser(fixed["compile"]))
+            solver = Solver(iteration_class(objective, direction, fixed["preconditioner"], fixed["curvature"]))
             if self._pending is not None and "x" in self._pending:
                 snapshot.load(solver, self._pending)
             elif self._solver is not None and self._solver.space.batch == space.batch:
@@ -250,6 +253,15 @@ class MM(torch.optim.Optimizer):
             self._solver, self._layout, self._pending = solver, layout, None
         self._bounds = marks
         return self._solver
+
+
+def _engine_for(space: Space, has_terms: bool) -> tuple[type[Objective], type[Iteration]]:
+    """Beside a closure alone, compiled loops would save too little to pay for loading them."""
+    if has_terms and _loops.suit(space.like, space.size):
+        from ._engine.looped import LoopedIteration, LoopedObjective
+
+        return LoopedObjective, LoopedIteration
+    return Objective, Iteration
 
 
 def _layout(params: list[Tensor]) -> list[Any]:

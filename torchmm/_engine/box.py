@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import count, real_tensor
-from .._vectors import finite
+from .._scalars import finite
 from .space import Space
 
 APPROACH = 0.9  # the share of the way to a wall that a bent direction may go

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._vectors import finite, norm
+from .._scalars import finite
+from .._vectors import norm
 from ..terms import Term
 from ..terms._kernel import Local
 from .objective import Images, Objective, Point

@@ -15,7 +15,7 @@ class Fuser:
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
-        self._compiled: dict[str, Callable[..., Any]] = {}
+        self._compiled: dict[tuple[int, str], Callable[..., Any]] = {}
 
     def __call__(self, method: Method, possible: bool = True) -> Method:
         if not (self.enabled and possible):
@@ -23,7 +23,7 @@ class Fuser:
         return cast(Method, lambda *arguments: self._run(method, arguments))
 
     def _run(self, method: Any, arguments: tuple[Any, ...]) -> Any:
-        name = method.__qualname__
+        name = id(method.__self__), method.__qualname__
         try:
             if name not in self._compiled:
                 self._compiled[name] = torch.compile(_own_copy(method.__func__), dynamic=False, fullgraph=True)

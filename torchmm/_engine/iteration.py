@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._vectors import column, dot, finite, indicator
-from ..directions import NLCG, Direction, Move, Newton, Position, TruncatedNewton
+from .._scalars import Scalar, alike, anywhere, finite, maximum, minimum, where, zero_like
+from .._vectors import column, dot, indicator
+from ..directions import LBFGS, NLCG, Direction, Move, Newton, Position, TruncatedNewton
 from ..linesearch import Options, search
 from .closure import Closure
 from .objective import Images, Objective, Point
@@ -20,6 +21,7 @@ from .stopping import UNBOUNDED, Monitor, Report
 from .verified import Ray, VerifiedSearch, secant_curvature
 
 LEAST_DESCENT = 0.02
+OVERSHOOT = 4  # ulps by which the cap is too long, so that clamping gives the variable that arrives its exact bound
 HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
 
 
@@ -51,34 +53,55 @@ class Iteration:
         self.memory: dict[str, Any] = {}
         self.stretch = space.like.new_ones(space.batch)  # the predicted step, as a multiple of the proposal
         self.uses_hessian = isinstance(direction, Newton | TruncatedNewton)
+        self.eps = self.monitor.eps
+        self.builtin = objective.builtin and self.preconditioner.automatic and type(direction) in (LBFGS, NLCG)
         objective.holds_at_walls = preconditioner is not None and not self.uses_hessian
 
     def run(self, point: Point, closure: Closure | None, settings: Settings, edits: Tensor | None) -> Point | None:
         """The next point; None, with nothing learnt, if `edits` turns out to say that `point` was out of date."""
         objective = self.objective
-        proposal = self.direction.propose(self._position(point, closure), self.memory)
-        if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
-            raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
-        stretch = self.stretch
-        if closure is None and objective.box.bounded and self.direction.full_step and not self.uses_hessian:
-            stretch = stretch * HEADROOM
-        running = self.monitor.running
-        active = torch.from_numpy(running).to(point.x) if np.ndim(running) else None
-        direction, slope, cap, stretch = objective.fuse(self._bend)(point, proposal, stretch, active)
-        del proposal
+        capped = closure is None and objective.box.bounded and self.direction.full_step and not self.uses_hessian
+        direction, slope, cap, stretch = self.bend(point, self.propose(point, closure), HEADROOM if capped else 1)
         ray = Ray(direction, objective.project(direction), slope, cap)
         if closure is None:
             outcome = self._along_terms(point, ray, stretch, settings, edits)
         else:
             outcome = self._along_closure(point, ray, stretch, settings, closure)
-        return None if outcome.report.edited.any() else self._learn(outcome, settings, closure is not None)
+        return None if anywhere(outcome.report.edited) else self._learn(outcome, settings, closure is not None)
 
-    def forget(self, where: Any) -> None:
+    def propose(self, point: Point, closure: Closure | None) -> Tensor:
+        proposal = self.direction.propose(self._position(point, closure), self.memory)
+        if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
+            raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
+        return proposal
+
+    def update(self, move: Move) -> None:
+        self.direction.update(move, self.memory)
+
+    def bend(self, point: Point, proposal: Tensor, headroom: float) -> tuple[Any, ...]:
+        """A direction that descends and is feasible up to a cap, its slope, that cap, and the stretch it was given."""
+        running = self.monitor.running
+        active = alike(running, point.x) if np.ndim(running) else None
+        return self.objective.fuse(self._bend)(point, proposal, self.stretch * headroom, active)
+
+    def search(self, point: Point, ray: Ray, options: Options, lr: float) -> tuple[Scalar, Scalar, Tensor, Images]:
+        """The step, whether F is unbounded along the ray, and x and its images after the step."""
+        objective = self.objective
+        fused = objective.fuse(self._search, objective.fusable)
+        return fused(point, ray, options, torch.full_like(objective.space.like, lr))
+
+    def compare(self, old: Point, new: Point, slope: Scalar, step: Scalar, stretch: Scalar) -> tuple[Any, ...]:
+        """The fields of the `Move`, the next stretch, and the step's size in the metric."""
+        return self.objective.fuse(self._compare)(old, new, slope, step, stretch)
+
+    def forget(self, problems: Any) -> None:
         """Restart the direction for these problems."""
-        if np.all(where):
+        if not anywhere(problems):
+            return
+        if np.all(problems):
             self.memory, self.stretch, self.preconditioner.scale = {}, torch.ones_like(self.stretch), None
-        elif np.any(where):
-            chosen = torch.from_numpy(where).to(self.stretch.device)
+        else:
+            chosen = torch.from_numpy(problems).to(self.stretch.device)
             self.stretch = self.stretch.masked_fill(chosen, 1)
             for key, kept in self.memory.items():
                 if isinstance(kept, Tensor) and kept.shape[: chosen.ndim] == chosen.shape:
@@ -86,7 +109,7 @@ class Iteration:
                         chosen.reshape(chosen.shape + (1,) * (kept.ndim - chosen.ndim)), 0
                     )
 
-    def read(self, numbers: Sequence[Tensor]) -> Any:
+    def read(self, numbers: Sequence[Scalar]) -> Any:
         """The one read from the device. Ranks agree on it, so that they all take the same turns."""
         return self.objective.share.max(torch.stack(list(numbers))).cpu().double().numpy()
 
@@ -108,7 +131,6 @@ class Iteration:
     def _bend(
         self, point: Point, proposal: Tensor, stretch: Tensor, active: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
-        """A direction that descends and is feasible up to `cap`, its slope, and the stretch that it was given."""
         box, fallback = self.objective.box, point.descent
         direction = (proposal * column(stretch)).nan_to_num_(0.0, 0.0, 0.0)
         required = None
@@ -127,10 +149,7 @@ class Iteration:
             slope = torch.lerp(-point.scores.stationarity, finite(slope), descends)
         else:
             slope = dot(point.gradient, direction)
-        cap = None
-        if box.bounded:
-            # A few ulps too far, so that clamping gives the variable that arrives exactly its bound.
-            cap = box.longest(point.x, direction) * (1 + 4 * torch.finfo(stretch.dtype).eps)
+        cap = box.longest(point.x, direction) * (1 + OVERSHOOT * self.eps) if box.bounded else None
         return direction, slope, cap, stretch * descends
 
     def _search(self, point: Point, ray: Ray, options: Options, lr: Tensor) -> tuple[Tensor, Tensor, Tensor, Images]:
@@ -145,8 +164,7 @@ class Iteration:
         self, point: Point, ray: Ray, stretch: Tensor, settings: Settings, edits: Tensor | None
     ) -> Outcome:
         objective = self.objective
-        lr = torch.full_like(objective.space.like, settings.lr)
-        step, unbounded, x, images = objective.fuse(self._search, objective.fusable)(point, ray, settings.search, lr)
+        step, unbounded, x, images = self.search(point, ray, settings.search, settings.lr)
         refresh = self.monitor.wants_refresh(settings.tol)
         for retreat in (0.5, 0.01, 0.0, None):
             if refresh:
@@ -157,10 +175,10 @@ class Iteration:
             outcome = self._outcome(point, new, ray, step, stretch, settings, unbounded, edits)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
-            if outcome.report.edited.any() or not wrong.any():
+            if anywhere(outcome.report.edited) or not anywhere(wrong):
                 return outcome
             if retreat is not None:
-                step = step * torch.from_numpy(np.asarray(np.where(wrong, retreat, 1.0))).to(step)
+                step = step * alike(np.where(wrong, retreat, 1.0), step)
                 x, images = objective.move(point, ray.direction, ray.deltas, step)
         raise FloatingPointError(
             "an operator or a term gave values that are not finite, or that change from call to call; "
@@ -201,11 +219,11 @@ class Iteration:
         unbounded: Tensor,
         edits: Tensor | None,
     ) -> Outcome:
-        *learnt, moved, next_stretch = self.objective.fuse(self._compare)(old, new, ray.slope, step, stretch)
+        *learnt, next_stretch, moved = self.compare(old, new, ray.slope, step, stretch)
         move = Move(*learnt)
         scale = self.preconditioner.scale
         step_size = move.length if scale is None or self.direction.full_step else move.length * scale
-        edits = torch.zeros_like(step) if edits is None else edits
+        edits = zero_like(step) if edits is None else edits
         measured = self.objective.steep or self.monitor.wants_drift() or new.fresh is not old.fresh
         drift = self.objective.drift(new) if measured else step
         *numbers, endless = self.read(
@@ -218,26 +236,26 @@ class Iteration:
 
     def _compare(self, old: Point, new: Point, slope: Tensor, step: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
         moved, change = new.x - old.x, new.gradient - old.gradient
-        curvature = dot(moved, change)
+        return moved, change, *self._judge(dot(moved, change), slope, step, stretch), dot(moved / new.metric, moved)
+
+    def _judge(self, curvature: Scalar, slope: Scalar, step: Scalar, stretch: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        """The step's length, its curvature if that can be trusted, and the length predicted for the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
-        used = finite(curvature / (step * slope)).neg_()
-        curvature = finite(curvature) * (used > 100 * torch.finfo(step.dtype).eps)
+        used = -finite(curvature / (step * slope))
         length = step * stretch
         if self.direction.full_step:
-            predicted = torch.where(used < 0.05, (4 * length).clamp(min=1), 1)
+            predicted = where(used < 0.05, maximum(4 * length, 1), 1)
             if self.uses_hessian and self.objective.box.bounded:  # a shorter proposal is bent less
-                predicted = torch.where(
-                    (used > 0.5) & (length < 0.25), (4 * length).clamp(min=0.1 * stretch), predicted
-                )
+                predicted = where((used > 0.5) & (length < 0.25), maximum(4 * length, 0.1 * stretch), predicted)
         else:
-            predicted = torch.where(length > 0, length * 1.25 / used.clamp(0.25, 1), 1)
-        return moved, change, length, curvature, dot(moved / new.metric, moved), predicted
+            predicted = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
+        return length, finite(curvature) * (used > 100 * self.eps), predicted
 
     def _learn(self, outcome: Outcome, settings: Settings, has_closure: bool) -> Point:
         point = outcome.point
-        self.direction.update(outcome.move, self.memory)
+        self.update(outcome.move)
         self.stretch = outcome.stretch
-        if outcome.unbounded.any():
+        if anywhere(outcome.unbounded):
             self.monitor.stop(outcome.unbounded, UNBOUNDED)
         self.forget(self.monitor.record(outcome.report, settings.tol, has_closure, lambda: self.escaping(point)))
         return point

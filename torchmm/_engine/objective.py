@@ -1,12 +1,13 @@
 """The sum of the terms: its value and gradient at a point, and the scales by which that point is judged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._vectors import column, dot, finite, indicator, norm
+from .._scalars import Scalar, finite
+from .._vectors import column, dot, indicator, norm
 from ..linesearch import Line
 from ..terms import Term
 from ..terms._kernel import Kernel, Local, Setting, Share, is_builtin
@@ -27,10 +28,10 @@ class Scores(NamedTuple):
     """Sums over a point, in the units of F except for `extent`."""
 
     value: Tensor
-    stationarity: Tensor  # the slope along the projected, scaled gradient step
-    force: Tensor  # what that would be if nothing in the gradient cancelled
-    size: Tensor  # what it would be for a step as large as x
-    extent: Tensor  # the largest |x|
+    stationarity: Scalar  # the slope along the projected, scaled gradient step
+    force: Scalar  # what that would be if nothing in the gradient cancelled
+    size: Scalar  # what it would be for a step as large as x
+    extent: Scalar  # the largest |x|
 
 
 class Point(NamedTuple):
@@ -47,11 +48,16 @@ class Point(NamedTuple):
     scores: Scores
 
 
+Summary = tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor, Scores]  # a point's fields from `gradient` on
+
+
 class Objective:
+    substitutes: Mapping[type[Kernel], type[Kernel]] = {}
+
     def __init__(self, space: Space, terms: Sequence[Sequence[Term]], bounds: Sequence[Bounds], fuse: Fuser) -> None:
         self.space, self.fuse = space, fuse
         self.kernels: list[tuple[int, Kernel]] = [
-            (index, term._bind(Setting(param.detach(), len(space.batch))))
+            (index, term._bind(Setting(param.detach(), len(space.batch), substitutes=self.substitutes)))
             for index, param in enumerate(space.params)
             for term in terms[index]
         ]
@@ -89,20 +95,19 @@ class Objective:
         return [self.space.block(x, index) if image is None else image for (index, _), image in pairs]
 
     def lines(self, point: Point, direction: Tensor, deltas: Images) -> list[Line]:
-        rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(direction, deltas), strict=True)
-        for index, kernel in self.kernels:
-            kernel.stand_at(self.space.block(point.x, index))
-        # Priors come last, as a rule, and need the most scratch memory; so they go first.
-        return [kernel.share.line(kernel.line(u, delta)) for (_, kernel), u, delta in reversed(list(rows))]
+        return [k.share.line(k.line(u, delta)) for k, u, delta in self._along(point, direction, deltas)]
 
     def move(self, point: Point, direction: Tensor, deltas: Images, step: Tensor) -> tuple[Tensor, Images]:
         """x and its images after a step, with no product."""
-        step = column(step)
         images = [
-            None if image is None or delta is None else torch.addcmul(image, step, delta)
+            None if image is None or delta is None else torch.addcmul(image, column(step), delta)
             for image, delta in zip(point.images, deltas, strict=True)
         ]
-        return self.box.clamp(torch.addcmul(point.x, step, direction)), images
+        return self.box.clamp(torch.addcmul(point.x, column(step), direction)), images
+
+    def distance(self, first: Tensor, second: Tensor) -> Scalar:
+        """The sum of the absolute differences."""
+        return (first - second).abs_().sum(-1)
 
     def refresh(self, x: Tensor, carried: Images) -> Images:
         """The images anew. A row that round-off in the product puts past its wall keeps the carried value."""
@@ -124,7 +129,7 @@ class Objective:
     def drift(self, point: Point) -> Tensor:
         """By what factor the carried images have lost accuracy."""
         drifts = [
-            finite(kernel.share.max(kernel.drift(image, old)))
+            finite(kernel.share.max(self.fuse(kernel.drift)(image, old)))
             for (_, kernel), image, old in zip(self.kernels, point.images, point.fresh, strict=True)
             if image is not None and old is not None
         ]
@@ -142,8 +147,10 @@ class Objective:
         self, x: Tensor, images: Images, fresh: Images, parts: list[Local], outside: Local | None = None
     ) -> Point:
         """`outside.curvature` is the closure's, one number."""
-        summary = self.fuse(self._summarise, self.fusable)(x, parts, outside)
-        return Point(x, images, fresh, [] if outside is None else parts, outside, *summary)
+        return Point(x, images, fresh, [] if outside is None else parts, outside, *self.summarise(x, parts, outside))
+
+    def summarise(self, x: Tensor, parts: list[Local], outside: Local | None) -> Summary:
+        return self.fuse(self._summarise, self.fusable)(x, parts, outside)
 
     def hessian(self, point: Point, vector: Tensor, deltas: Images) -> Tensor:
         rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(vector, deltas), strict=True)
@@ -154,12 +161,18 @@ class Objective:
             products.append((index, part * (torch.relu(gradient) / x).clamp(max=torch.finfo(x.dtype).max / 16)))
         return self.space.gather(products, vector)
 
+    def _along(self, point: Point, direction: Tensor, deltas: Images) -> list[tuple[Kernel, Tensor, Tensor]]:
+        """Each kernel with its u and the change of that."""
+        rows = zip(self.kernels, self.arguments(point.x, point.images), self.arguments(direction, deltas), strict=True)
+        for index, kernel in self.kernels:
+            kernel.stand_at(self.space.block(point.x, index))
+        # Priors come last, as a rule, and need the most scratch memory; so they go first.
+        return [(kernel, u, delta) for (_, kernel), u, delta in reversed(list(rows))]
+
     def _evaluate(self, x: Tensor, images: Images) -> list[Local]:
         return [kernel.evaluate(u) for (_, kernel), u in zip(self.kernels, self.arguments(x, images), strict=True)]
 
-    def _summarise(
-        self, x: Tensor, parts: list[Local], outside: Local | None
-    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor, Scores]:
+    def _summarise(self, x: Tensor, parts: list[Local], outside: Local | None) -> Summary:
         space, box = self.space, self.box
         values = [part.value for part in (parts if outside is None else [*parts, outside])]
         gradient = space.gather([(index, p.gradient) for (index, _), p in zip(self.kernels, parts, strict=True)], x)

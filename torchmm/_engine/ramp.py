@@ -5,13 +5,13 @@ The filter inverts that sum for the average balance of the two, which it reads f
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._vectors import column, dot, finite
+from .._scalars import finite
+from .._vectors import column, dot
 from ..terms._kernel import Kernel
 from .fusion import Fuser
 from .objective import ROW_SUM_EXCESS, Point
@@ -32,18 +32,12 @@ class RampFilter:
         self.projector = falling + 0.75 / views
         self.prior = (math.pi * rows).sin().square() + (math.pi * columns).sin().square() + LOW_FREQUENCY_FLOOR
         self.finest = self.projector[0, -1].clone()
+        # The half spectrum stands for its mirror image too, except where it is its own.
+        mirrored = (2 * torch.arange(len(columns), **like) % self.padded[1]).sign()
+        self.parseval = (1 + mirrored[:, None]) / math.prod(self.padded)
 
-    def at(self, point: Point) -> Callable[[Tensor], Tensor]:
-        scale, response = self.fuse(self._factors)(point)
-        response = response.reshape(point.x.shape[:-1] + (1,) * (len(self.shape) - 2) + response.shape[-2:])
-
-        def apply(vector: Tensor) -> Tensor:
-            spectrum = torch.fft.rfft2((vector * scale).reshape(vector.shape[:-1] + self.shape), s=self.padded)
-            torch.view_as_real(spectrum).mul_(response.unsqueeze(-1))
-            filtered = torch.fft.irfft2(spectrum, s=self.padded)[..., : self.image[0], : self.image[1]]
-            return filtered.reshape(vector.shape).mul_(scale)
-
-        return apply
+    def at(self, point: Point) -> "Filtering":
+        return Filtering(self, *self.fuse(self._factors)(point))
 
     def _factors(self, point: Point) -> tuple[Tensor, Tensor]:
         """The scaling, which suits the finest detail, and the filter's response."""
@@ -55,3 +49,30 @@ class RampFilter:
         prior = (1 - projector * self.finest).clamp(min=0)
         response = column(column(projector)) * self.projector + column(column(prior)) * self.prior
         return inverse.mul_(point.metric).sqrt_(), response.reciprocal_()
+
+
+class Filtering:
+    """The preconditioner P at one point."""
+
+    def __init__(self, ramp: RampFilter, scale: Tensor, response: Tensor) -> None:
+        self.ramp, self.scale = ramp, scale
+        self.response = response.reshape(scale.shape[:-1] + (1,) * (len(ramp.shape) - 2) + response.shape[-2:] + (1,))
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return self._image(self._spectrum(vector * self.scale).mul_(self.response))
+
+    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+        """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
+        spectra = self._spectrum(torch.stack([vector, other]).mul_(self.scale))
+        filtered = spectra * self.response
+        energy = (filtered[1] * self.ramp.parseval).mul_(spectra[1]).reshape(*vector.shape[:-1], -1).sum(-1)
+        return self._image(filtered[0]), energy
+
+    def _spectrum(self, scaled: Tensor) -> Tensor:
+        images = scaled.reshape(scaled.shape[:-1] + self.ramp.shape)
+        return torch.view_as_real(torch.fft.rfft2(images, s=self.ramp.padded))
+
+    def _image(self, spectrum: Tensor) -> Tensor:
+        rows, columns = self.ramp.image
+        images = torch.fft.irfft2(torch.view_as_complex(spectrum), s=self.ramp.padded)[..., :rows, :columns]
+        return images.reshape(*spectrum.shape[: -len(self.ramp.shape) - 1], -1).mul_(self.scale)

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._checks import require_finite
-from ..directions import LBFGS, NLCG
+from .._scalars import Scalar, alike, anywhere, finite, zero_like
 from ..terms._kernel import Local
 from .closure import Closure
 from .iteration import Iteration, Settings
 from .objective import Bounds, Images, Point
 from .start import feasible_start
-from .stopping import RUNNING, STALLED, TOLERANCE, Report
+from .stopping import STALLED, TOLERANCE, Report
 from .verified import first_curvature
 
 
@@ -45,8 +45,8 @@ class Solver:
         point, edits = self.point, None
         settled = point is not None and not self.bounds_moved and self._numbers == self._read_settings()[0]
         if point is not None and settled and closure is None and point.outside is None and self._will_move(settings):
-            edits = torch.add(*self._edits(point))  # checked with the iteration's own read
-        elif not (settled and same_closure and point is not None and not any(map(torch.any, self._edits(point)))):
+            edits = sum(self._edits(point))  # checked with the iteration's own read
+        elif not (settled and same_closure and point is not None and not any(e.any() for e in self._edits(point))):
             point = self._catch_up(closure)
         assert point is not None
         loss = point.scores.value
@@ -92,15 +92,12 @@ class Solver:
 
         Inference mode would do the same, but would leave tensors in the state that cannot be used outside it.
         """
-        iteration = self.iteration
-        ours = (
-            self.objective.builtin and iteration.preconditioner.automatic and type(iteration.direction) in (LBFGS, NLCG)
-        )
+        ours = self.iteration.builtin and closure is None and not self.objective.fuse.enabled
         guard = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
-        return guard() if ours and closure is None and not self.objective.fuse.enabled else nullcontext()
+        return guard() if ours else nullcontext()
 
     def _will_move(self, settings: Settings) -> bool:
-        return settings.lr > 0 and bool((self.monitor.at["reason"] == RUNNING).any())
+        return settings.lr > 0 and anywhere(self.monitor.running)
 
     def _catch_up(self, closure: Closure | None) -> Point:
         """Make the cached point that of the parameters and the problem as they now are. On an error, touch nothing."""
@@ -162,13 +159,13 @@ class Solver:
             raise
         return outside
 
-    def _edits(self, point: Point) -> list[Tensor]:
+    def _edits(self, point: Point) -> list[Scalar]:
         """For each problem, whether its x differs from the cached one, and whether a weight held in a tensor does."""
-        moved = (point.x - self.space.read()).abs_().sum(-1).nan_to_num(1.0)
-        retuned = torch.zeros_like(moved)
-        for live, kept in zip(self._read_settings()[1], self._tensors, strict=False):
-            differs = (live != kept.to(live.device) if live.shape == kept.shape else live.new_ones(())).to(moved)
-            retuned = retuned + (differs if differs.shape == moved.shape else differs.sum())
+        moved = finite(self.objective.distance(point.x, self.space.read()), 1.0)
+        retuned = zero_like(moved)
+        for live, kept in zip(self._read_settings()[1] if self._tensors else [], self._tensors, strict=False):
+            differs = live != kept.to(live.device) if live.shape == kept.shape else live.new_ones(())
+            retuned = retuned + alike(differs if differs.shape == moved.shape else differs.sum(), moved)
         return [moved, retuned]
 
     def _read_settings(self) -> tuple[list[Any], list[Tensor]]:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._checks import require_finite
-from .._vectors import column, finite
+from .._scalars import finite
+from .._vectors import column
 from .objective import Images, Objective
 
 INSET = 0.01  # of the typical |x|

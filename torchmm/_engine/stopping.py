@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._scalars import anywhere, maximum, minimum, where, zero_like
+
 REASONS = ("running", "tolerance", "precision", "stalled", "unbounded")
 RUNNING, TOLERANCE, PRECISION, STALLED, UNBOUNDED = range(5)
 
@@ -67,7 +69,7 @@ class Monitor:
 
     @property
     def reason(self) -> str:
-        return "running" if self.running.any() else REASONS[int(self.at["reason"].max())]
+        return "running" if anywhere(self.running) else REASONS[int(self.at["reason"].max())]
 
     def status(self) -> Status:
         at, like = self.at, self.like
@@ -84,7 +86,7 @@ class Monitor:
         new: dict[str, Any] = dict.fromkeys(("age", "failures", "idle", "movement", "gain", "dwindled"), 0.0)
         new.update(dict.fromkeys(("value", "best_value", "first_value"), report.value))
         new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
-        new.update(residual=residual, best_residual=residual, reason=np.where(exact, PRECISION, RUNNING))
+        new.update(residual=residual, best_residual=residual, reason=where(exact, PRECISION, RUNNING))
         self._store(changed, {**new, "force": report.force, "drift": report.drift})
 
     def rose(self, report: Report, refreshed: bool) -> Any:
@@ -102,18 +104,18 @@ class Monitor:
         at, eps = self.at, self.eps
         residual = self._residual(report)
         with np.errstate(all="ignore"):
-            moved = np.where(report.moved > 0, np.sqrt(report.moved / report.size), 0.0)
-        movement = np.maximum(moved, 0.5 * np.minimum(at["movement"], 1000 * moved))
-        gain = np.maximum(-report.change, 0.7 * np.minimum(at["gain"], -1000 * report.change))
+            moved = where(report.moved > 0, np.sqrt(report.moved / report.size), 0.0)
+        movement = maximum(moved, 0.5 * minimum(at["movement"], 1000 * moved))
+        gain = maximum(-report.change, 0.7 * minimum(at["gain"], -1000 * report.change))
         failed = report.moved == 0
         failures = (at["failures"] + 1) * failed
         better = (residual < 0.9 * at["best_residual"]) | (
             report.value < at["best_value"] - 4 * eps * abs(report.value)
         )
         # Steps far above the rounding of x may be slow progress that neither F nor the residual shows.
-        idle = (at["idle"] + np.where(moved > 30 * eps, 0.2, 1) + 3 * (moved < eps)) * ~better
+        idle = (at["idle"] + where(moved > 30 * eps, 0.2, 1) + 3 * (moved < eps)) * ~better
         age = at["age"] + 1
-        peak = np.maximum(at["peak_extent"], report.extent)
+        peak = maximum(at["peak_extent"], report.extent)
 
         trusted = report.drift <= TRUSTED_DRIFT
         # In a long valley the residual is small well before the end, but x still moves and F still falls.
@@ -123,32 +125,32 @@ class Monitor:
         # A minimum at x = 0 has no relative accuracy to reach.
         dwindled = at["dwindled"] + ((report.extent < 0.9 * at["extent"]) & (at["extent"] < eps * eps * peak))
         vanished = (report.extent > 0) & (dwindled > 20)
-        stuck = trusted & ((failures > 1) | (idle > np.minimum(12 + age / 4, 200)))
-        reason = np.zeros(np.shape(residual))
-        if (met | floor | vanished | stuck | (report.stationarity == 0)).any():
+        stuck = trusted & ((failures > 1) | (idle > minimum(12 + age / 4, 200)))
+        reason = zero_like(residual)
+        if anywhere(met | floor | vanished | stuck | (report.stationarity == 0)):
             optimal = floor | vanished | (trusted & (report.stationarity == 0))
             optimal = optimal | (stuck & ((residual < 5 * eps**0.5) | self._at_floor(report, residual, 30)))
             reason = np.select([met, optimal, stuck], [TOLERANCE, PRECISION, STALLED], RUNNING)
             grown = (reason != RUNNING) & (report.extent > 100 * at["first_extent"]) & self.running
-            if grown.any():
+            if anywhere(grown):
                 fall = at["first_value"] - report.value
                 endless = (escaping() > 0.1 * fall) & (fall > 0)
                 endless = endless | ((reason == STALLED) & (report.extent > self.largest**0.4))
-                reason = np.where(grown & endless, UNBOUNDED, reason)
+                reason = where(grown & endless, UNBOUNDED, reason)
 
         running = self.running
         new = {
             **{name: getattr(report, name) for name in ("value", "step_size", "slope", "extent", "force", "drift")},
             **{"iteration": at["iteration"] + 1, "residual": residual, "reason": reason, "age": age, "idle": idle},
             **{"failures": failures, "movement": movement, "gain": gain, "dwindled": dwindled, "peak_extent": peak},
-            "best_residual": np.where(better, np.minimum(residual, at["best_residual"]), at["best_residual"]),
-            "best_value": np.where(better, np.minimum(report.value, at["best_value"]), at["best_value"]),
+            "best_residual": where(better, minimum(residual, at["best_residual"]), at["best_residual"]),
+            "best_value": where(better, minimum(report.value, at["best_value"]), at["best_value"]),
         }
         self._store(running, new)
         return running & failed
 
-    def stop(self, where: Any, reason: int) -> None:
-        self._store(where & self.running, {"reason": float(reason)})
+    def stop(self, problems: Any, reason: int) -> None:
+        self._store(problems & self.running, {"reason": float(reason)})
 
     def resume(self, reason: int) -> None:
         self._store(self.at["reason"] == reason, {"reason": RUNNING, "failures": 0, "idle": 0})
@@ -156,23 +158,20 @@ class Monitor:
     def wants_drift(self) -> bool:
         """Small steps add little to it, so among them it is measured only now and then."""
         at = self.at
-        return bool(((at["movement"] > 0.03) | (at["age"] % 8 == 0)).any())
+        return anywhere((at["movement"] > 0.03) | (at["age"] % 8 == 0))
 
     def wants_refresh(self, tol: float) -> bool:
         at = self.at
         near_end = (at["residual"] <= max(tol, 100 * self.eps)) | (at["failures"] > 0) | (at["idle"] > 8)
-        due = (at["drift"] > np.where(near_end, TRUSTED_DRIFT, 300)) | (at["age"] % 100 == 99)
-        return bool((due & self.running).any())
+        due = (at["drift"] > where(near_end, TRUSTED_DRIFT, 300)) | (at["age"] % 100 == 99)
+        return anywhere(due & self.running)
 
-    def _store(self, where: Any, new: dict[str, Any]) -> None:
-        if np.ndim(self.at["reason"]) == 0 and where:
-            self.at = {**self.at, **{name: np.float64(value) for name, value in new.items()}}
-        else:
-            self.at = {**self.at, **{name: np.where(where, value, self.at[name]) for name, value in new.items()}}
+    def _store(self, problems: Any, new: dict[str, Any]) -> None:
+        self.at = {**self.at, **{name: where(problems, value, self.at[name]) for name, value in new.items()}}
 
     def _residual(self, report: Report) -> Any:
         with np.errstate(all="ignore"):
-            return np.sqrt(abs(report.stationarity) / np.maximum(report.force + report.stationarity, 5e-324))
+            return np.sqrt(abs(report.stationarity) / maximum(report.force + report.stationarity, 5e-324))
 
     def _at_floor(self, report: Report, residual: Any, ulps: float) -> Any:
         """Whether rounding x, or the forces, by this many ulps could account for the whole gradient."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import one_of
-from .._vectors import column, dot, finite
+from .._scalars import finite
+from .._vectors import column, dot
 from ._base import Direction, Memory, Move, Position
 
 # Every formula is a member of one family: its (m, w), and whether the numerator is g·Pg rather than y·Pg.

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._vectors import column, dot, finite
+from .._scalars import finite
+from .._vectors import column, dot
 from ._base import Dense, Direction, Memory, Position
 
 COLUMNS_AT_ONCE = 128

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._vectors import column, dot, finite
+from .._scalars import finite
+from .._vectors import column, dot
 from ._base import Dense, Direction, Memory, Move, Position
 
 
@@ -16,11 +17,15 @@ def _transposed_times(matrix: Tensor, vector: Tensor) -> Tensor:
     return vector @ matrix if vector.ndim == 1 else (vector.unsqueeze(-2) @ matrix).squeeze(-2)
 
 
-def _initial_product(position: Position, vector: Tensor, change: Tensor, memory: Memory) -> Tensor:
+def _initial_product(position: Position, vector: Tensor, change: Tensor, curvature: Tensor, memory: Memory) -> Tensor:
     """γ·P·vector, with γ fitted to the newest pair, or left as it was if that pair was of no use."""
-    fitted = finite(memory["curvature"] / dot(change, position.precondition(change)))
+    if shortcut := getattr(position.precondition, "with_energy", None):
+        product, energy = shortcut(vector, change)
+    else:
+        product, energy = position.precondition(vector), dot(change, position.precondition(change))
+    fitted = finite(curvature / energy)
     memory["scale"] = torch.where(fitted > 0, fitted, memory["scale"])
-    return position.precondition(vector).mul_(column(memory["scale"] + (memory["scale"] == 0)))
+    return product.mul_(column(memory["scale"] + (memory["scale"] == 0)))
 
 
 class LBFGS(Direction):
@@ -40,29 +45,23 @@ class LBFGS(Direction):
         # The two-loop recursion as four matrix products, with `inverse` = triu(S·Yᵀ)⁻¹.
         used = min(memory["count"], memory["inverse"].shape[-1])
         steps, changes, inverse, curvatures = (memory[key] for key in ("steps", "changes", "inverse", "curvatures"))
-        newest = changes[..., (memory["count"] - 1) % inverse.shape[-1], :]
+        slot = (memory["count"] - 1) % inverse.shape[-1]
+        newest = changes.select(-2, slot), curvatures.select(-1, slot)
         if used < inverse.shape[-1]:
             steps, changes = steps[..., :used, :], changes[..., :used, :]
             inverse, curvatures = inverse[..., :used, :used], curvatures[..., :used]
         first = _times(inverse, _times(steps, position.gradient))
         direction = _initial_product(
-            position, _transposed_times(changes, first).sub_(position.gradient), newest, memory
+            position, _transposed_times(changes, first).sub_(position.gradient), *newest, memory
         )
         second = _transposed_times(inverse, torch.addcmul(_times(changes, direction), curvatures, first))
         return direction.sub_(_transposed_times(steps, second))
 
     def update(self, move: Move, memory: Memory) -> None:
-        if not memory:
-            batch, rows, zeros = move.curvature.shape, self.history or 5, move.step.new_zeros
-            memory.update(
-                count=0, scale=zeros(batch), inverse=zeros(*batch, rows, rows), curvatures=zeros(*batch, rows)
-            )
-            memory.update({key: zeros(*batch, rows, move.step.shape[-1]) for key in ("steps", "changes")})
         # The rows form a ring. The inverse of a triangle's trailing block is its inverse's trailing block, so the
         # oldest pair is dropped by clearing its row; a useless pair gets a zero column and so has no effect.
+        slot, used = self._next_row(move.step, memory)
         inverse = memory["inverse"]
-        rows = inverse.shape[-1]
-        slot, used = memory["count"] % rows, min(memory["count"] + 1, rows)
         memory["steps"].select(-2, slot).copy_(move.step)
         memory["changes"].select(-2, slot).copy_(move.change)
         memory["curvatures"].select(-1, slot).copy_(move.curvature)
@@ -71,7 +70,18 @@ class LBFGS(Direction):
         entries = _times(inverse[..., :used], _times(memory["steps"][..., :used, :], move.change))
         entries.select(-1, slot).fill_(-1)
         inverse.select(-1, slot).copy_(finite(entries.div_(column(-move.curvature))))
-        memory.update(count=memory["count"] + 1, curvature=move.curvature)
+
+    def _next_row(self, step: Tensor, memory: Memory) -> tuple[int, int]:
+        """Count a new pair. Returns its row, and how many rows are then in use."""
+        if not memory:
+            batch, rows, zeros = step.shape[:-1], self.history or 5, step.new_zeros
+            memory.update(
+                count=0, scale=zeros(batch), inverse=zeros(*batch, rows, rows), curvatures=zeros(*batch, rows)
+            )
+            memory.update({key: zeros(*batch, rows, step.shape[-1]) for key in ("steps", "changes")})
+        rows = memory["inverse"].shape[-1]
+        memory["count"] += 1
+        return (memory["count"] - 1) % rows, min(memory["count"], rows)
 
     def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> Direction:
         if self.history is not None or type(self) is not LBFGS:
@@ -98,7 +108,7 @@ class BFGS(Dense):
             return -position.precondition(gradient)
         # The inverse Hessian is (I + V)·γP·(I + V)ᵀ + C, with V the `projection` and C the `correction`.
         projected = gradient + _transposed_times(memory["projection"], gradient)
-        scaled = _initial_product(position, projected, memory["change"], memory)
+        scaled = _initial_product(position, projected, memory["change"], memory["curvature"], memory)
         return -(scaled + _times(memory["projection"], scaled) + _times(memory["correction"], gradient))
 
     def update(self, move: Move, memory: Memory) -> None:

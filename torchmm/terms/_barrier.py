@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require_finite, require_nonnegative
-from .._vectors import finite
+from .._scalars import finite
 from ..linesearch import WALL_MARGIN, Line, Sample
 from ..operators import Operator
 from ._base import Term

@@ -72,7 +72,7 @@ class Term(nn.Module):
 
     def _bind(self, setting: Setting) -> Kernel:
         self._require_device(setting.x)
-        return self._kernel(self, self._operator_for(setting.x), setting)
+        return setting.substitutes.get(self._kernel, self._kernel)(self, self._operator_for(setting.x), setting)
 
     def _settings(self) -> list[Any]:
         return [value for name in self._tunable if (value := getattr(self, name, None)) is not None]

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._vectors import column, dot, finite, normal_probes
+from .._scalars import finite
+from .._vectors import column, dot, normal_probes
 from ..linesearch import Line, Sample
 from ..operators import Operator
 from ._kernel import Kernel, Local, Setting

@@ -3,6 +3,7 @@
 Its vectors are flat, (*batch, n). Methods that never touch the operator are pure elementwise work, open to fusion.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -40,6 +41,7 @@ class Setting(NamedTuple):
     x: Tensor  # in the parameter's shape
     batch_dims: int
     share: Share = Share()
+    substitutes: Mapping[type["Kernel"], type["Kernel"]] = {}  # kernels to use in place of the terms' own
 
 
 class Local(NamedTuple):

@@ -126,8 +126,10 @@ class RoughnessKernel(SpatialKernel):
     def evaluate(self, u: Tensor) -> Local:
         slopes, weight = self.differences(u), column(self.weight)
         fluxes = [slope * weight for slope in slopes]
-        diagonal = (2 * sum(step**-2 for _, step in self.axes) * weight).expand_as(u)
-        return Local(0.5 * _inner(slopes, fluxes).sum(-1), self.gather(fluxes), diagonal)
+        return Local(0.5 * _inner(slopes, fluxes).sum(-1), self.gather(fluxes), self.constant_diagonal(u))
+
+    def constant_diagonal(self, u: Tensor) -> Tensor:
+        return (2 * sum(step**-2 for _, step in self.axes) * column(self.weight)).expand_as(u)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         changes = self.differences(delta)
