@@ -33,12 +33,12 @@ def count(flags: Tensor) -> int:
 
 
 def require_finite(values: Tensor, name: str, advice: str = "") -> None:
-    if bad := count(~values.isfinite()):
+    if count(~values.sum().isfinite()) and (bad := count(~values.isfinite())):  # the sum is a quick first look
         raise ValueError(f"{name} has {bad} NaN or infinite value{'s' * (bad != 1)}" + (advice and f"; {advice}"))
 
 
 def require_nonnegative(values: Tensor, name: str, advice: str = "") -> None:
-    if bad := count(values < 0):
+    if values.numel() and count(~(values.min() >= 0)) and (bad := count(values < 0)):
         found = f"{name} has {bad} negative value{'s' * (bad != 1)} (the lowest is {float(values.min()):g})"
         raise ValueError(found + (advice and f"; {advice}"))
 

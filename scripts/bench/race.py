@@ -107,9 +107,10 @@ def best_of(solvers: list[Solver], problem: Problem, solution: Tensor, patience:
         limit = min([patience / 3, *(run.reached()[0] for run, _ in tried)])
         tried.append((race(solver, problem, solution, limit, GOALS[0]), solver))
     ranked = [solver for _, solver in sorted(tried, key=lambda pair: pair[0].rank())] or solvers
-    best, first = ranked[0], race(ranked[0], problem, solution, patience)
-    if math.isinf(first.reached()[0]) and first.points[-1][0] < patience and len(ranked) > 1:
-        best, first = ranked[1], race(ranked[1], problem, solution, patience)  # the early leader gave up
+    for best in ranked:
+        first = race(best, problem, solution, patience)
+        if math.isfinite(first.reached()[0]) or first.points[-1][0] >= patience:  # else an early leader gave up
+            break
     if first.reached()[0] < 2:
         again = [race(best, problem, solution, patience, GOALS[0]) for _ in range(repeats - 1)]
         first.quickest = min(run.reached() for run in again)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-import torch
 
 import torchmm as mm
 from torchmm._engine.iteration import HEADROOM
+from torchmm._scalars import alike
 
 from .problems import Problem
 from .race import Run, Solver
@@ -68,10 +68,10 @@ def with_search(problem: Problem, run: Run, direction: str, rule: Callable[..., 
         nearness = 0.0 if data.offset is None else -float((changes[0] / (point.images[0] + data.offset)).min())
         limit = min(float(ray.cap), 0.99 / nearness if nearness > 0 else math.inf, 1e6)
         first = 1 / HEADROOM if direction == "lbfgs" else 1.0
-        step = x.new_tensor(rule(along, float(point.scores.value), float(ray.slope), first, limit))
-        return step, torch.zeros_like(step), *objective.move(point, ray.direction, ray.deltas, step)
+        step = alike(rule(along, float(point.scores.value), float(ray.slope), first, limit), ray.slope)
+        return step, 0 * step, *objective.move(point, ray.direction, ray.deltas, step)
 
-    iteration._search = search
+    iteration.search = search
     while optimizer._monitor().reason == "running":
         optimizer.step()
         run.see(x)

@@ -19,6 +19,7 @@ from torch import Tensor
 
 import torchmm as mm
 from torchmm.terms._kernel import Kernel, Local, Setting
+from torchmm.terms._looped import LOOPED
 
 from .problems import Problem
 from .race import Run, Solver, now
@@ -47,7 +48,7 @@ class Loss:
     def __init__(self, problem: Problem) -> None:
         start = problem.start()
         self.start, self.level = start.flatten(), float(start.mean())
-        self.data, self.prior = (term._bind(Setting(start, 0)) for term in problem.terms())
+        self.data, self.prior = (bound(term, start) for term in problem.terms())
         self.prior.diagonal = lambda stiffnesses: stiffnesses[0]  # work that only MM needs
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,8 +60,21 @@ class Loss:
         return value, gradient * u * (2 * self.level)
 
 
+def bound(term: mm.Term, x: Tensor) -> Kernel:
+    """The term as MM itself evaluates it."""
+    return term._bind(Setting(x, 0, substitutes=LOOPED if x.is_cpu else {}))
+
+
 def at(kernel: Kernel, x: Tensor) -> Local:
     return kernel.pull(kernel.evaluate(kernel.project(x)))
+
+
+def cast(problem: Problem, run: Run, dtype: torch.dtype) -> Problem:
+    """The problem in another precision, with its operator built and its code loaded off the clock."""
+    problem = problem.to(dtype, problem.counts.device)
+    Loss(problem)(problem.start().flatten())
+    run.begin()
+    return problem
 
 
 def minimize_alone(*arguments: Any, **options: Any) -> None:
@@ -70,9 +84,7 @@ def minimize_alone(*arguments: Any, **options: Any) -> None:
 
 
 def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = False) -> None:
-    problem = problem.to(dtype, problem.counts.device)
-    problem.operator.T(problem.operator(problem.start()))
-    run.begin()
+    problem = cast(problem, run, dtype)
     run.preparation = 0.0
     loss = Loss(problem)
     start, scale = loss.start, torch.full_like(loss.start, loss.level)
@@ -102,8 +114,8 @@ def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = Fals
     )
 
 
-def torch_lbfgs(problem: Problem, run: Run, history: int) -> None:
-    loss = Loss(problem)
+def torch_lbfgs(problem: Problem, run: Run, history: int, dtype: torch.dtype) -> None:
+    loss = Loss(cast(problem, run, dtype))
     u = torch.ones_like(loss.start)
 
     def closure() -> Tensor:
@@ -116,10 +128,10 @@ def torch_lbfgs(problem: Problem, run: Run, history: int) -> None:
     torch.optim.LBFGS([u], max_iter=10**6, history_size=history, line_search_fn="strong_wolfe", **tight).step(closure)
 
 
-def pytorch_minimize(problem: Problem, run: Run, method: str) -> None:
+def pytorch_minimize(problem: Problem, run: Run, method: str, dtype: torch.dtype) -> None:
     import torchmin
 
-    loss = Loss(problem)
+    loss = Loss(cast(problem, run, dtype))
 
     def function(u: Tensor) -> Tensor:
         with torch.no_grad():
@@ -193,7 +205,7 @@ def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int 
     for operator, views in zip(operators, chosen, strict=True):
         stack.enter_context(run.counting(operator, len(views) / len(angles)))
     terms = [problem.data_term(operator, views) for operator, views in zip(operators, chosen, strict=True)]
-    return [term._bind(Setting(problem.start(), 0)) for term in terms]
+    return [bound(term, problem.start()) for term in terms]
 
 
 def svrg(problem: Problem, run: Run, step: float, count: int) -> None:
@@ -201,7 +213,7 @@ def svrg(problem: Problem, run: Run, step: float, count: int) -> None:
     with contextlib.ExitStack() as stack:
         kernels = subsets(problem, run, stack, count)
         x = problem.start().flatten()
-        prior = problem.prior()._bind(Setting(problem.start(), 0))
+        prior = bound(problem.prior(), problem.start())
         order, kept, mean = np.random.default_rng(0), [], None
         for epoch in itertools.count():
             if epoch % 2:
@@ -224,8 +236,10 @@ def peers(problem: Problem) -> dict[str, list[Solver]]:
     found: dict[str, list[Solver]] = {
         "SciPy L-BFGS-B": [partial(lbfgsb, dtype=dtype) for dtype in dtypes],
         "L-BFGS-B, rescaled": [partial(lbfgsb, dtype=dtype, rescaled=True) for dtype in dtypes],
-        "torch LBFGS on u²": [partial(torch_lbfgs, history=history) for history in (5, 20)],
-        "pytorch-minimize on u²": [partial(pytorch_minimize, method=method) for method in ("l-bfgs", "cg")],
+        "torch LBFGS on u²": [partial(torch_lbfgs, history=h, dtype=dtype) for h in (5, 20) for dtype in dtypes],
+        "pytorch-minimize on u²": [
+            partial(pytorch_minimize, method=m, dtype=dtype) for m in ("l-bfgs", "cg") for dtype in dtypes
+        ],
         "deepinv": [partial(deepinv_fista, step=step) for step in (1, 0.3, 3, 0.05)],
     }
     if emission:

@@ -39,6 +39,13 @@ class RampFilter:
     def at(self, point: Point) -> "Filtering":
         return Filtering(self, *self.fuse(self._factors)(point))
 
+    def images(self, spectra: Tensor) -> Tensor:
+        """Flat vectors from spectra that are held as pairs of real numbers."""
+        images = torch.fft.irfft2(torch.view_as_complex(spectra), s=self.padded)
+        if self.padded != self.image:
+            images = images[..., : self.image[0], : self.image[1]]
+        return images.reshape(*spectra.shape[: -len(self.shape) - 1], -1)
+
     def _factors(self, point: Point) -> tuple[Tensor, Tensor]:
         """The scaling, which suits the finest detail, and the filter's response."""
         share = point.ramp_share
@@ -59,20 +66,15 @@ class Filtering:
         self.response = response.reshape(scale.shape[:-1] + (1,) * (len(ramp.shape) - 2) + response.shape[-2:] + (1,))
 
     def __call__(self, vector: Tensor) -> Tensor:
-        return self._image(self._spectrum(vector * self.scale).mul_(self.response))
+        return self.ramp.images(self._spectrum(vector * self.scale).mul_(self.response)).mul_(self.scale)
 
     def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
         """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
         spectra = self._spectrum(torch.stack([vector, other]).mul_(self.scale))
         filtered = spectra * self.response
         energy = (filtered[1] * self.ramp.parseval).mul_(spectra[1]).reshape(*vector.shape[:-1], -1).sum(-1)
-        return self._image(filtered[0]), energy
+        return self.ramp.images(filtered[0]).mul_(self.scale), energy
 
     def _spectrum(self, scaled: Tensor) -> Tensor:
         images = scaled.reshape(scaled.shape[:-1] + self.ramp.shape)
         return torch.view_as_real(torch.fft.rfft2(images, s=self.ramp.padded))
-
-    def _image(self, spectrum: Tensor) -> Tensor:
-        rows, columns = self.ramp.image
-        images = torch.fft.irfft2(torch.view_as_complex(spectrum), s=self.ramp.padded)[..., :rows, :columns]
-        return images.reshape(*spectrum.shape[: -len(self.ramp.shape) - 1], -1).mul_(self.scale)

@@ -8,6 +8,7 @@ import functools
 import importlib
 import warnings
 
+import torch
 from torch import Tensor
 
 SMALLEST = 2**13  # variables in one problem; below it a whole solve takes less time than loading the loops
@@ -16,6 +17,11 @@ SMALLEST = 2**13  # variables in one problem; below it a whole solve takes less 
 def suit(like: Tensor, size: int) -> bool:
     """Whether loops are to work on vectors of this size. Only then is numba loaded."""
     return size >= SMALLEST and like.is_cpu and type(like) is Tensor and available()
+
+
+def are_watched() -> bool:
+    """Whether something is recording torch's calls, and would not see a loop's work."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
 
 
 @functools.cache

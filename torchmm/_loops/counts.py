@@ -28,6 +28,17 @@ def poisson_diagonal(sums: Sums, start: int, stop: int, row: Row) -> None:
         diagonal[i] = sensitivity[i] / (magnitude[i] + floor)
 
 
+@loop(peak=True)
+def shrinkage(sums: Sums, start: int, stop: int, row: Row) -> None:
+    """Finds the most that a row has fallen since it was `fresh`, as a multiple of what is left of it."""
+    u, fresh, offset = arguments(row)
+    zero = most = u.dtype.type(0)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        fall = (fresh[i] - u[i]) / (u[i] + offset[i])
+        most = larger(most, pick(fall > zero, fall, zero))
+    sums[0] = most
+
+
 @loop(sums=2, peak=True)
 def logarithms_at_start(sums: Sums, start: int, stop: int, row: Row) -> None:
     """Totals the curvatures behind and ahead, and finds the nearness of the wall."""

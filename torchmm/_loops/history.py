@@ -27,14 +27,14 @@ def dots(sums: Sums, start: int, stop: int, row: Row) -> None:
     """Totals the product of the masked vector with each row."""
     matrix, rows, vector, mask = arguments(row)
     for block in range(start, stop, BLOCK):
-        _add_dots(sums, block, stop, matrix, int(rows), vector, mask)
+        _add_dots(sums, block, stop, matrix, rows, vector, mask)
 
 
 @loop()
 def first_half(sums: Sums, start: int, stop: int, row: Row) -> None:
     """The weighted rows less the gradient, times the diagonal P. Totals that with each row, then yᵀPy of the newest."""
-    changes, weights, used, newest, gradient, metric, free, result = arguments(row)
-    rows, one, first = int(used), result.dtype.type(1), np.uint64(int(newest) * len(result))
+    changes, weights, rows, newest, gradient, metric, free, result = arguments(row)
+    one, first = result.dtype.type(1), np.uint64(newest * len(result))
     for block in range(start, stop, BLOCK):
         for i in indices(block, stop):
             result[i] = -gradient[i]
@@ -55,16 +55,16 @@ def combine(sums: Sums, start: int, stop: int, row: Row) -> None:
     for block in range(start, stop, BLOCK):
         for i in indices(block, stop):
             result[i] = scale * vector[i]
-        _add_rows(result, block, stop, matrix, int(rows), weights)
+        _add_rows(result, block, stop, matrix, rows, weights)
 
 
 @loop()
 def remember(sums: Sums, start: int, stop: int, row: Row) -> None:
     """Stores the pair, and totals its change with each row of the steps."""
     step, change, used, slot, steps, changes = arguments(row)
-    first = np.uint64(int(slot) * len(step))
+    first = np.uint64(slot * len(step))
     for block in range(start, stop, BLOCK):
         for i in indices(block, stop):
             steps[first + i] = step[i]
             changes[first + i] = change[i]
-        _add_dots(sums, block, stop, steps, int(used), change, change.dtype.type(1))
+        _add_dots(sums, block, stop, steps, used, change, change.dtype.type(1))

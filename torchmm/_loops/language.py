@@ -22,8 +22,16 @@ Either = Any  # a vector, or one number that stands for all its entries; read it
 
 
 class Loop:
-    def __init__(self, function: Callable[..., None], sums: int, peak: bool) -> None:
-        self.function, self.totals, self.peak = function, sums + peak, peak
+    def __init__(self, function: Callable[..., None], sums: int, peak: bool, **constants: int) -> None:
+        self.function, self.totals, self.peak, self.constants = function, sums + peak, peak, constants
+        self._variants: dict[tuple[int, ...], Loop] = {}
+
+    def given(self, **constants: int) -> "Loop":
+        """This loop with other values for some constants of its module."""
+        key = tuple(constants.values())
+        if key not in self._variants:
+            self._variants[key] = Loop(self.function, self.totals - self.peak, self.peak, **constants)
+        return self._variants[key]
 
 
 def loop(sums: int = 0, peak: bool = False) -> Callable[[Callable[..., None]], Loop]:

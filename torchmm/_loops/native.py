@@ -45,13 +45,14 @@ def openmp() -> tuple[int, ...]:
 
 
 @functools.cache
-def machine_code(loop: language.Loop, kinds: tuple[str | None, ...], real: str) -> Any:
-    """`kinds` names the dtype of each vector among the arguments, and has None for each number."""
-    row = [getattr(types, real) if kind is None else getattr(types, kind)[::1] for kind in kinds]
+def machine_code(loop: language.Loop, kinds: tuple[str, ...], real: str) -> Any:
+    """`kinds` has "real" or "whole" for each number among the arguments, and the dtype of each vector."""
+    numbers = {"real": getattr(types, real), "whole": types.int64}
+    row = [numbers[kind] if kind in numbers else getattr(types, kind)[::1] for kind in kinds]
     source: Any = loop.function
-    function = FunctionType(source.__code__, {**source.__globals__, "arguments": _unpacker(row)})
+    function = FunctionType(source.__code__, {**source.__globals__, **loop.constants, "arguments": _unpacker(row)})
     # numba's cache notices edits to the loop's own file alone, so the name stands for the rest.
-    function.__qualname__ = f"{source.__name__}_{zlib.crc32(repr(row).encode(), _version()):08x}"
+    function.__qualname__ = f"{source.__name__}_{zlib.crc32(repr((row, loop.constants)).encode(), _version()):08x}"
     return _compiled(function, types.CPointer(types.float64), types.int64, types.int64, _WORDS)
 
 

@@ -20,8 +20,8 @@ _MOST_TOTALS = 4  # unless a call asks for more
 class Runner:
     """Calls loops over `size` entries of each problem.
 
-    A tensor reaches the loop as a flat array, and anything else as a number in the dtype of `like`. Tensors with
-    more than one axis, and NumPy arrays, hold something for each problem of a batch; the rest is shared by all.
+    A tensor reaches the loop as a flat array, an int as an int, and any other number in the dtype of `like`. Tensors
+    with more than one axis, and NumPy arrays, hold something for each problem of a batch; the rest is shared by all.
     """
 
     def __init__(self, like: Tensor, batch: torch.Size, size: int, span: int = SPAN, work: int | None = None) -> None:
@@ -47,7 +47,7 @@ class Runner:
                 kinds.append(argument.dtype)
             else:
                 words.append(argument)
-                kinds.append(None)
+                kinds.append("whole" if type(argument) is int else "real")
         code, packer = _prepared(*kinds)
         totals = totals or loop.totals
         if totals * self._rows > len(self._table):
@@ -98,8 +98,8 @@ def on_host(scalar: Any) -> Any:
 
 
 @functools.cache
-def _prepared(loop: Loop, real: torch.dtype, *dtypes: torch.dtype | None) -> tuple[int, struct.Struct]:
+def _prepared(loop: Loop, real: torch.dtype, *dtypes: torch.dtype | str) -> tuple[int, struct.Struct]:
     """The address of the code for arguments of these dtypes, and what packs their frame."""
-    name, *kinds = (None if dtype is None else str(dtype).removeprefix("torch.") for dtype in (real, *dtypes))
-    words = "q" * native.HEADER + "".join("d" if kind is None else "qq" for kind in kinds)
+    name, *kinds = (str(dtype).removeprefix("torch.") for dtype in (real, *dtypes))
+    words = "q" * native.HEADER + "".join("d" if kind in ("real", "whole") else "qq" for kind in kinds)
     return native.machine_code(loop, tuple(kinds), name).address, struct.Struct(words)

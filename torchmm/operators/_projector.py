@@ -4,18 +4,22 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _loops
 from .._checks import positive_number, whole_number
 from ._backends import Backend, choose_backend
 from ._base import Builtin, Operator
 from ._geometry import Geometry
 from ._support import Shape, as_shape, finite_tensor, has_values
 from ._symmetry import fold
+
+if TYPE_CHECKING:
+    from ._swept import Swept
 
 _MEMORY = 3 * 2**29
 _COLUMNS = 32  # right-hand sides in one product; more gain nothing and fall out of cache
@@ -59,10 +63,10 @@ class Projector(Builtin):
         self._set_angles(_degrees(angles))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._in_chunks(self._project, x, self.output_shape)
+        return self._product(x, self.output_shape, transposed=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._in_chunks(self._backproject, y, self.input_shape)
+        return self._product(y, self.input_shape, transposed=True)
 
     def _subset(self, view_indices: Any) -> Self:
         """The same geometry on some of the views."""
@@ -76,16 +80,30 @@ class Projector(Builtin):
         self._angles = angles
         self._folding = fold(self._geometry, angles)
 
-    def _in_chunks(self, product: Callable[[Tensor], Tensor], x: Tensor, shape: torch.Size) -> Tensor:
+    def _product(self, x: Tensor, shape: torch.Size, transposed: bool) -> Tensor:
         result = x.new_empty(x.shape[:-2] + shape)
-        if has_values(x):
-            step = _COLUMNS // len(self._folding.symmetries)
-            items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
-            for start in range(0, len(items), step):
-                # With the batch innermost, one weight serves a run of adjacent numbers.
-                chunk = items[start : start + step].permute(1, 2, 0).contiguous()
-                results[start : start + step] = product(chunk).permute(2, 0, 1)
+        if not has_values(x):
+            return result
+        items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
+        if (swept := self._swept(x)) is not None:
+            swept.multiply(items, results, transposed)
+            return result
+        step, product = _COLUMNS // len(self._folding.symmetries), self._backproject if transposed else self._project
+        for start in range(0, len(items), step):
+            # With the batch innermost, one weight serves a run of adjacent numbers.
+            chunk = items[start : start + step].permute(1, 2, 0).contiguous()
+            results[start : start + step] = product(chunk).permute(2, 0, 1)
         return result
+
+    def _swept(self, like: Tensor) -> "Swept | None":
+        geometry, key = self._geometry, (like.dtype, like.device, "swept")
+        if geometry.is_fan or geometry.pixel_size > 1 or _loops.are_watched() or not _loops.suit(like, geometry.pixels):
+            return None
+        if key not in self._cache:
+            from ._swept import Swept
+
+            self._cache[key] = Swept(self._folding, like)
+        return self._cache[key]
 
     def _project(self, images: Tensor) -> Tensor:
         backend, slots = self._prepared(images)

@@ -4,6 +4,7 @@ The view at ±φ + 90k of an image is the view at φ of that image turned and mi
 and the turned images are the columns of one product.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,10 +49,15 @@ class Folding:
     def merge(self, copies: Tensor) -> Tensor:
         """The adjoint of `copies`."""
         result = copies.new_zeros(*copies.shape[:2], copies.shape[3])
+        for image in self.unfolded(copies):
+            result += image
+        return result
+
+    def unfolded(self, copies: Tensor) -> Iterator[Tensor]:
+        """Each copy, turned back."""
         for column, (transposed, flips) in enumerate(self._moves()):
             image = copies[:, :, column].transpose(0, 1) if transposed else copies[:, :, column]
-            result += image.flip(flips) if flips else image
-        return result
+            yield image.flip(flips) if flips else image
 
     def slots(self) -> Tensor:
         """Where each (view, bin) lies in the flattened (base views, bins, symmetries). No two share a slot."""

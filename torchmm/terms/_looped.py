@@ -40,7 +40,7 @@ class LoopedPoisson(Looped, PoissonKernel):
         self.host_floor = 0.0 if self.sensitivity is None else on_host(self.floor.squeeze(-1))
 
     def evaluate(self, u: Tensor) -> Local:
-        run, counted = self.run, 1 if self.counted is None else self.counted
+        run, counted = self.run, 1.0 if self.counted is None else self.counted
         gradient = run.vector()
         (value,) = run(counts.poisson, u, self.offset, self.counts, self.excess, counted, self.tiny, gradient)
         return Local(run.tensor(value), gradient)
@@ -49,9 +49,14 @@ class LoopedPoisson(Looped, PoissonKernel):
         if self.sensitivity is None or torch.compiler.is_compiling():
             return super().scales(magnitude, local)
         run = self.run_on_x
-        floor, diagonal = self.host_floor + FLOOR / self.size * run(steps.distance, magnitude, 0)[0], run.vector()
+        floor, diagonal = self.host_floor + FLOOR / self.size * run(steps.distance, magnitude, 0.0)[0], run.vector()
         run(counts.poisson_diagonal, self.sensitivity, magnitude, floor, diagonal)
         return diagonal, self.sensitivity
+
+    def drift(self, u: Tensor, fresh: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return super().drift(u, fresh)
+        return self.run.tensor(self.run(counts.shrinkage, u, fresh, self.offset)[0])
 
     def host_line(self, u: Tensor, delta: Tensor) -> Line:
         rates = self.run.vector()
@@ -72,7 +77,10 @@ class LoopedTransmission(Looped, TransmissionKernel):
         self.fitted = self._beam(self.measured)
 
     def host_line(self, u: Tensor, delta: Tensor) -> Line:
-        first, data = self._beam(u), (self.fitted, self.measured, self.counts, 0 if self.floor is None else self.floor)
+        first, data = (
+            self._beam(u),
+            (self.fitted, self.measured, self.counts, 0.0 if self.floor is None else self.floor),
+        )
 
         def sample(step: Scalar | None, both_ways: bool) -> Sample:
             here = u if step is None else torch.addcmul(u, column(self.run.tensor(step)), delta)
@@ -149,7 +157,7 @@ class LoopedHuber(LoopedPrior, HuberKernel):
         arguments = *self.ahead, u, delta, on_host(self.delta), on_host(self.weight)
 
         def sample(step: Scalar | None, both_ways: bool) -> Sample:
-            return Sample(*self.run(neighbours.huber_line, *arguments, 0 if step is None else step))
+            return Sample(*self.run(neighbours.huber_line, *arguments, 0.0 if step is None else step))
 
         return sample
 
@@ -161,7 +169,7 @@ class LoopedRoughness(LoopedPrior, RoughnessKernel):
         return _huber(self, u, math.inf)._replace(curvature=self.constant_diagonal(u))
 
     def host_line(self, u: Tensor, delta: Tensor) -> Line:
-        _, curvature = self.run(neighbours.huber_line, *self.ahead, u, delta, math.inf, on_host(self.weight), 0)
+        _, curvature = self.run(neighbours.huber_line, *self.ahead, u, delta, math.inf, on_host(self.weight), 0.0)
         return lambda step, both_ways: Sample(None if step is None else step * curvature, curvature)
 
 

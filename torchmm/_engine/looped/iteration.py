@@ -41,7 +41,13 @@ class LoopedIteration(Iteration):
         handed = on_host if point.outside is None else run.tensor
         if not (self.uses_hessian or objective.has_walls):
             running, stretch, direction = self.monitor.running, on_host(self.stretch) * headroom, run.vector()
-            at_point = point.x, *objective.sides, point.gradient, 1 if point.free is None else point.free, point.descent
+            at_point = (
+                point.x,
+                *objective.sides,
+                point.gradient,
+                1.0 if point.free is None else point.free,
+                point.descent,
+            )
             slope, fastest = run(steps.bend, *at_point, proposal, stretch, running, direction)
             if not anywhere(running & ~(finite(slope) < 0)):
                 with np.errstate(divide="ignore", over="ignore"):

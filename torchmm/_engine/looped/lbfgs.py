@@ -7,23 +7,25 @@ import torch
 from torch import Tensor
 
 from ..._loops import history
-from ..._loops.runner import Runner, on_host
+from ..._loops.runner import Runner
 from ..._scalars import finite, where
 from ...directions import LBFGS, Move
 from ...directions._base import Memory
 from ..objective import Point
 from ..ramp import RampFilter
+from .ramp import LoopedRamp
 
 
 class LoopedLBFGS:
     def __init__(self, direction: LBFGS, run: Runner, ramp: RampFilter | None) -> None:
-        self.direction, self.run, self.ramp = direction, run, ramp
+        self.direction, self.run = direction, run
+        self.ramp = None if ramp is None else LoopedRamp(ramp, run)
         self._viewed: Tensor | None = None
 
     def propose(self, point: Point, memory: Memory) -> Tensor:
         run, steps, changes = self.run, memory["steps"], memory["changes"]
         inverse, curvatures, scale = self._views(memory)
-        rows, free = inverse.shape[-1], 1 if point.free is None else point.free
+        rows, free = inverse.shape[-1], 1.0 if point.free is None else point.free
         used, newest = min(memory["count"], rows), (memory["count"] - 1) % rows
         inverse, weights, direction = inverse[..., :used, :used], self._weights_view[..., :used], run.vector()
         with np.errstate(all="ignore"):
@@ -34,10 +36,10 @@ class LoopedLBFGS:
                 sums = run(history.first_half, *arguments, totals=used + 1)
                 along, energy = sums[:used], sums[used]
             else:
-                run(history.combine, changes, self._weights, used, point.gradient, -1, direction)
-                direction, energy = self.ramp.at(point).with_energy(direction, changes.select(-2, newest))
-                along = run(history.dots, changes, used, direction, 1, totals=used)
-            fitted = finite(curvatures[..., newest] / on_host(energy))
+                run(history.combine, changes, self._weights, used, point.gradient, -1.0, direction)
+                direction, energy = self.ramp.with_energy(point, direction, changes.select(-2, newest))
+                along = run(history.dots, changes, used, direction, 1.0, totals=used)
+            fitted = finite(curvatures[..., newest] / energy)
             scale[...] = where(fitted > 0, fitted, scale)
             factor = scale + (scale == 0)
             weights[:] = -_times(inverse.swapaxes(-1, -2), _last(factor * along) + curvatures[..., :used] * first)

@@ -78,8 +78,10 @@ class LoopedObjective(Objective):
             forces += [] if force is None else [(index, force)]
         if len({index for index, _ in forces}) < len(space.params):
             return super().summarise(x, parts, outside)
-        addends = [space.gather(some, x) if some else 0 for some in (gradients[:1], gradients[1:], row_sums, diagonals)]
-        numbers = self.emphasis, self.limits.tiny * 16, self.limits.max / 16
+        addends = [
+            space.gather(some, x) if some else 0.0 for some in (gradients[:1], gradients[1:], row_sums, diagonals)
+        ]
+        numbers = float(self.emphasis), self.limits.tiny * 16, self.limits.max / 16
         gradient, metric, free, descent = vectors = [run.vector() for _ in range(4)]
         sums = run(steps.summarise, x, *self.sides, *addends, *numbers, space.gather(forces, x), *vectors)
         value = sum((part.value for part in parts[1:]), parts[0].value)
