@@ -5,6 +5,7 @@ The filter inverts that sum for the average balance of the two, which it reads f
 """
 
 import math
+from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
@@ -24,7 +25,7 @@ class RampFilter:
         self.shape, self.fuse = kernel.shape, fuse
         self.image = tuple(kernel.shape[-2:])
         self.padded = tuple(next_fast_len(length, real=True) for length in self.image)
-        like = {"dtype": kernel.like.dtype, "device": kernel.like.device}
+        like: dict[str, Any] = {"dtype": kernel.like.dtype, "device": kernel.like.device}
         rows, columns = torch.fft.fftfreq(self.padded[0], **like)[:, None], torch.fft.rfftfreq(self.padded[1], **like)
         views = kernel.share.sum(torch.full_like(kernel.like, kernel.output_shape[-2]))
         # Both are relative to their part of the diagonal. Where views no longer overlap, the fall-off stops.

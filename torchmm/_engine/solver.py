@@ -42,7 +42,8 @@ class Solver:
         if settings.lr > self._lr:  # a tiny lr may be all that held it up
             self.monitor.resume(STALLED)
         self._tol, self._lr = settings.tol, settings.lr
-        point, edits = self.point, None
+        point = self.point
+        edits: Scalar | None = None
         settled = point is not None and not self.bounds_moved and self._numbers == self._read_settings()[0]
         if point is not None and settled and closure is None and point.outside is None and self._will_move(settings):
             edits = sum(self._edits(point))  # checked with the iteration's own read

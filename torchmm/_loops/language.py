@@ -7,16 +7,17 @@ block it adds in the vectors' dtype, which fills the vector registers, and acros
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 BLOCK = 1024
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # division by zero is allowed; nothing is allocated
-Vector = Sums = np.ndarray
+Vector: TypeAlias = np.ndarray
+Sums: TypeAlias = np.ndarray
 Row = Any
 Either = Any  # a vector, or one number that stands for all its entries; read it with `at`
 
@@ -41,7 +42,13 @@ def loop(sums: int = 0, peak: bool = False) -> Callable[[Callable[..., None]], L
 
 def helper(function: Callable[..., Any]) -> Any:
     """Makes a function that loops can call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
+    return numba.njit(**options)(function)
+
+
+def intrinsic(function: Callable[..., Any], literals: bool = False) -> Any:
+    """Makes a function that writes its own instructions. Callers leave out its first argument."""
+    return numba.extending.intrinsic(prefer_literal=literals)(function)
 
 
 @helper
@@ -77,7 +84,8 @@ def _at(values: Any, index: Any) -> Any:
     return entry if isinstance(values, numba.types.Array) else constant
 
 
-def _plus(typing_context: Any, total: Any, value: Any) -> Any:
+@intrinsic
+def plus(typing_context: Any, total: Any, value: Any) -> Any:
     """The one addition that may be reordered; all other arithmetic stays as written."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -86,7 +94,8 @@ def _plus(typing_context: Any, total: Any, value: Any) -> Any:
     return (total(total, value), generate) if total == value else None
 
 
-def _larger(typing_context: Any, peak: Any, value: Any) -> Any:
+@intrinsic
+def larger(typing_context: Any, peak: Any, value: Any) -> Any:
     """A running maximum that can be vectorised. It must not be given NaN."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -96,7 +105,8 @@ def _larger(typing_context: Any, peak: Any, value: Any) -> Any:
     return (peak(peak, value), generate) if peak == value else None
 
 
-def _pick(typing_context: Any, condition: Any, chosen: Any, other: Any) -> Any:
+@intrinsic
+def pick(typing_context: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """`chosen if condition else other`, with no branch to stand in the vectoriser's way."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -105,7 +115,8 @@ def _pick(typing_context: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return (chosen(numba.boolean, chosen, other), generate) if chosen == other else None
 
 
-def _log(typing_context: Any, value: Any) -> Any:
+@intrinsic
+def log(typing_context: Any, value: Any) -> Any:
     """The logarithm of a positive normal number, to an ulp or two. The C library's cannot be vectorised."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -127,9 +138,3 @@ def _log(typing_context: Any, value: Any) -> Any:
         return builder.fadd(builder.fmul(whole, real(math.log(2))), builder.fmul(series, s))
 
     return value(value), generate
-
-
-log: Any = intrinsic(_log)
-pick: Any = intrinsic(_pick)
-plus: Any = intrinsic(_plus)
-larger: Any = intrinsic(_larger)

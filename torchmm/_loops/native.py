@@ -21,9 +21,9 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from . import language
+from .language import intrinsic
 
 # The header's words. The last three are what `openmp` returns.
 HEADER = 13

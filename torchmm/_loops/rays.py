@@ -6,15 +6,15 @@ A sinogram is held as a pair of numbers for each start: its own bin's and the ne
 serves both taps of all the lanes, which are the symmetries times the slices.
 """
 
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .language import Row, Sums, arguments, loop
+from .language import Row, Sums, arguments, intrinsic, loop
 
 TILE = 16  # an image is held as squares of this side, so that the bins in use stay in the first cache
 GROUP = 8  # views whose weights are worked out together
@@ -105,7 +105,7 @@ class _Vectors:
         return product if total is None else self.builder.fadd(total, product, flags=["contract"])
 
 
-@intrinsic(prefer_literal=True)
+@partial(intrinsic, literals=True)
 def _sweep(
     typing_context: Any,
     image: Any,

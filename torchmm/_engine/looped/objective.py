@@ -95,7 +95,7 @@ class LoopedObjective(Objective):
 
         def sample(step: Scalar | None, both_ways: bool) -> Sample:
             *numbers, reversible = line(None if step is None else self.run.tensor(step), both_ways)
-            return Sample(*(None if one is None else on_host(one) for one in numbers))._replace(reversible=reversible)
+            return Sample._make([*map(on_host, numbers), reversible])
 
         return sample
 

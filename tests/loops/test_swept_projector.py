@@ -1,0 +1,102 @@
+"""The parallel beam that stores no weights gives the stored matrix's numbers."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from engines import assert_near, in_loops, in_torch, threads
+
+import torchmm as mm
+from torchmm.operators._dottest import check_adjoint
+from torchmm.operators._swept import Swept
+
+HALF_TURN = np.arange(0, 180, 5.0)
+
+GEOMETRIES = {
+    "four symmetries": {"shape": (33, 33), "angles": HALF_TURN},
+    "eight symmetries": {"shape": (32, 32), "angles": np.arange(0, 360, 5.0)},
+    "oblong": {"shape": (17, 50), "angles": HALF_TURN, "center": 20.3},
+    "no symmetry": {"shape": (19, 16), "angles": np.random.default_rng(0).uniform(-400, 400, 13)},
+    "repeats": {"shape": (20, 20), "angles": np.r_[HALF_TURN, HALF_TURN[:9], 720, -1e-15][::-1]},
+    "one view": {"shape": (20, 21), "angles": [90.0]},
+    "one pixel": {"shape": (1, 1), "angles": HALF_TURN},
+    "one row": {"shape": (1, 70), "angles": HALF_TURN},
+    "narrow detector": {"shape": (40, 40), "angles": HALF_TURN, "detectors": 7},
+    "wide detector": {"shape": (18, 18), "angles": HALF_TURN, "detectors": 300, "center": 250.5},
+    "axis off the detector": {"shape": (40, 40), "angles": HALF_TURN, "detectors": 30, "center": -6.25},
+    "small pixels": {"shape": (35, 35), "angles": HALF_TURN, "pixel_size": 0.37},
+}
+
+
+def is_swept(operator):
+    return any(isinstance(kept, Swept) for kept in operator._cache.values())
+
+
+def compare(geometry, batch, dtype):
+    swept, stored = mm.Radon(**geometry), mm.Radon(**geometry)
+    x, y = (torch.randn(*batch, *shape, dtype=dtype) for shape in (swept.input_shape, swept.output_shape))
+    with in_loops():
+        found = swept(x), swept.T(y)
+    with in_torch():
+        expected = stored(x), stored.T(y)
+    assert is_swept(swept) and not is_swept(stored)
+    for one, other in zip(found, expected, strict=True):
+        assert one.dtype == dtype
+        assert_near(one, other, 300, dtype)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_same_numbers_as_the_stored_matrix(name, dtype):
+    compare(GEOMETRIES[name], (), dtype)
+
+
+@pytest.mark.parametrize("batch", [(1,), (7,), (2, 3)], ids=str)
+def test_batches(batch):
+    compare(GEOMETRIES["four symmetries"], batch, torch.float32)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_the_adjoint_is_exact(name):
+    with in_loops():
+        check_adjoint(mm.Radon(**GEOMETRIES[name]), rtol=1e-12)
+
+
+@pytest.mark.parametrize("center", [1e3, -1e12])
+def test_an_image_that_misses_the_detector(center):
+    radon = mm.Radon((20, 20), HALF_TURN, 9, center)
+    with in_loops():
+        assert not radon(torch.ones(20, 20)).any() and not radon.T(torch.ones(radon.output_shape)).any()
+
+
+def test_float32_loses_no_digits_far_from_the_axis():
+    radon, x = mm.Radon((16, 3000), [1.0, 33.3]), torch.rand(16, 3000)
+    assert_near(radon(x), radon(x.double()), 10, torch.float32)
+    assert is_swept(radon)
+
+
+def test_threads_do_not_change_the_result():
+    radon, x, results = mm.Radon((100, 100), HALF_TURN), torch.rand(100, 100), []
+    for count in (1, 3):
+        with threads(count):
+            results.append(radon.T(radon(x)))
+    assert is_swept(radon) and torch.equal(*results)
+
+
+def test_it_is_an_ordinary_operator():
+    radon, x = mm.Radon((100, 100), HALF_TURN), torch.rand(2, 100, 100)
+    y = radon(x)
+    assert is_swept(radon)
+    assert torch.equal(radon(x.mT.contiguous().mT), y)
+    torch.testing.assert_close(torch.vmap(radon)(x), y)
+    torch.testing.assert_close(torch.func.grad(lambda x: radon(x).square().sum() / 2)(x), radon.T(y))
+    with torch.inference_mode():
+        assert torch.equal(radon(x.clone()), y)
+    for twin in (copy.deepcopy(radon), pickle.loads(pickle.dumps(radon))):
+        assert torch.equal(twin(x), y)
