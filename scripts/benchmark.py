@@ -1,10 +1,12 @@
 """Measure MM beside its peers, and print Markdown tables. docs/performance.md explains the method."""
 
 import argparse
+import copy
 import math
 import tempfile
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -19,7 +21,7 @@ from bench.tables import geometric_mean, table
 
 SECTIONS = ("peers", "cost", "searches", "closures", "size")
 BASELINE = "SciPy L-BFGS-B"
-PATIENCE = 5  # times our own time to 1%, after which a peer other than the baseline is stopped
+PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
 
 Cases = dict[str, tuple[Problem, torch.Tensor]]
@@ -48,15 +50,16 @@ def show_means(label: str, values: dict[str, float]) -> None:
 def against_peers(cases: Cases, plot: Path | None) -> None:
     runs: Runs = {}
     for name, (problem, solution) in cases.items():
-        race(ours, problem, solution, 0)  # first calls load code
+        race(ours, problem, solution, 120)  # the first run loads code
         runs[name] = {"MM": best_of([ours], problem, solution, 120)}
         seconds = runs[name]["MM"].reached()[0]
         for peer, variants in peers(problem).items():
-            runs[name][peer] = best_of(variants, problem, solution, seconds * (36 if peer == BASELINE else PATIENCE))
+            patience = seconds * (BASELINE_PATIENCE if peer == BASELINE else PATIENCE)
+            runs[name][peer] = best_of(variants, problem, solution, patience)
     for goal in GOALS:
         show(runs, goal)
     times = {name: {solver: run.reached()[0] for solver, run in row.items()} for name, row in runs.items()}
-    over_baseline = {name: row[BASELINE] / row["MM"] for name, row in times.items()}
+    over_baseline = {name: min(row[BASELINE] / row["MM"], BASELINE_PATIENCE) for name, row in times.items()}
     over_best = {name: min(t for solver, t in row.items() if solver != "MM") / row["MM"] for name, row in times.items()}
     rows = [
         [BASELINE, *(f"{ratio:.1f}" for ratio in over_baseline.values())],
@@ -88,8 +91,15 @@ def draw(runs: Runs) -> Figure:
     return figure
 
 
-def iteration_cost(problem: Problem, compiled: bool) -> tuple[float, float]:
-    """The cost of an iteration in pairs, and the seconds that the first steps took."""
+class Cost(NamedTuple):
+    """In seconds."""
+
+    iteration: float
+    pair: float
+    first_steps: float
+
+
+def iteration_cost(problem: Problem, compiled: bool = False) -> Cost:
     x, operator = problem.start(), problem.operator
     optimizer = mm.MM([x], problem.terms(), bounds=(0, None), compile=compiled)
     start = now(x.device)
@@ -102,27 +112,44 @@ def iteration_cost(problem: Problem, compiled: bool) -> tuple[float, float]:
             optimizer.step()
         steps.append(seconds_per_call(optimizer.step, x.device, 12, 1))
         pairs.append(seconds_per_call(lambda: operator.T(operator(x)), x.device, 12, 1))
-    return min(steps) / min(pairs), warm_up
+    return Cost(min(steps), min(pairs), warm_up)
+
+
+def with_stored_weights(problem: Problem) -> Problem:
+    """The same scan through the sparse matrix that serves fan beams and CUDA."""
+    operator = copy.deepcopy(problem.operator)
+    operator._swept = lambda like: None
+    return replace(problem, operator=operator)
 
 
 def costs(cases: Cases, building: dict[str, float]) -> None:
-    eager, fused = (
-        {name: iteration_cost(case[0], compiled) for name, case in cases.items()} for compiled in (False, True)
-    )
-    compiled_runs = [race(partial(ours, compile=True), *case, 120, GOALS[0]) for case in cases.values()]
-    gains = {name: size.batch_gain(cases[name][0]) for name in TOMOGRAPHY if name in cases}
+    problems = {name: problem for name, (problem, _) in cases.items()}
+    scans = {name: problems[name] for name in TOMOGRAPHY if name in problems}
+    stored_scans = {name: with_stored_weights(problem) for name, problem in scans.items()}
+    eager = {name: iteration_cost(problem) for name, problem in problems.items()}
+    fused = {name: iteration_cost(problem, compiled=True) for name, problem in problems.items()}
+    stored = {name: iteration_cost(problem) for name, problem in stored_scans.items()}
+    ratios = {
+        "an iteration, in pairs": {name: cost.iteration / cost.pair for name, cost in eager.items()},
+        "the same with `compile=True`": {name: cost.iteration / cost.pair for name, cost in fused.items()},
+        "a batch of 8 against one at a time": {name: size.batch_gain(problem) for name, problem in scans.items()},
+        "stored weights: an iteration, in pairs": {name: cost.iteration / cost.pair for name, cost in stored.items()},
+        "stored weights: a batch of 8": {name: size.batch_gain(problem) for name, problem in stored_scans.items()},
+    }
+    times = {
+        "a pair, ms": {name: cost.pair for name, cost in eager.items()},
+        "stored weights: a pair, ms": {name: cost.pair for name, cost in stored.items()},
+        "building the operator, ms": building,
+        "three first steps with `compile=True`, ms": {name: cost.first_steps for name, cost in fused.items()},
+    }
     rows = [
-        ["an iteration, in pairs", *(f"{cost:.2f}" for cost, _ in eager.values())],
-        ["the same with `compile=True`", *(f"{cost:.2f}" for cost, _ in fused.values())],
-        ["ms (pairs) to 1% with `compile=True`", *(cell(run, GOALS[0]) for run in compiled_runs)],
-        ["compiling, s", *(f"{seconds:.0f}" for _, seconds in fused.values())],
-        ["building the operator, ms", *(f"{1000 * seconds:.0f}" for seconds in building.values())],
-        ["a batch of 8 against one at a time", *(f"{gains[name]:.1f}×" if name in gains else "" for name in cases)],
+        [label, *(f"{factor * values[name]:.{digits}f}" if name in values else "" for name in cases)]
+        for group, factor, digits in ((ratios, 1, 2), (times, 1000, 1))
+        for label, values in group.items()
     ]
     print(table(["", *cases], rows), end="\n\n")
-    show_means("an iteration in pairs", {name: cost for name, (cost, _) in eager.items()})
-    show_means("compiled", {name: cost for name, (cost, _) in fused.items()})
-    show_means("batch gain", gains)
+    for label, values in ratios.items():
+        show_means(label, values)
 
 
 def line_searches(cases: Cases) -> None:

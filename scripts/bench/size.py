@@ -49,10 +49,10 @@ def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def build_seconds(device: torch.device) -> float:
+def build_seconds(device: torch.device, beam: Callable[..., mm.Operator], *distances: float) -> float:
     start = now(device)
-    radon = mm.Radon((512, 512), np.arange(360) / 2)
-    radon.T(radon(torch.ones(512, 512, device=device)))
+    projector = beam((512, 512), np.arange(360) / (1 if distances else 2), *distances)
+    projector.T(projector(torch.ones(512, 512, device=device)))
     return now(device) - start
 
 
@@ -90,7 +90,7 @@ def other_projectors() -> dict[str, float]:
 def large_stack() -> float:
     """The peak memory of deblurring a 256³ stack, in padded images."""
     psf = mm.psf.gaussian((2.0, 2.0, 2.0))
-    mm.deconvolve(torch.ones(32, 32, 32), psf, prior="tv", weight=0.01, max_iter=2)
+    mm.deconvolve(torch.rand(32, 32, 32), psf, prior="tv", weight=0.01, max_iter=4)  # loads code
     before = psutil.Process().memory_info().rss
     stack = torch.poisson((100 * scene(256).float() + 1).expand(256, -1, -1))
     mm.deconvolve(stack, psf, prior="tv", weight=0.01, max_iter=8)
@@ -99,7 +99,7 @@ def large_stack() -> float:
 
 def scaling(side: int) -> tuple[float, float, float]:
     """Seconds for an iteration and for a pair, and peak bytes, when deblurring a square of this side."""
-    mm.minimize(torch.ones(4), [mm.Poisson(torch.arange(4.0))], bounds=(0, None))
+    mm.deconvolve(torch.rand(96, 96), mm.psf.gaussian(2.0), prior="tv", weight=0.01, max_iter=4)  # loads code
     before = psutil.Process().memory_info().rss
     blur, x = mm.Convolution(mm.psf.gaussian(2.0), (side, side), "periodic"), torch.ones(side, side)
     counts = torch.poisson(blur(500 * scene(500).float().repeat(4, 4)[:side, :side]) + 1)
@@ -109,10 +109,10 @@ def scaling(side: int) -> tuple[float, float, float]:
 
 def growth_over_steps(steps: int = 10000) -> float:
     """Resident bytes gained between the 500th step and the last, on a problem that keeps changing."""
-    blur, x = mm.Convolution(mm.psf.gaussian(2.0), (64, 64)), torch.ones(64, 64)
+    blur, x = mm.Convolution(mm.psf.gaussian(2.0), (96, 96)), torch.ones(96, 96)
     prior = mm.TotalVariation(0.01, 1.0)
     optimizer = mm.MM(
-        [x], [mm.Poisson(torch.poisson(blur(100 * scene(64).float()) + 1), blur, 1.0), prior], bounds=(0, None)
+        [x], [mm.Poisson(torch.poisson(blur(100 * scene(96).float()) + 1), blur, 1.0), prior], bounds=(0, None)
     )
     for step in range(steps):
         if step == 500:
@@ -127,7 +127,8 @@ def report(device: torch.device) -> str:
     small, large = _apart(scaling, 512), _apart(scaling, 1620)
     ratios = [f"{after / before:.1f}" for before, after in zip(small, large, strict=True)]
     rows = [
-        ["building `Radon` at 512², 360 views", f"{build_seconds(device):.1f} s"],
+        ["building `Radon` at 512², 360 views", f"{_apart(build_seconds, device, mm.Radon):.1f} s"],
+        ["building `FanBeam` likewise", f"{_apart(build_seconds, device, mm.FanBeam, 1000, 500):.1f} s"],
         ["1024², 720 views: a pair on CPU", f"{pair:.2f} s"],
         *(
             [f"the same with {name}", f"{seconds:.1f} s ({seconds / pair:.0f}×)"]

@@ -31,12 +31,6 @@ BLAS = ThreadpoolController().select(internal_api="openblas")
 def ours(problem: Problem, run: Run, **options: Any) -> None:
     x = problem.start()
     optimizer = mm.MM([x], problem.terms(), bounds=(0, None), **options)
-    if options.get("compile"):
-        with torch.no_grad():
-            for _ in range(3):
-                optimizer.step()
-        x.copy_(problem.start())
-        run.begin()
     while optimizer._monitor().reason == "running":
         optimizer.step()
         run.see(x)

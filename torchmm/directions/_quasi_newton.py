@@ -87,7 +87,7 @@ class LBFGS(Direction):
         if self.history is not None or type(self) is not LBFGS:
             return self
         # A closure costs far more than a term, and comes with no preconditioner.
-        affordable = (2**18 if has_data else 2**24) // size
+        affordable = (2**17 if has_data else 2**24) // size
         useful = 10 if bounded and not has_data else 100  # old steps were taken with other variables held
         least = 5 if size <= 2**23 else 3  # for a large volume, memory is the first concern
         return LBFGS(max(least, min(useful, affordable, 4 * size)))

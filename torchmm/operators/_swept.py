@@ -90,13 +90,17 @@ class Swept:
         rows, columns = np.ogrid[: geometry.rows, : geometry.columns]
         tiled = ((rows // TILE * self.tiles[1] + columns // TILE) * TILE + rows % TILE) * TILE + columns % TILE
         lanes = torch.from_numpy(tiled[..., None] * self.symmetries + np.arange(self.symmetries))
-        return _flat(torch.stack(list(folding.unfolded(lanes)), -1).numpy(), torch.int32)
+        return _places(torch.stack(list(folding.unfolded(lanes)), -1).numpy())
 
     def _bin_places(self, folding: Folding, first: int, bins: int) -> Tensor:
         """Each bin is the first of its own pair and the second of the one before; -1 where no pixel falls."""
         starts = np.arange(folding.geometry.detectors)[:, None] - first - np.arange(2)
         lanes = (folding.base[:, None, None] * bins + starts) * self.symmetries + folding.column[:, None, None]
-        return _flat(np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1), torch.int32)
+        return _places(np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1))
+
+
+def _places(array: np.ndarray) -> Tensor:
+    return _flat(array, torch.int32 if array.max() < 2**31 else torch.int64)
 
 
 def _flat(array: np.ndarray, dtype: torch.dtype) -> Tensor:

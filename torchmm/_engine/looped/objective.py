@@ -28,6 +28,8 @@ class LoopedObjective(Objective):
         super().__init__(space, terms, bounds, fuse)
         self.run, self.limits = Runner(space.like, space.batch, space.size), torch.finfo(space.like.dtype)
         self.run_on_rows = [Runner(space.like, space.batch, k.output_shape.numel()) for _, k in self.kernels]
+        if not self.has_walls and all(isinstance(kernel, Looped) for _, kernel in self.kernels):
+            fuse.enabled = False  # all is fused already, and torch.compile would take many seconds to gain nothing
 
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
         super().set_bounds(bounds)
