@@ -1,5 +1,6 @@
 """`MM`: the `torch.optim` contract around the iteration in `_engine/iteration.py`."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -118,7 +119,8 @@ class MM(torch.optim.Optimizer):
                 raise ValueError(f"{name} cannot be set for one parameter group; pass it to MM")
         if self.param_groups and isinstance(param_group, dict):
             param_group = {**{name: self.param_groups[0][name] for name in options.SHARED}, **param_group}
-        super().add_param_group(param_group)
+        # torch's wrapper only hides the call from torch.compile, and takes over a second to import that.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
         group = self.param_groups[-1]
         try:
             options.settings_of(self.param_groups)

@@ -15,7 +15,8 @@ from llvmlite import ir
 from numba.extending import overload
 
 BLOCK = 1024
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # division by zero is allowed; nothing is allocated
+# Division by zero is allowed, nothing is allocated, and there are no array expressions to rewrite.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 Vector: TypeAlias = np.ndarray
 Sums: TypeAlias = np.ndarray
 Row = Any

@@ -5,8 +5,8 @@ sinusoid around the axis, provided that the object stays on the detector.
 """
 
 import numpy as np
+import scipy  # loads scipy.signal, which is slow to import, only when it is used
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import fftconvolve
 
 from ._scanner import Scanner, overhangs
 
@@ -94,7 +94,7 @@ def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool) -> flo
 
     def over_overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Σ a[s] b[t − s] for each t, which is twice a candidate centre."""
-        return fftconvolve(a, b, axes=1)
+        return scipy.signal.fftconvolve(a, b, axes=1)
 
     ones = np.ones_like(one)
     overlap = over_overlap(ones[:1], ones[:1])[0].round()
