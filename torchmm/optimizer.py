@@ -43,7 +43,7 @@ class MM(torch.optim.Optimizer):
         max_iter: iterations in one `step`.
         tol: the residual at which to stop. With 0 it goes on to the limit of the dtype.
         batch_dims: how many leading axes hold independent problems. Terms only.
-        compile: fuse the elementwise work with `torch.compile`.
+        compile: fuse with `torch.compile` the elementwise work that no compiled CPU loop does already.
     """
 
     _solver: Solver | None

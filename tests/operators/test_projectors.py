@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy.special import cosdg, sindg
 
+from torchmm import _loops
 from torchmm.operators import Diagonal, FanBeam, Radon
 from torchmm.operators._backends import Blocked, Stored
 from torchmm.operators._dottest import check_adjoint
@@ -183,9 +184,12 @@ def test_threads_do_not_change_the_result():
 
 
 def test_works_without_numba(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchmm.operators._kernel", None)
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr(_loops, "available", _loops.available.__wrapped__)
+    op = Radon((6, 6), HALF_TURN, memory=0)
     with pytest.warns(UserWarning, match="numba"):
-        check_adjoint(Radon((6, 6), HALF_TURN, memory=0))
+        check_adjoint(op)
+    assert isinstance(backend(op), Blocked)
 
 
 def test_works_where_numba_cannot_cache():

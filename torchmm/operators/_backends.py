@@ -1,9 +1,8 @@
 """Three ways to multiply by a projector's weights: stored, recomputed in blocks, or recomputed by a CPU kernel.
 
-Each maps (pixels, columns) to (views * detectors, columns) and back, with the same weights.
+Each takes any geometry, and maps (pixels, columns) to (views * detectors, columns) and back with the same weights.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -14,6 +13,7 @@ from scipy.special import cosdg, sindg
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from .. import _loops
 from ._csr import Csr
 from ._geometry import Geometry
 
@@ -35,13 +35,10 @@ def choose_backend(geometry: Geometry, angles: np.ndarray, like: Tensor, memory:
     starts = geometry.pixels + len(angles) * geometry.detectors
     if 2 * entries * (4 + like.itemsize) + 4 * starts <= memory and entries < 0.9 * 2**31:
         return Stored(on_host, entries, like)
-    if like.is_cpu:
-        try:
-            from ._kernel import Compiled
-        except ImportError as error:
-            warnings.warn(f"numba cannot be loaded ({error}), so projections will be slow", stacklevel=2)
-        else:
-            return Compiled(geometry, cos.numpy(), sin.numpy())
+    if like.is_cpu and _loops.available():
+        from ._kernel import Compiled
+
+        return Compiled(geometry, cos.numpy(), sin.numpy())
     return Blocked(geometry, cos.to(like.device), sin.to(like.device))
 
 

@@ -1,6 +1,6 @@
 """A CPU projector that stores nothing: numba recomputes each weight and spends it on all the columns at once.
 
-Importing numba is slow, so this module is loaded only when a projector is too large to store.
+It takes any geometry, and serves those that are too large to store and that `Swept` does not take.
 """
 
 import math

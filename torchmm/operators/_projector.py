@@ -145,7 +145,8 @@ class Radon(Projector):
         detectors: the number of bins; by default enough for the image's diagonal.
         center: the bin on which the axis falls; by default (detectors - 1) / 2.
         pixel_size: the side of a pixel.
-        memory: the most bytes to spend on stored weights. Past it, each product recomputes them.
+        memory: the most bytes to spend on stored weights. Past it, or where that is faster, each product
+            recomputes them.
     """
 
     def __init__(
