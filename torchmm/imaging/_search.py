@@ -71,10 +71,11 @@ class Search:
         if self.priors.is_tomography:
             return True
         gain = self._rows(rdp) - self._rows(tv)
-        if self.priors.skewness < _POINTS / 2 or gain.sum() > self._rows(tv).sum() / 300:
+        if self.priors.skewness < _POINTS / 3 or gain.sum() > self._rows(tv).sum() / 300:
             return bool(gain.sum() >= 0)
-        lit = (rdp.misfits - tv.misfits) * self.holdout.fitted.predict(rdp.x)
-        return all(rows.sum() > _DOUBT / 2 * rows.norm() for rows in (gain, lit))
+        # The error lies in the few bright things, and a wide dim ground must not outvote them.
+        bright = (rdp.misfits - tv.misfits) * self.holdout.fitted.predict(rdp.x).double().square()
+        return all(rows.sum() > _DOUBT * rows.norm() for rows in (gain, bright))
 
     def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
         """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""
