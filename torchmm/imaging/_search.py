@@ -48,10 +48,7 @@ class Search:
         fitted = self.holdout.fitted
         x = self.solve(fitted, names[0], self.priors.weight(names[0], self.pull), fitted.start)
         # What the model cannot explain acts as more noise.
-        prediction = fitted.predict(x)
-        expected = counted(self.noise.variance(prediction), fitted.mask).sum()
-        excess = counted(prediction - fitted.data, fitted.mask).double().square().sum() / (2 * expected)
-        position = math.log(self.pull * float(excess.nan_to_num(1).sqrt().clamp(1, 27)))
+        position = math.log(self.pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
         tried = {}
         for name in names:
             tried[name] = self._bracket(name, position, x)
@@ -62,9 +59,25 @@ class Search:
         pull = math.exp(self._lowest(tried[name])[0]) / self.holdout.share
         if not self.trusts_noise:
             pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
+        elif self.holdout.share < 1:
+            pull *= self._aliasing(self._best(tried[name]).x)
         elif name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
         return name, self.priors.weight(name, pull)
+
+    def _excess(self, x: Tensor, data: Tensor, mask: Tensor | None) -> Tensor:
+        """The squared error of x's prediction, as a multiple of the noise's variance."""
+        prediction = self.holdout.fitted.predict(x)
+        errors = counted(prediction - data, mask).double().square().sum()
+        return (errors / counted(self.noise.variance(prediction), mask).sum()).nan_to_num(1)
+
+    def _aliasing(self, x: Tensor) -> float:
+        """How much worse than noise or the fitted views the others are met.
+
+        That shows detail finer than the pixels, which grain imitates, so that the score asks for too low a weight.
+        """
+        held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
+        return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
     def _clearly_better(self, tv: _Trial, rdp: _Trial) -> bool:
         """Total variation flattens texture and the tops of points, which blurred data hardly show, so it loses ties."""
