@@ -3,6 +3,7 @@
 import argparse
 import copy
 import math
+import statistics
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 import torchmm as mm
 from bench import closures, size
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
-from bench.race import GOALS, Run, best_of, now, race, seconds_per_call
+from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
 from bench.searches import searches
 from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
@@ -51,11 +52,13 @@ def against_peers(cases: Cases, plot: Path | None) -> None:
     runs: Runs = {}
     for name, (problem, solution) in cases.items():
         race(ours, problem, solution, 120)  # the first run loads code
-        runs[name] = {"MM": best_of([ours], problem, solution, 120)}
-        seconds = runs[name]["MM"].reached()[0]
+        entries = {"MM": best_of([ours], problem, solution, 120)}
+        seconds = entries["MM"][0].reached()[0]
         for peer, variants in peers(problem).items():
             patience = seconds * (BASELINE_PATIENCE if peer == BASELINE else PATIENCE)
-            runs[name][peer] = best_of(variants, problem, solution, patience)
+            entries[peer] = best_of(variants, problem, solution, patience)
+        time_in_turns(entries.values(), problem)
+        runs[name] = {solver: run for solver, (run, _) in entries.items()}
     for goal in GOALS:
         show(runs, goal)
     times = {name: {solver: run.reached()[0] for solver, run in row.items()} for name, row in runs.items()}
@@ -106,13 +109,13 @@ def iteration_cost(problem: Problem, compiled: bool = False) -> Cost:
     for _ in range(3):
         optimizer.step()
     warm_up, steps, pairs = now(x.device) - start, [], []
-    for _ in range(5):
+    for _ in range(15):
         x.copy_(problem.start())
         for _ in range(5):
             optimizer.step()
         steps.append(seconds_per_call(optimizer.step, x.device, 12, 1))
         pairs.append(seconds_per_call(lambda: operator.T(operator(x)), x.device, 12, 1))
-    return Cost(min(steps), min(pairs), warm_up)
+    return Cost(statistics.median(steps), statistics.median(pairs), warm_up)
 
 
 def with_stored_weights(problem: Problem) -> Problem:

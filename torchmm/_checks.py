@@ -32,6 +32,10 @@ def count(flags: Tensor) -> int:
     return 0 if flags.is_meta else int(flags.count_nonzero())
 
 
+def broadcasts(shape: torch.Size, target: torch.Size) -> bool:
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in zip(shape[::-1], target[::-1], strict=False))
+
+
 def require_finite(values: Tensor, name: str, advice: str = "") -> None:
     if count(~values.sum().isfinite()) and (bad := count(~values.isfinite())):  # the sum is a quick first look
         raise ValueError(f"{name} has {bad} NaN or infinite value{'s' * (bad != 1)}" + (advice and f"; {advice}"))

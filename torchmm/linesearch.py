@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._scalars import Scalar, library, maximum, minimum, where, zero_like
+from ._scalars import Scalar, anywhere, library, maximum, minimum, where, zero_like
 
 MAJORANTS = ("forward", "global")
 
@@ -85,6 +85,8 @@ def search(
             step = minimum(step, cap)
         if not move_number:
             guaranteed = step * slope  # twice the change of f that the first move is sure of
+        if cap is not None and not (both_ways or isinstance(step, Tensor) or anywhere(step < cap)):
+            return step  # moves only go forward; on the host, seeing that none can costs no wait
 
     if prefer_cap and cap is not None:
         rest = cap - start

@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,8 @@ from torch import Tensor
 from .problems import Problem
 
 GOALS = (1e-2, 1e-3)
+ROUNDS = 7
+SLOW = 3.0  # seconds; a run this long evens out the noise by itself, and goes in one round only
 
 
 def now(device: torch.device) -> float:
@@ -48,7 +51,7 @@ class Run:
     points: list[tuple[float, float, float]] = field(default_factory=list)  # seconds, pairs, error
     started: float = 0.0
     preparation: float = 0.0
-    quickest: tuple[float, float] = (math.inf, math.inf)  # to the first goal, in repeats of this run
+    typical: tuple[float, float] | None = None  # to the first goal, in repeats of this run
 
     def begin(self) -> None:
         """Start the clock again, after set-up that is reported apart."""
@@ -65,8 +68,9 @@ class Run:
 
     def reached(self, goal: float = GOALS[0]) -> tuple[float, float]:
         """Seconds and pairs; infinite if the goal was not reached."""
-        arrivals = [(seconds, pairs) for seconds, pairs, error in self.points if error <= goal]
-        return min([*arrivals, self.quickest if goal == GOALS[0] else (math.inf, math.inf)])
+        if goal == GOALS[0] and self.typical is not None:
+            return self.typical
+        return next(((seconds, pairs) for seconds, pairs, error in self.points if error <= goal), (math.inf, math.inf))
 
     def rank(self) -> tuple[float, float]:
         return self.reached()[0], min((error for _, _, error in self.points if error == error), default=math.inf)
@@ -100,18 +104,27 @@ def race(solver: Solver, problem: Problem, solution: Tensor, patience: float, go
     return run
 
 
-def best_of(solvers: list[Solver], problem: Problem, solution: Tensor, patience: float, repeats: int = 3) -> Run:
-    """The run of whichever variant is first to 1%, repeated to take out noise."""
+def best_of(solvers: list[Solver], problem: Problem, solution: Tensor, patience: float) -> tuple[Run, Solver]:
+    """Whichever variant is first to 1%, and its run."""
     tried: list[tuple[Run, Solver]] = []
     for solver in solvers if len(solvers) > 1 else []:
         limit = min([patience / 3, *(run.reached()[0] for run, _ in tried)])
         tried.append((race(solver, problem, solution, limit, GOALS[0]), solver))
     ranked = [solver for _, solver in sorted(tried, key=lambda pair: pair[0].rank())] or solvers
     for best in ranked:
-        first = race(best, problem, solution, patience)
-        if math.isfinite(first.reached()[0]) or first.points[-1][0] >= patience:  # else an early leader gave up
+        run = race(best, problem, solution, patience)
+        if math.isfinite(run.reached()[0]) or run.points[-1][0] >= patience:  # else an early leader gave up
             break
-    if first.reached()[0] < 2:
-        again = [race(best, problem, solution, patience, GOALS[0]) for _ in range(repeats - 1)]
-        first.quickest = min(run.reached() for run in again)
-    return first
+    return run, best
+
+
+def time_in_turns(entries: Collection[tuple[Run, Solver]], problem: Problem) -> None:
+    """Time all again to 1%, one after another and round after round, so that the machine's moods hit all alike."""
+    rounds: list[list[tuple[float, float]]] = [[] for _ in entries]
+    for number in range(ROUNDS):
+        for times, (run, solver) in zip(rounds, entries, strict=True):
+            seconds = run.reached()[0]
+            if seconds < SLOW or (math.isfinite(seconds) and number == ROUNDS // 2):
+                times.append(race(solver, problem, run.solution, 3 * run.patience, GOALS[0]).reached())
+    for times, (run, _) in zip(rounds, entries, strict=True):
+        run.typical = statistics.median_low(times) if times else None

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, real_tensor
+from .._checks import broadcasts, count, real_tensor
 from .._scalars import finite
 from .space import Space
 
@@ -35,13 +35,11 @@ def _side(side: Any, name: str, param: Tensor) -> Tensor | None:
     open_end = -torch.inf if name == "lower" else torch.inf
     if bad := count(values.isnan() | (values == -open_end)):
         raise ValueError(f"the {name} bounds have {bad} values that are NaN or {-open_end}")
-    try:
-        values.expand(param.shape)
-    except RuntimeError:
+    if not broadcasts(values.shape, param.shape):
         raise ValueError(
             f"the {name} bounds have shape {tuple(values.shape)}, which does not fit "
             f"the parameter's shape {tuple(param.shape)}"
-        ) from None
+        )
     return values if values.is_meta or count(values != open_end) else None
 
 

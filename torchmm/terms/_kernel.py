@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Size, Tensor
 
+from .._checks import broadcasts
 from .._vectors import normal_probes
 from ..linesearch import Line
 from ..operators import Convolution, Operator
@@ -183,9 +184,7 @@ class Kernel:
     def flat(self, values: Tensor, name: str) -> Tensor:
         """A tensor that broadcasts to u, as a flat vector in x's dtype. Axes of the batch that it lacks stay away."""
         full = self.batch + self.output_shape
-        if values.ndim > len(full) or any(
-            n not in (1, m) for n, m in zip(values.shape[::-1], full[::-1], strict=False)
-        ):
+        if not broadcasts(values.shape, full):
             raise ValueError(
                 f"{name} of {self.name} has shape {tuple(values.shape)}, which does not fit the shape "
                 f"{tuple(full)} of {'the parameter' if self.operator is None else 'operator(x)'}"

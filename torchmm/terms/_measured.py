@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, require_finite, require_nonnegative
+from .._checks import broadcasts, count, require_finite, require_nonnegative
 from ..operators import Operator
 from ._base import Term
 from ._kernel import Kernel, Setting
@@ -43,7 +43,7 @@ class DataTerm(Term):
             raise ValueError(f"the tensors of {type(self).__name__} are on different devices: {where}")
         for name in (*self._arrays[1:], "mask"):
             array = getattr(self, name)
-            if array is not None and data.ndim and not _broadcasts(array.shape, data.shape):
+            if array is not None and data.ndim and not broadcasts(array.shape, data.shape):
                 raise ValueError(
                     f"{name} has shape {tuple(array.shape)}, which does not fit "
                     f"the shape {tuple(data.shape)} of {self._arrays[0]}"
@@ -83,7 +83,3 @@ def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:
     """mean − counts + counts·log(counts/mean), with no logarithm in the rows that are not `counted`."""
     ratio = torch.where(counted, counts, 1) / torch.where(counted, mean, 1).clamp(min=0)
     return mean - counts + counts * ratio.log()
-
-
-def _broadcasts(shape: torch.Size, target: torch.Size) -> bool:
-    return len(shape) <= len(target) and all(n in (1, m) for n, m in zip(shape[::-1], target[::-1], strict=False))
