@@ -50,13 +50,11 @@ class Run:
     pairs: float = 0.0
     points: list[tuple[float, float, float]] = field(default_factory=list)  # seconds, pairs, error
     started: float = 0.0
-    preparation: float = 0.0
     typical: tuple[float, float] | None = None  # to the first goal, in repeats of this run
 
     def begin(self) -> None:
-        """Start the clock again, after set-up that is reported apart."""
-        time_now = now(self.solution.device)
-        self.preparation, self.started, self.pairs = time_now - self.started, time_now, 0.0
+        """Start the clock again, after set-up that does not count."""
+        self.started, self.pairs = now(self.solution.device), 0.0
 
     def see(self, x: Tensor) -> None:
         paused = now(self.solution.device)

@@ -79,7 +79,6 @@ def minimize_alone(*arguments: Any, **options: Any) -> None:
 
 def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = False) -> None:
     problem = cast(problem, run, dtype)
-    run.preparation = 0.0
     loss = Loss(problem)
     start, scale = loss.start, torch.full_like(loss.start, loss.level)
     if rescaled:  # by MM's own diagonal; at a flat start that is flat too, so it is taken one step in
@@ -89,10 +88,11 @@ def lbfgsb(problem: Problem, run: Run, dtype: torch.dtype, rescaled: bool = Fals
         start, scale = image.flatten(), optimizer._solver.point.metric.sqrt()
         scale = scale * (loss.level / scale.mean())
 
+    calls = itertools.count(1)
+
     def function(z: Any) -> tuple[float, Any]:
-        if not run.preparation:  # SciPy converts the bounds in a Python loop, which is set-up and not solving
-            run.preparation = now(scale.device) - entered
-            run.started += run.preparation
+        if next(calls) == 2:  # SciPy loops over the bounds in Python before and after its first call: that is set-up
+            run.started += now(scale.device) - entered
         value, gradient = loss(torch.from_numpy(z).to(scale) * scale)
         return float(value), (gradient * scale).double().cpu().numpy()
 
