@@ -1,0 +1,1 @@
+"""Machine code for the CPU: formulas through LLVM, and hand-written loops through numba."""

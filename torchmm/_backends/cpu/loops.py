@@ -1,0 +1,108 @@
+"""Loops that are written by hand for numba, as the projectors' are.
+
+A loop is `function(start, stop, words, task)`, and begins by unpacking `arguments(words)`. It works on the items from
+`start` to `stop`, and writes nothing that another item's turn reads or writes.
+"""
+
+import functools
+import struct
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numba
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
+from torch import Tensor
+
+from . import memory, team
+
+# Division by zero is allowed, nothing is allocated, and there are no array expressions to rewrite.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
+_SIGNATURE = types.void(types.int64, types.int64, types.CPointer(types.int64), types.int64)
+
+Loop = Callable[[int, int, Any, int], None]
+
+
+class Array(NamedTuple):
+    """A tensor that a loop gets as a flat array, with what the loop takes it to be."""
+
+    tensor: Tensor
+    dtype: torch.dtype
+    entries: int
+    written: bool = False
+
+
+def arguments(words: Any) -> tuple[Any, ...]:
+    """What the loop was run with."""
+    raise NotImplementedError("it exists only inside loops")
+
+
+def run(loop: Loop, given: list[Array | int | float], *, items: int, span: int, work: int, **constants: int) -> None:
+    """Run a loop over `items`, `span` at a time. It is compiled for each set of values of its module's `constants`."""
+    held: list[Tensor] = []
+    words: list[int | float] = []
+    for one in given:
+        if isinstance(one, Array):
+            words += memory.address(one.tensor, one.dtype, one.entries, None if one.written else held), one.entries
+        else:
+            words.append(one)
+    kinds = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
+    code, packer = _prepared(loop, kinds, tuple(constants.items()))
+    team.run(code.address, packer.pack(*words), 1, items, span, work)
+
+
+@functools.cache
+def _prepared(
+    loop: Loop, kinds: tuple[torch.dtype | type, ...], constants: tuple[tuple[str, int], ...]
+) -> tuple[CFunc, struct.Struct]:
+    numbers = {int: types.int64, float: types.float64}
+    row = [numbers[k] if isinstance(k, type) else getattr(types, str(k).removeprefix("torch."))[::1] for k in kinds]
+    assert isinstance(loop, FunctionType)
+    function = FunctionType(loop.__code__, {**loop.__globals__, **dict(constants), "arguments": _unpacker(row)})
+    # numba's cache notices edits to the loop's own file alone, so the name stands for the rest.
+    function.__qualname__ = f"{loop.__name__}_{zlib.crc32(repr((row, constants)).encode(), _version()):08x}"
+    return _compiled(function), struct.Struct("".join("q" if k is int else "d" if k is float else "qq" for k in kinds))
+
+
+def _compiled(function: FunctionType) -> CFunc:
+    for damaged in (False, True):
+        try:
+            code = CFunc(function, (_SIGNATURE.args, _SIGNATURE.return_type), {}, OPTIONS)
+            code.enable_caching()
+            if damaged:
+                code._cache.flush()
+            code.compile()
+            return code
+        except Exception:  # a damaged file fails to unpickle in many ways, and there may be no room for a cache
+            continue
+    return numba.cfunc(_SIGNATURE, **OPTIONS)(function)
+
+
+@functools.cache
+def _version() -> int:
+    return zlib.crc32(Path(__file__).read_bytes()) if Path(__file__).exists() else 0
+
+
+def _unpacker(row: list[types.Type]) -> Any:
+    """A function that reads the words as a tuple: an array is its address and its length."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+        words = (builder.load(builder.gep(values[0], [ir.IntType(64)(number)])) for number in range(2 * len(row)))
+
+        def read(kind: types.Type) -> ir.Value:
+            if not isinstance(kind, types.Array):
+                return builder.bitcast(next(words), context.get_value_type(kind))
+            array = context.make_array(kind)(context, builder)
+            data, size = builder.inttoptr(next(words), array.data.type), ir.IntType(64)(kind.dtype.bitwidth // 8)
+            context.populate_array(array, data=data, shape=[next(words)], strides=[size], itemsize=size, meminfo=None)
+            return array._getvalue()
+
+        return context.make_tuple(builder, signature.return_type, [read(kind) for kind in row])
+
+    return intrinsic(lambda typing_context, words: (types.Tuple(row)(words), generate))
