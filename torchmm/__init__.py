@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .solve import Result, minimize
     from .terms import (
         Entropy,
+        Hessian,
         Huber,
         LeastSquares,
         LogBarrier,
@@ -36,6 +37,7 @@ __all__ = [
     "Diagonal",
     "Entropy",
     "FanBeam",
+    "Hessian",
     "Huber",
     "Inequality",
     "LeastSquares",

@@ -1,60 +1,68 @@
-"""Arithmetic on one number for each problem, held as tensors, as NumPy arrays or as NumPy scalars.
+"""One number for each problem of a batch. Scalars live on the host, in float64, whatever the vectors' device.
 
-Code that is written with these runs on the device, where it must not wait for it, and on the host, where a lone
-number is many times cheaper than a tensor. On the host, silence NumPy's warnings around it.
+They divide by zero and overflow as tensors do, so silence NumPy's warnings around them.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Scalar = Any
+Scalar: TypeAlias = Any  # np.float64, or an array of the batch's shape; NumPy's types cannot say that both stay so
+Value = TypeVar("Value")
+Later: TypeAlias = Callable[[], Value]
+"""A result that may still be on the device. The first call waits for it, and fetches all others that are due."""
+
 _NUMBER, _TRUTH = np.float64, np.bool_
+ZERO, ONE = _NUMBER(0), _NUMBER(1)
 
 
-def library(value: Scalar) -> Any:
-    """torch or NumPy, for the functions that both name alike."""
-    return torch if isinstance(value, Tensor) else np
+def then(totals: Later[list[Scalar]], function: Callable[..., Value]) -> Later[Value]:
+    return lambda: function(*totals())
 
 
-def zero_like(value: Scalar) -> Scalar:
-    return _NUMBER(0) if type(value) is _NUMBER else library(value).zeros_like(value)
+def only(totals: Later[list[Scalar]], factor: Scalar = 1) -> Later[Scalar]:
+    return lambda: factor * totals()[0]
 
 
-def alike(value: Scalar, model: Scalar) -> Scalar:
-    """The value, held as the model is."""
-    if isinstance(model, Tensor):
-        return (value if isinstance(value, Tensor) else torch.from_numpy(np.asarray(value))).to(model)
-    return np.asarray(value.cpu() if isinstance(value, Tensor) else value, dtype=_NUMBER)[()]
+def on_host(values: Tensor) -> Scalar:
+    return np.array(values.tolist(), dtype=_NUMBER) if values.ndim else _NUMBER(values.item())
+
+
+def as_tensor(values: Scalar, like: Tensor) -> Tensor:
+    """In the dtype and on the device of `like`."""
+    with np.errstate(over="ignore"):
+        return torch.from_numpy(np.array(values, dtype=np.float32 if like.itemsize == 4 else _NUMBER)).to(like.device)
 
 
 def where(condition: Scalar, chosen: Scalar, other: Scalar) -> Scalar:
-    if type(condition) is _TRUTH:
-        return _NUMBER(chosen if condition else other)
-    return library(condition).where(condition, chosen, other)
+    return _NUMBER(chosen if condition else other) if type(condition) is _TRUTH else np.where(condition, chosen, other)
 
 
 def maximum(value: Scalar, other: Scalar) -> Scalar:
-    """NaN if either is. `other` may be a plain number."""
-    if type(value) is _NUMBER:
+    """NaN if either is."""
+    if type(value) is _NUMBER and type(other) is not np.ndarray:
         return value if value >= other or value != value else _NUMBER(other)
-    return value.clamp(min=other) if isinstance(value, Tensor) else np.maximum(value, other)
+    return np.maximum(value, other)
 
 
 def minimum(value: Scalar, other: Scalar) -> Scalar:
-    if type(value) is _NUMBER:
+    if type(value) is _NUMBER and type(other) is not np.ndarray:
         return value if value <= other or value != value else _NUMBER(other)
-    return value.clamp(max=other) if isinstance(value, Tensor) else np.minimum(value, other)
+    return np.minimum(value, other)
 
 
 def finite(value: Scalar, otherwise: float = 0.0) -> Scalar:
-    if isinstance(value, Tensor):
-        return value.nan_to_num(otherwise, otherwise, otherwise)
     return where(abs(value) < np.inf, value, otherwise)
 
 
 def anywhere(condition: Scalar) -> bool:
-    """For the host only."""
     return bool(condition.any() if type(condition) is np.ndarray else condition)
+
+
+def power_of_two(value: Scalar) -> Scalar:
+    """The nearest power of two, or 1 if there is none. Scaling by it is exact."""
+    with np.errstate(all="ignore"):
+        return np.exp2(finite(np.round(np.log2(value))))

@@ -1,34 +1,25 @@
-"""Arithmetic on vectors of shape (*batch, n), whose scalars have the batch's shape."""
+"""Arithmetic on vectors of shape (*batch, n), for the work that is too rare to need a formula."""
 
 import torch
 from torch import Tensor
 
-from ._scalars import finite
+from ._scalars import Scalar, on_host
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a, b) if a.ndim == b.ndim == 1 else (a * b).sum(-1)
 
 
-def column(scalar: Tensor) -> Tensor:
-    """A scalar for each problem, shaped to scale that problem's vector."""
-    return scalar.unsqueeze(-1) if scalar.ndim else scalar
+def column(values: Tensor) -> Tensor:
+    """A number for each problem, shaped to scale that problem's vector."""
+    return values.unsqueeze(-1) if values.ndim else values
 
 
-def norm(a: Tensor) -> Tensor:
-    """The Euclidean norm, summed in float64 since the square of a gradient can overflow float32."""
-    return torch.linalg.vector_norm(a, dim=-1, dtype=torch.float64).to(a.dtype)
-
-
-def indicator(compare: str, a: Tensor, b: Tensor | float) -> Tensor:
-    """A comparison ("eq", "gt", ...) as zeros and ones of a's dtype; boolean tensors are several times slower."""
-    function = getattr(torch, compare)
-    return function(a, b).to(a.dtype) if torch.compiler.is_compiling() else function(a, b, out=torch.empty_like(a))
-
-
-def power_of_two(scalar: Tensor) -> Tensor:
-    """The nearest power of two, or 1 if there is none. Scaling by it is exact."""
-    return finite(scalar.log2().round()).exp2()
+def norm(a: Tensor) -> Scalar:
+    """The Euclidean norm. It is taken relative to the largest entry, since a gradient's square can overflow."""
+    largest = a.abs().amax(-1).clamp(min=torch.finfo(a.dtype).tiny)
+    unit, length = on_host(torch.stack([largest, torch.linalg.vector_norm(a / column(largest), dim=-1)]))
+    return unit * length
 
 
 def normal_probes(count: int, size: int, like: Tensor) -> Tensor:

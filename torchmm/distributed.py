@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._scalars import Later, Scalar, as_tensor, on_host
 from .linesearch import Line, Sample
 from .terms import Term
-from .terms._kernel import Kernel, Setting, Share
+from .terms._binding import Binding, Setting, Share
 
 __all__ = ["Sharded"]
 
@@ -16,10 +18,10 @@ __all__ = ["Sharded"]
 class _Ranks(Share):
     whole = False
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, like: Tensor) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("Sharded needs torch.distributed.init_process_group to have been called")
-        self.group = group
+        self.group, self.like = group, like.new_empty((), dtype=torch.float64)
 
     def sum(self, values: Tensor) -> Tensor:
         total = values.clone(memory_format=torch.contiguous_format)
@@ -33,16 +35,24 @@ class _Ranks(Share):
         dist.all_reduce(highest, dist.ReduceOp.MAX, group=self.group)
         return highest
 
+    def added(self, numbers: Scalar) -> Scalar:
+        return on_host(self.sum(as_tensor(numbers, self.like)))
+
+    def agreed(self, numbers: Scalar) -> Scalar:
+        return on_host(self.max(as_tensor(numbers, self.like)))
+
     def line(self, line: Line) -> Line:
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
+        def whole(own: Sample) -> Sample:
+            present = np.broadcast_arrays(*(value for value in own[:5] if value is not None))
+            ranks = iter(on_host(self._gather(as_tensor(present, self.like))).swapaxes(0, 1))
+            merges = zip(own[:5], (np.sum, np.sum, np.sum, np.max, np.min), strict=True)
+            return Sample._make(
+                [*(None if v is None else merge(next(ranks), 0) for v, merge in merges), own.reversible]
+            )
+
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
             own = line(step, both_ways)
-            present = [value for value in own[:5] if isinstance(value, Tensor)]
-            ranks = iter(self._gather(torch.stack(torch.broadcast_tensors(*present))).unbind(1))
-            merges: list[Any] = [torch.sum, torch.sum, torch.sum, torch.amax, torch.amin]
-            whole: list[Any] = [
-                None if v is None else merge(next(ranks), 0) for v, merge in zip(own[:5], merges, strict=True)
-            ]
-            return Sample(*whole[:5])._replace(reversible=own.reversible)
+            return lambda: whole(own())
 
         return sample
 
@@ -86,11 +96,11 @@ class Sharded(Term):
         self.term, self.group = term, group
 
     def forward(self, x: Tensor) -> Tensor:
-        ranks = _Ranks(self.group)
+        ranks = _Ranks(self.group, x)
         loss: Tensor = _SumOverRanks.apply(self.term(_SumOverRanks.apply(x, ranks, True)), ranks, False)
         if self._watcher is not None:
             self._watcher(x, loss)
         return loss
 
-    def _bind(self, setting: Setting) -> Kernel:
-        return self.term._bind(setting._replace(share=_Ranks(self.group)))
+    def _bind(self, setting: Setting) -> Binding:
+        return self.term._bind(setting._replace(share=_Ranks(self.group, setting.x)))

@@ -6,7 +6,7 @@ At the current step the majorant of the move t is
 
 a parabola plus a logarithm that is infinite at the wall. Working with the inverse of the distance to the wall makes
 "no wall" the ordinary value 0, so the paper's Algorithms 1 and 2 are one formula with no branch.
-Every scalar has the batch's shape. All are tensors, and nothing here reads from the device; or all are NumPy's.
+All of it is arithmetic on the host, on one number for each problem.
 """
 
 import operator
@@ -14,10 +14,10 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ._scalars import Scalar, anywhere, library, maximum, minimum, where, zero_like
+from ._backends.vocabulary import Entry, pick
+from ._scalars import ZERO, Later, Scalar, anywhere, maximum, minimum, where
 
 MAJORANTS = ("forward", "global")
 
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     reversible: bool = True  # whether it also holds back to α = 0, when the global majorant was asked for
 
 
-Line = Callable[[Scalar | None, bool], Sample]
+Line = Callable[[Scalar | None, bool], Later[Sample]]
 """A function along a line. It takes the step (None for 0) and whether the global majorant is wanted."""
 
 
@@ -47,51 +47,44 @@ class Options(NamedTuple):
 
 
 def search(
-    lines: Sequence[Line],
-    slope: Scalar,
-    cap: Scalar | None,
-    options: Options,
-    *,
-    prefer_cap: bool = False,
-    eps: float | None = None,
+    lines: Sequence[Line], slope: Scalar, cap: Scalar | None, options: Options, eps: float, prefer_cap: bool = False
 ) -> Scalar:
     """The step after J moves from 0, at most `cap`. It is 0 unless `slope` < 0, and infinite if f is unbounded.
 
-    `eps` is the precision of the vectors, if that is not the precision of `slope`.
+    `eps` is the precision of the vectors.
     """
-    both_ways, fmin = options.majorant == "global", library(slope).fmin
-    step = zero = zero_like(slope)
+    both_ways, step = options.majorant == "global", ZERO
     for move_number in range(options.iterations):
-        sample = combine([line(step if move_number else None, both_ways) for line in lines])
+        sample = sampled(lines, step if move_number else None, both_ways)
         here = slope if sample.rise is None else slope + sample.rise
-        curvature = zero if sample.curvature is None else sample.curvature
-        ahead = zero if sample.ahead is None else sample.ahead
+        curvature = ZERO if sample.curvature is None else sample.curvature
+        ahead = ZERO if sample.ahead is None else sample.ahead
         if both_ways and move_number and sample.nearness is not None:
             walked = step * sample.nearness
-            ahead = ahead / secant_ratio(-walked, -walked.log1p())
+            ahead = ahead / secant_ratio(-walked, -np.log1p(walked))
 
         move = minimiser(here, curvature, ahead, sample.nearness)
         if options.relaxation != 1:
             move = move * options.relaxation
-        move = where(move > -torch.inf, move, zero)
+        move = where(move > -np.inf, move, ZERO)
         if sample.reach is not None:
-            move = fmin(move, sample.reach)
+            move = np.fmin(move, sample.reach)
         if sample.nearness is not None and not move_number:  # in floating point a root can round onto the wall
-            short_of_wall = (1 - WALL_MARGIN * (eps or torch.finfo(slope.dtype).eps)) / sample.nearness
-            cap = short_of_wall if cap is None else fmin(cap, short_of_wall)
-        move = maximum(move, -step if both_ways and sample.reversible else zero)
+            short_of_wall = (1 - WALL_MARGIN * eps) / sample.nearness
+            cap = short_of_wall if cap is None else np.fmin(cap, short_of_wall)
+        move = maximum(move, -step if both_ways and sample.reversible else ZERO)
         start, step = step, step + move
         if cap is not None:
             step = minimum(step, cap)
         if not move_number:
             guaranteed = step * slope  # twice the change of f that the first move is sure of
-        if cap is not None and not (both_ways or isinstance(step, Tensor) or anywhere(step < cap)):
-            return step  # moves only go forward; on the host, seeing that none can costs no wait
+        if cap is not None and not (both_ways or anywhere(step < cap)):
+            return step  # moves only go forward, and none can
 
     if prefer_cap and cap is not None:
         rest = cap - start
         if sample.nearness is not None:
-            ahead = ahead / maximum(1 - rest * sample.nearness, zero)  # ψ(w) <= w²/(2(1 − w))
+            ahead = ahead / maximum(1 - rest * sample.nearness, ZERO)  # ψ(w) <= w²/(2(1 − w))
         price = rest * (here + here + rest * (curvature + ahead)) + CAP_PRICE * guaranteed
         affordable = (price < 0) & (cap < step + step)
         step = where(affordable if sample.reach is None else affordable & (rest <= sample.reach), cap, step)
@@ -102,13 +95,13 @@ def minimiser(slope: Scalar, curvature: Scalar, ahead: Scalar, nearness: Scalar 
     """The move to the majorant's minimum. Its discriminant is a sum of squares: no cancellation, no overflow."""
     if nearness is None:
         return -slope / (curvature + ahead)
-    functions, pull = library(slope), ahead - slope * nearness
-    cross = functions.sqrt(curvature) * functions.sqrt(ahead)
-    return -(slope + slope) / (functions.hypot(pull - curvature, cross + cross) + pull + curvature)
+    pull, cross = ahead - slope * nearness, np.sqrt(curvature) * np.sqrt(ahead)
+    return -(slope + slope) / (np.hypot(pull - curvature, cross + cross) + pull + curvature)
 
 
-def combine(samples: Sequence[Sample]) -> Sample:
-    """The sample of a sum."""
+def sampled(lines: Sequence[Line], step: Scalar | None, both_ways: bool = False) -> Sample:
+    """The sample of a sum. All lines are set going before any is waited for."""
+    samples = [later() for later in [line(step, both_ways) for line in lines]]
     if len(samples) == 1:
         return samples[0]
 
@@ -126,18 +119,23 @@ def combine(samples: Sequence[Sample]) -> Sample:
     )
 
 
-def secant_ratio(w: Tensor, log_growth: Tensor) -> Tensor:
+def parabola(curvature: Later[Scalar]) -> Line:
+    """A quadratic, which is its own majorant."""
+    return lambda step, both_ways: lambda: Sample(None if step is None else step * curvature(), curvature())
+
+
+def secant_ratio(w: Entry, log_growth: Entry) -> Entry:
     """2ψ(w)/w², given `log_growth` = −log(1 − w): what turns a row's curvature at α into the global majorant's."""
-    series = torch.zeros_like(w)
-    for power in range(13, 1, -1):
+    series = 2 / 13
+    for power in range(12, 1, -1):
         series = series * w + 2 / power
-    return torch.where(w.abs() < 0.05, series, 2 * (log_growth - w) / w / w)
+    return pick(abs(w) < 0.05, series, 2 * (log_growth - w) / w / w)
 
 
-def majorant(sample: Sample, slope: Tensor, move: Tensor) -> Tensor:
+def majorant(sample: Sample, slope: Scalar, move: Scalar) -> Scalar:
     """h(move) for a sample of the forward kind, where f′ is `slope`."""
-    curvature = torch.zeros_like(slope) if sample.curvature is None else sample.curvature
+    curvature = ZERO if sample.curvature is None else sample.curvature
     if sample.ahead is not None and sample.nearness is not None:
         w = move * sample.nearness
-        curvature = curvature + sample.ahead * secant_ratio(w, -torch.log1p(-w))
+        curvature = curvature + sample.ahead * secant_ratio(w, -np.log1p(-w))
     return move * (slope + 0.5 * move * curvature)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _loops
+from ._backends.choice import backend_for
 from ._checks import real_tensor, whole_number
 from ._engine import options, snapshot
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
-from ._engine.fusion import Fuser
+from ._engine.context import own_arithmetic
 from ._engine.iteration import Iteration
 from ._engine.objective import Objective
 from ._engine.solver import Solver
@@ -29,7 +29,7 @@ class MM(torch.optim.Optimizer):
     """Minimises `closure() + sum(terms)` with a majorize-minimize line search; either part may be absent.
 
     Args:
-        params: tensors or parameter groups, all float32 or all float64, on one device.
+        params: tensors or parameter groups, all float32 or all float64, on one device. A closure's may be complex.
         terms: a list, which acts on the one parameter, or `{parameter: [terms]}`.
         bounds: `(lower, upper)`, each a number, a tensor or None. Groups may have their own.
         direction: "lbfgs", "nlcg", "fr", "dy", "prp", "prp+", "hs", "ls", "steepest", "bfgs", "newton",
@@ -43,7 +43,7 @@ class MM(torch.optim.Optimizer):
         max_iter: iterations in one `step`.
         tol: the residual at which to stop. With 0 it goes on to the limit of the dtype.
         batch_dims: how many leading axes hold independent problems. Terms only.
-        compile: fuse with `torch.compile` the elementwise work that no compiled CPU loop does already.
+        compile: fuse with `torch.compile` the elementwise work that is not in machine code already.
     """
 
     _solver: Solver | None
@@ -109,7 +109,7 @@ class MM(torch.optim.Optimizer):
         return self._step(closure)
 
     def reset(self) -> None:
-        """Drop everything cached. Call it after changing a term's data or operator in place."""
+        """Drop everything cached. Call it after a change that MM cannot see, as inside an operator's own function."""
         self._forget_solver()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -184,9 +184,10 @@ class MM(torch.optim.Optimizer):
                 return sum(constants[1:], constants[0])
             if not self._moving():
                 raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
-            solver = self._current_solver()
-            closure = None if function is None else Closure(function, solver.objective, terms)
-            return sum(constants, solver.step(closure, settings, same_closure))
+            with own_arithmetic(params[0].device) as as_called:
+                solver = self._current_solver()
+                closure = None if function is None else Closure(function, solver.objective, terms, as_called)
+                return sum(constants, solver.step(closure, settings, same_closure))
         except Skipped:
             return None
         finally:
@@ -245,25 +246,18 @@ class MM(torch.optim.Optimizer):
             space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
             direction = self._suited_direction(space)
             terms = [owned.get(id(param), []) for param in moving]
-            objective_class, iteration_class = _engine_for(space, any(terms))
-            objective = objective_class(space, terms, bounds, Fuser(fixed["compile"]))
-            solver = Solver(iteration_class(objective, direction, fixed["preconditioner"], fixed["curvature"]))
-            if self._pending is not None and "x" in self._pending:
-                snapshot.load(solver, self._pending)
-            elif self._solver is not None and self._solver.space.batch == space.batch:
-                solver.monitor.at["iteration"] = self._solver.monitor.at["iteration"]
+            # Beside a closure alone, machine code would save too little to pay for compiling it.
+            backend = backend_for(space.like, space.batch, space.size * any(terms), fixed["compile"])
+            with own_arithmetic(space.like.device):
+                objective = Objective(space, terms, bounds, backend)
+                solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]))
+                if self._pending is not None and "x" in self._pending:
+                    snapshot.load(solver, self._pending)
+                elif self._solver is not None and self._solver.space.batch == space.batch:
+                    solver.monitor.at = solver.monitor.at._replace(iteration=self._solver.monitor.at.iteration)
             self._solver, self._layout, self._pending = solver, layout, None
         self._bounds = marks
         return self._solver
-
-
-def _engine_for(space: Space, has_terms: bool) -> tuple[type[Objective], type[Iteration]]:
-    """Beside a closure alone, compiled loops would save too little to pay for loading them."""
-    if has_terms and _loops.suit(space.like, space.size):
-        from ._engine.looped import LoopedIteration, LoopedObjective
-
-        return LoopedObjective, LoopedIteration
-    return Objective, Iteration
 
 
 def _layout(params: list[Tensor]) -> list[Any]:

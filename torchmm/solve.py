@@ -1,6 +1,7 @@
 """`minimize`: the optimizer run to convergence in one call."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from ._checks import positive_number, real_tensor, whole_number
 from ._engine.options import term_list
-from ._engine.stopping import Status
-from ._path import barrier_path
+from ._engine.point import landed
+from ._engine.stopping import Record, Status
 from ._progress import Progress
 from .constraints import BarrierSchedule, Inequality
+from .constraints._path import barrier_path
 from .optimizer import CONVERGED, MM
 from .terms import Term
 
@@ -77,7 +79,9 @@ def minimize(
     x = _variable(x0)
 
     def objective(point: Tensor) -> Tensor:
-        parts = [term(point) for term in terms] + ([] if fn is None else [fn(point).reshape(())])
+        parts = [term(point) for term in terms] + (
+            [] if fn is None else [torch.as_tensor(fn(point), device=point.device).reshape(())]
+        )
         return sum(parts[1:], parts[0])
 
     schedule = None
@@ -92,7 +96,7 @@ def minimize(
     x, solver = x.detach(), optimizer._solver
     with torch.no_grad():
         if reason in CONVERGED and solver is not None and solver.point is not None:
-            x = solver.objective.landed(solver.point).reshape(x.shape).clone()
+            x = solver.space.split(landed(solver.objective, solver.point))[0]
         loss = optimizer.status.loss if schedule is None else objective(x)
     return Result(
         x, loss, reason in CONVERGED, reason, len(history), history, None if schedule is None else schedule.gap
@@ -100,10 +104,16 @@ def minimize(
 
 
 def _variable(x0: Any) -> Tensor:
+    if x0.is_complex() if isinstance(x0, Tensor) else isinstance(x0, complex | np.ndarray) and np.iscomplexobj(x0):
+        return torch.as_tensor(x0).detach().resolve_conj().clone(memory_format=torch.contiguous_format).requires_grad_()
     x = real_tensor(x0, "x0")
     if isinstance(x0, Tensor) and not x0.is_floating_point():
         x = x.to(torch.get_default_dtype())
     return x.clone(memory_format=torch.contiguous_format).requires_grad_()
+
+
+def _is_not_finite(loss: float | Tensor) -> bool:
+    return not math.isfinite(loss) if isinstance(loss, float) or loss.numel() == 1 else False
 
 
 def _closure(fn: Callable[[Tensor], Tensor] | None, x: Tensor) -> Callable[[], Tensor] | None:
@@ -112,6 +122,8 @@ def _closure(fn: Callable[[Tensor], Tensor] | None, x: Tensor) -> Callable[[], T
 
     def closure() -> Tensor:
         loss = fn(x)
+        if isinstance(loss, float | Tensor) and not getattr(loss, "requires_grad", False) and _is_not_finite(loss):
+            return loss  # fn's way to say that x is outside its domain
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
             raise ValueError("fn must return one number, as a tensor that autograd can differentiate with respect to x")
         loss.backward(inputs=[x])  # leaves alone the gradients of any network inside fn
@@ -128,29 +140,34 @@ def _run(
     callback: Callable[[Tensor, Status], Any] | None,
     bar: Progress,
 ) -> tuple[list[Status], str]:
-    group, history = optimizer.param_groups[0], list[Status]()
+    # Small tensors that outlive an iteration would pin the large blocks that the allocator has freed around them.
+    group, records = optimizer.param_groups[0], list[Record]()
     lr, group["lr"] = group["lr"], 0.0
     optimizer._step(closure)  # checks the start, and judges it, without moving
     group["lr"] = lr
     monitor, stopped = optimizer._monitor(), False
+
+    def status(record: Record) -> Status:
+        return monitor.status(record) if schedule is None else replace(monitor.status(record), reason="running")
+
     while True:
         if schedule is not None:
             schedule.step()
         reason = monitor.reason if schedule is None else schedule.reason
-        if reason == "running" and len(history) == max_iter:
+        if reason == "running" and len(records) == max_iter:
             reason = "max_iter"
         if reason == "running" and stopped:
             reason = "stopped"
         if reason != "running":
-            if history:
-                history[-1] = replace(history[-1], reason=reason)
-            return history, reason
+            return [
+                *map(status, records[:-1]),
+                *(replace(status(last), reason=reason) for last in records[-1:]),
+            ], reason
         optimizer._step(closure, same_closure=True)
-        status = monitor.status()
-        history.append(status if schedule is None else replace(status, reason="running"))
-        bar.show(len(history), float(np.max(monitor.at["residual"])) if schedule is None else schedule._track["error"])
+        records.append(monitor.at)
+        bar.show(len(records), float(np.max(monitor.at.residual)) if schedule is None else schedule._track["error"])
         if callback is not None:
-            stopped = _is_true(callback(group["params"][0].detach().clone(), history[-1]))
+            stopped = _is_true(callback(group["params"][0].detach().clone(), status(monitor.at)))
 
 
 def _is_true(answer: Any) -> bool:

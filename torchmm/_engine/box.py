@@ -6,15 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import Entry, larger, smaller
 from .._checks import broadcasts, count, real_tensor
-from .._scalars import finite
 from .space import Space
 
 APPROACH = 0.9  # the share of the way to a wall that a bent direction may go
 GROWTH = 10  # how many times its distance from a wall a variable may move away: more would make the line too curved
 
+Bounds = tuple[Tensor | None, Tensor | None]
 
-def checked_bounds(bounds: Any, param: Tensor) -> tuple[Tensor | None, Tensor | None]:
+
+def checked_bounds(bounds: Any, param: Tensor) -> Bounds:
     """(lower, upper) as tensors in the parameter's dtype that broadcast to it; None where there is no bound."""
     if bounds is None:
         return None, None
@@ -29,9 +31,11 @@ def checked_bounds(bounds: Any, param: Tensor) -> tuple[Tensor | None, Tensor | 
 def _side(side: Any, name: str, param: Tensor) -> Tensor | None:
     if side is None:
         return None
+    if param.is_complex():
+        raise TypeError("a complex parameter cannot have bounds; put it in a group with bounds=None")
     if isinstance(side, Tensor) and side.ndim and side.device != param.device:
         raise ValueError(f"the {name} bounds are on device {side.device} but the parameter is on {param.device}")
-    values = real_tensor(side, f"the {name} bounds").to(param.device, param.dtype, copy=True)
+    values = real_tensor(side, f"the {name} bounds").to(param.dtype, copy=True).to(param.device)
     open_end = -torch.inf if name == "lower" else torch.inf
     if bad := count(values.isnan() | (values == -open_end)):
         raise ValueError(f"the {name} bounds have {bad} values that are NaN or {-open_end}")
@@ -50,7 +54,7 @@ def merged(space: Space, sides: Sequence[Tensor | None], open_end: float) -> Ten
     if len(sides) == 1 and sides[0] is not None and not sides[0].ndim:
         return sides[0]
     full = [torch.full_like(space.like, open_end) if side is None else side for side in sides]
-    return space.join([side.expand(param.shape) for side, param in zip(full, space.params, strict=True)])
+    return space.join([side.expand(shape) for side, shape in zip(full, space.shapes, strict=True)]).contiguous()
 
 
 class Box:
@@ -58,26 +62,25 @@ class Box:
         self.lower, self.upper, self.wall = lower, upper, wall
         self.bounded = lower is not None or upper is not None
         self.nonnegative = lower is not None and not count(lower < 0)
+        self.sides: list[Entry] = [side if side is None or side.ndim else side.item() for side in (lower, upper, wall)]
 
     def clamp(self, x: Tensor) -> Tensor:
-        if self.lower is not None:
-            x = torch.maximum(x, self.lower)
-        return x if self.upper is None else torch.minimum(x, self.upper)
+        return clamp(x, self.lower, self.upper)
 
     def project(self, x: Tensor, step: Tensor) -> Tensor:
-        """The step, cut where it would leave the box."""
-        if self.lower is not None:
-            step = torch.maximum(step, self.lower - x)
-        return step if self.upper is None else torch.minimum(step, self.upper - x)
+        return project(x, step, self.lower, self.upper)
 
-    def keep_off_wall(self, x: Tensor, step: Tensor, natural: Tensor) -> Tensor:
-        """The step, cut where it would come too near a wall or leave it much faster than the `natural` step does."""
-        if self.wall is None:
-            return step
-        room = x - self.wall
-        return step.clamp(-APPROACH * room, GROWTH * torch.maximum(room, natural))
 
-    def longest(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The largest step along a direction that stays in the box."""
-        rates = [finite(direction / (side - x)).amax(-1) for side in (self.lower, self.upper) if side is not None]
-        return (rates[0] if len(rates) == 1 else torch.maximum(*rates)).relu().abs().reciprocal()
+def clamp(x: Entry, lower: Entry | None, upper: Entry | None) -> Entry:
+    x = x if lower is None else larger(x, lower)
+    return x if upper is None else smaller(x, upper)
+
+
+def project(x: Entry, step: Entry, lower: Entry | None, upper: Entry | None) -> Entry:
+    """The step, cut where it would leave the box."""
+    return clamp(step, None if lower is None else lower - x, None if upper is None else upper - x)
+
+
+def keep_off_wall(x: Entry, step: Entry, natural: Entry, wall: Entry) -> Entry:
+    """The step, cut where it would come too near a wall or leave it much faster than the `natural` step does."""
+    return clamp(step, -APPROACH * (x - wall), GROWTH * larger(x - wall, natural))

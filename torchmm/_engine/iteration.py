@@ -1,27 +1,25 @@
-"""One iteration: a direction, bent to the bounds; one forward product; the MM search; one adjoint product.
+"""One iteration: a direction, bent to the bounds; one forward product; the MM search; one adjoint product."""
 
-With terms alone it runs ahead on the device and reads once, at the end, what is needed to accept it.
-"""
-
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._scalars import Scalar, alike, anywhere, finite, maximum, minimum, where, zero_like
-from .._vectors import column, dot, indicator
-from ..directions import LBFGS, NLCG, Direction, Move, Newton, Position, TruncatedNewton
+from .._backends.vocabulary import Entry, total
+from .._scalars import ZERO, Scalar, anywhere, as_tensor, finite, maximum, minimum, on_host, where
+from .._vectors import dot
+from ..directions import NLCG, Direction, Move, Newton, Position, TruncatedNewton
 from ..linesearch import Options, search
+from ..terms._binding import Local
+from .bending import Bent, bend
 from .closure import Closure
-from .objective import Images, Objective, Point
-from .preconditioner import Preconditioner
+from .objective import Images, Objective, Place, Ray
+from .point import Outside, Point, point_at
+from .preconditioner import Choice, Preconditioner, Scaling
 from .stopping import UNBOUNDED, Monitor, Report
-from .verified import Ray, VerifiedSearch, secant_curvature
+from .survey import auditor, surveyed
+from .verified import Curvature, VerifiedSearch, secant_curvature
 
-LEAST_DESCENT = 0.02
-OVERSHOOT = 4  # ulps by which the cap is too long, so that clamping gives the variable that arrives its exact bound
 HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
 
 
@@ -36,226 +34,186 @@ class Settings(NamedTuple):
 
 class Outcome(NamedTuple):
     point: Point
-    move: Move
-    stretch: Tensor
+    step: Tensor  # the change of x
+    change: Tensor  # of the gradient
+    length: Scalar  # the step as a multiple of the proposal
+    curvature: Scalar  # step·change
     report: Report
-    unbounded: Any
+    unbounded: Scalar
+
+
+def _compare(old_x: Entry, new_x: Entry, old_gradient: Entry, new_gradient: Entry, metric: Entry) -> Entry:
+    step, change = new_x - old_x, new_gradient - old_gradient
+    return step, change, total(step * change), total(step / metric * step)
+
+
+def _uses_hessian(direction: Direction) -> bool:
+    return isinstance(direction, Newton | TruncatedNewton)
 
 
 class Iteration:
     """The state that iterations hand on, and the way from one point to the next."""
 
-    def __init__(self, objective: Objective, direction: Direction, preconditioner: Any, curvature: Any) -> None:
+    def __init__(
+        self, objective: Objective, direction: Direction, preconditioner: Choice, curvature: Curvature
+    ) -> None:
         space = objective.space
         self.objective, self.direction, self.curvature = objective, direction, curvature
         self.preconditioner = Preconditioner(preconditioner, objective)
         self.monitor = Monitor(space.like, space.batch)
-        self.memory: dict[str, Any] = {}
-        self.stretch = space.like.new_ones(space.batch)  # the predicted step, as a multiple of the proposal
-        self.uses_hessian = isinstance(direction, Newton | TruncatedNewton)
-        self.eps = self.monitor.eps
-        self.builtin = objective.builtin and self.preconditioner.automatic and type(direction) in (LBFGS, NLCG)
-        objective.holds_at_walls = preconditioner is not None and not self.uses_hessian
+        self.memory: dict[str, object] = {}
+        self.stretch: Scalar = np.ones(space.batch)[()]  # the predicted step, as a multiple of the proposal
+        self.holds_at_walls = preconditioner is not None and not _uses_hessian(direction)
 
-    def run(self, point: Point, closure: Closure | None, settings: Settings, edits: Tensor | None) -> Point | None:
-        """The next point; None, with nothing learnt, if `edits` turns out to say that `point` was out of date."""
-        objective = self.objective
-        capped = closure is None and objective.box.bounded and self.direction.full_step and not self.uses_hessian
-        direction, slope, cap, stretch = self.bend(point, self.propose(point, closure), HEADROOM if capped else 1)
-        ray = Ray(direction, objective.project(direction), slope, cap)
-        if closure is None:
-            outcome = self._along_terms(point, ray, stretch, settings, edits)
-        else:
-            outcome = self._along_closure(point, ray, stretch, settings, closure)
-        return None if anywhere(outcome.report.edited) else self._learn(outcome, settings, closure is not None)
+    def run(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
+        objective, monitor = self.objective, self.monitor
+        if closure is not None and (monitor.wants_audit() or (monitor.wants_survey() and self.preconditioner.learns)):
+            point = self._surveyed(point, closure)
+        auditing = closure is not None and monitor.wants_audit()
+        direction = auditor(objective.space.size, int(monitor.at.age)) if auditing else self.direction
+        newton = _uses_hessian(direction)
 
-    def propose(self, point: Point, closure: Closure | None) -> Tensor:
-        proposal = self.direction.propose(self._position(point, closure), self.memory)
+        proposal = direction.propose(self._position(point, closure, auditing), self.memory)
         if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
             raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
-        return proposal
+        capped = closure is None and objective.box.bounded and direction.full_step and not newton
+        stretch = 1.0 if auditing else self.stretch * (HEADROOM if capped else 1)
+        bent = bend(objective, point, proposal.to(point.x), stretch, monitor.running, self.holds_at_walls, newton)
+        del proposal
 
-    def update(self, move: Move) -> None:
-        self.direction.update(move, self.memory)
+        if closure is None:
+            outcome = self._along_terms(point, bent, settings)
+        else:
+            outcome = self._along_closure(point, bent, settings, closure, direction)
+        if not auditing:
+            self._learn(outcome)
+        if anywhere(outcome.unbounded):
+            monitor.stop(outcome.unbounded, UNBOUNDED)
+        self.forget(
+            monitor.record(outcome.report, settings.tol, closure is not None, lambda: self.escaping(outcome.point))
+        )
+        return outcome.point
 
-    def bend(self, point: Point, proposal: Tensor, headroom: float) -> tuple[Any, ...]:
-        """A direction that descends and is feasible up to a cap, its slope, that cap, and the stretch it was given."""
-        running = self.monitor.running
-        active = alike(running, point.x) if np.ndim(running) else None
-        return self.objective.fuse(self._bend)(point, proposal, self.stretch * headroom, active)
+    def search(self, point: Point, ray: Ray, options: Options) -> Scalar:
+        lines = self.objective.lines(point.place, ray)
+        return search(lines, ray.slope, ray.cap, options, self.monitor.eps, prefer_cap=options.relaxation == 1)
 
-    def search(self, point: Point, ray: Ray, options: Options, lr: float) -> tuple[Scalar, Scalar, Tensor, Images]:
-        """The step, whether F is unbounded along the ray, and x and its images after the step."""
-        objective = self.objective
-        fused = objective.fuse(self._search, objective.fusable)
-        return fused(point, ray, options, torch.full_like(objective.space.like, lr))
+    def point(self, place: Place, fresh: Images, parts: list[Local], outside: Outside | None = None) -> Point:
+        return point_at(self.objective, place, fresh, parts, outside, self.holds_at_walls)
 
-    def compare(self, old: Point, new: Point, slope: Scalar, step: Scalar, stretch: Scalar) -> tuple[Any, ...]:
-        """The fields of the `Move`, the next stretch, and the step's size in the metric."""
-        return self.objective.fuse(self._compare)(old, new, slope, step, stretch)
-
-    def forget(self, problems: Any) -> None:
+    def forget(self, problems: Scalar) -> None:
         """Restart the direction for these problems."""
         if not anywhere(problems):
             return
+        self.stretch = where(problems | np.False_, 1.0, self.stretch) * np.ones_like(self.stretch)
         if np.all(problems):
-            self.memory, self.stretch, self.preconditioner.scale = {}, torch.ones_like(self.stretch), None
-        else:
-            chosen = torch.from_numpy(problems).to(self.stretch.device)
-            self.stretch = self.stretch.masked_fill(chosen, 1)
-            for key, kept in self.memory.items():
-                if isinstance(kept, Tensor) and kept.shape[: chosen.ndim] == chosen.shape:
-                    self.memory[key] = kept.masked_fill(
-                        chosen.reshape(chosen.shape + (1,) * (kept.ndim - chosen.ndim)), 0
-                    )
+            self.memory, self.preconditioner.scale = {}, None
+            return
+        for key, kept in self.memory.items():
+            if isinstance(kept, Tensor | np.ndarray) and kept.shape[: problems.ndim] == problems.shape:
+                chosen = problems.reshape(problems.shape + (1,) * (kept.ndim - problems.ndim))
+                in_torch = isinstance(kept, Tensor)
+                self.memory[key] = kept.masked_fill(as_tensor(chosen, kept) > 0, 0) if in_torch else kept * ~chosen
 
-    def read(self, numbers: Sequence[Scalar]) -> Any:
-        """The one read from the device. Ranks agree on it, so that they all take the same turns."""
-        return self.objective.share.max(torch.stack(list(numbers))).cpu().double().numpy()
-
-    def escaping(self, point: Point) -> Any:
+    def escaping(self, point: Point) -> Scalar:
         """−gᵀx: how fast F falls as x grows."""
-        return self.read([-dot(point.gradient, point.x if point.free is None else point.x * point.free)])[0]
+        x = point.x if point.free is None else point.x * point.free
+        return self.objective.share.agreed(-on_host(dot(point.gradient, x)))
 
-    def _position(self, point: Point, closure: Closure | None) -> Position:
+    def _position(self, point: Point, closure: Closure | None, auditing: bool) -> Position:
+        objective, scores = self.objective, point.scores
+
         def hessian(vector: Tensor) -> Tensor:
-            deltas = self.objective.project(vector)
-            product = self.objective.hessian(point, vector, deltas)
+            deltas = objective.project(vector)
+            product = objective.hessian(point.place, point.gradient, vector, deltas)
             return product if closure is None else product + closure.hessian(point, vector, deltas)
 
-        gradient = point.gradient if point.free is None else point.gradient * point.free
-        scores = point.scores
-        residual = (scores.stationarity / (scores.force + scores.stationarity)).sqrt()
-        return Position(gradient, self.preconditioner.at(point), hessian, point.free, residual)
+        free = [] if point.free is None else [point.free]
+        gradient = Scaling(objective.run, free)(point.gradient) if free else point.gradient.clone()
+        precondition = Scaling(objective.run, [point.metric, *free]) if auditing else self.preconditioner.at(point)
+        residual = as_tensor(np.sqrt(scores.stationarity / (scores.force + scores.stationarity)), point.x)
+        return Position(gradient, precondition, hessian, point.free, residual, objective.backend)
 
-    def _bend(
-        self, point: Point, proposal: Tensor, stretch: Tensor, active: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
-        box, fallback = self.objective.box, point.descent
-        direction = (proposal * column(stretch)).nan_to_num_(0.0, 0.0, 0.0)
-        required = None
-        if point.free is not None:
-            if self.uses_hessian:  # bending can leave it barely descending, and with no memory it would stay so
-                required = torch.minimum(-dot(point.gradient, direction), point.scores.stationarity).clamp(min=0)
-            direction = torch.lerp(fallback, box.project(point.x, direction), point.free)
-        if self.objective.holds_at_walls and box.wall is not None:
-            direction, fallback = (box.keep_off_wall(point.x, one, point.descent) for one in (direction, fallback))
-        slope = dot(point.gradient, direction)
-        descends = indicator("lt", slope if required is None else slope.add(required, alpha=LEAST_DESCENT), 0)
-        direction = torch.lerp(fallback, direction, column(descends))
-        if active is not None:
-            direction = finite(direction * column(active))
-        if active is None and not self.objective.steep and fallback is point.descent:
-            slope = torch.lerp(-point.scores.stationarity, finite(slope), descends)
-        else:
-            slope = dot(point.gradient, direction)
-        cap = box.longest(point.x, direction) * (1 + OVERSHOOT * self.eps) if box.bounded else None
-        return direction, slope, cap, stretch * descends
+    def _surveyed(self, point: Point, closure: Closure) -> Point:
+        outside = surveyed(closure, point)
+        if outside is point.outside:
+            return point
+        self.forget(True)
+        self.monitor.rescaled()
+        return self.point(point.place, point.fresh, point.parts, outside)
 
-    def _search(self, point: Point, ray: Ray, options: Options, lr: Tensor) -> tuple[Tensor, Tensor, Tensor, Images]:
-        lines = self.objective.lines(point, ray.direction, ray.deltas)
-        step = search(lines, ray.slope, ray.cap, options, prefer_cap=options.relaxation == 1)
-        del lines
-        unbounded = step.isinf().to(step.dtype)
-        step = finite(step) * lr
-        return step, unbounded, *self.objective.move(point, ray.direction, ray.deltas, step)
-
-    def _along_terms(
-        self, point: Point, ray: Ray, stretch: Tensor, settings: Settings, edits: Tensor | None
-    ) -> Outcome:
+    def _along_terms(self, point: Point, bent: Bent, settings: Settings) -> Outcome:
         objective = self.objective
-        step, unbounded, x, images = self.search(point, ray, settings.search, settings.lr)
+        step = self.search(point, bent.ray, settings.search)
+        unbounded = step > self.monitor.largest
+        step = finite(step) * ~unbounded * settings.lr
         refresh = self.monitor.wants_refresh(settings.tol)
-        for retreat in (0.5, 0.01, 0.0, None):
-            if refresh:
-                images = objective.refresh(x, images)
-            new = objective.point(
-                x, images, images if refresh else point.fresh, objective.pull(objective.evaluate(x, images))
-            )
-            outcome = self._outcome(point, new, ray, step, stretch, settings, unbounded, edits)
+        for retreat in (0.5, 0.01, 0.0, 0.0):
+            place = objective.move(point.place, bent.ray, step)
+            place = objective.refresh(place) if refresh else place
+            new = self.point(place, place.images if refresh else point.fresh, objective.pull(objective.evaluate(place)))
+            outcome = self._outcome(point, new, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
-            if anywhere(outcome.report.edited) or not anywhere(wrong):
+            if not anywhere(wrong):
                 return outcome
-            if retreat is not None:
-                step = step * alike(np.where(wrong, retreat, 1.0), step)
-                x, images = objective.move(point, ray.direction, ray.deltas, step)
+            step = step * where(wrong, retreat, 1.0)
         raise FloatingPointError(
             "an operator or a term gave values that are not finite, or that change from call to call; "
             "the parameters are at the last good point"
         )
 
-    def _along_closure(self, point: Point, ray: Ray, stretch: Tensor, settings: Settings, closure: Closure) -> Outcome:
+    def _along_closure(
+        self, point: Point, bent: Bent, settings: Settings, closure: Closure, used: Direction
+    ) -> Outcome:
         objective = self.objective
-        found = VerifiedSearch(closure, point, ray, settings.search, settings.lr)
-        found.run(self.curvature, self.uses_hessian, 0.25 if isinstance(self.direction, NLCG) else 0.9)
-        trial, x, images, parts, outside = found.best, point.x, point.images, point.parts, point.outside
-        assert outside is not None
+        found = VerifiedSearch(closure, point, bent.ray, settings.search, settings.lr)
+        given = self.curvature if used is self.direction else None
+        found.run(given, _uses_hessian(used), 0.25 if isinstance(used, NLCG) else 0.9)
+        trial, place, parts, outside = found.best, point.place, point.parts, found.outside
         if trial is not None:
-            x, images, outside = trial.x, trial.images, trial.outside
-        if (sampled := trial or found.nearest) is not None:
+            place, outside = trial.place, outside._replace(value=trial.outside.value, gradient=trial.outside.gradient)
+        # Newton's step seeks out the flattest direction, which says nothing of a typical one.
+        if (sampled := trial or found.nearest) is not None and used is self.direction:
             outside = outside._replace(curvature=secant_curvature(point, sampled))
-        refresh = self.monitor.wants_refresh(settings.tol) and any(image is not None for image in images)
+        refresh = self.monitor.wants_refresh(settings.tol) and any(image is not None for image in place.images)
         if refresh:
-            images = objective.refresh(x, images)
-            parts = objective.pull(objective.evaluate(x, images))
+            place = objective.refresh(place)
+            parts = objective.pull(objective.evaluate(place))
         elif trial is not None:
             parts = objective.pull(trial.locals_)
-        new = objective.point(x, images, images if refresh else point.fresh, parts, outside)
-        step, unbounded = (torch.full_like(stretch, number) for number in (trial.step if trial else 0, found.unbounded))
-        outcome = self._outcome(point, new, ray, step, stretch, settings, unbounded, None)
+        new = self.point(place, place.images if refresh else point.fresh, parts, outside)
+        step = ZERO + (trial.step if trial else 0)
+        outcome = self._outcome(point, new, bent, step, settings.lr, np.bool_(found.unbounded))
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
         return outcome
 
-    def _outcome(
-        self,
-        old: Point,
-        new: Point,
-        ray: Ray,
-        step: Tensor,
-        stretch: Tensor,
-        settings: Settings,
-        unbounded: Tensor,
-        edits: Tensor | None,
-    ) -> Outcome:
-        *learnt, next_stretch, moved = self.compare(old, new, ray.slope, step, stretch)
-        move = Move(*learnt)
-        scale = self.preconditioner.scale
-        step_size = move.length if scale is None or self.direction.full_step else move.length * scale
-        edits = zero_like(step) if edits is None else edits
-        measured = self.objective.steep or self.monitor.wants_drift() or new.fresh is not old.fresh
-        drift = self.objective.drift(new) if measured else step
-        *numbers, endless = self.read(
-            [*new.scores, drift, moved, step_size, ray.slope, step * ray.slope, edits, unbounded]
-        )
-        report = Report(*numbers) if measured else Report(*numbers)._replace(drift=self.monitor.at["drift"])
-        if settings.lr != 1:
-            report = report._replace(moved=report.moved / settings.lr**2)
-        return Outcome(new, move, next_stretch, report, endless > 0)
+    def _outcome(self, old: Point, new: Point, bent: Bent, step: Scalar, lr: float, unbounded: Scalar) -> Outcome:
+        objective, monitor, scale = self.objective, self.monitor, self.preconditioner.scale
+        moved, change, totals = objective.run(_compare, old.x, new.x, old.gradient, new.gradient, new.metric)
+        due = objective.steep or monitor.wants_drift() or new.fresh is not old.fresh
+        drift = objective.drift(new.place.images, new.fresh)() if due else monitor.at.drift
+        (curvature, size), length, slope = totals(), step * bent.stretch, bent.ray.slope
+        step_size = length if scale is None or self.direction.full_step else length * scale
+        report = Report(*new.scores, drift, size / lr**2, step_size, slope, step * slope)
+        if not objective.share.whole:
+            *agreed, unbounded = objective.share.agreed(np.broadcast_arrays(*report, unbounded))
+            report, unbounded = Report(*agreed), unbounded > 0
+        return Outcome(new, moved, change, length, curvature, report, unbounded)
 
-    def _compare(self, old: Point, new: Point, slope: Tensor, step: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
-        moved, change = new.x - old.x, new.gradient - old.gradient
-        return moved, change, *self._judge(dot(moved, change), slope, step, stretch), dot(moved / new.metric, moved)
-
-    def _judge(self, curvature: Scalar, slope: Scalar, step: Scalar, stretch: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """The step's length, its curvature if that can be trusted, and the length predicted for the next."""
+    def _learn(self, outcome: Outcome) -> None:
+        """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
-        used = -finite(curvature / (step * slope))
-        length = step * stretch
-        if self.direction.full_step:
-            predicted = where(used < 0.05, maximum(4 * length, 1), 1)
-            if self.uses_hessian and self.objective.box.bounded:  # a shorter proposal is bent less
-                predicted = where((used > 0.5) & (length < 0.25), maximum(4 * length, 0.1 * stretch), predicted)
-        else:
-            predicted = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
-        return length, finite(curvature) * (used > 100 * self.eps), predicted
-
-    def _learn(self, outcome: Outcome, settings: Settings, has_closure: bool) -> Point:
-        point = outcome.point
-        self.update(outcome.move)
-        self.stretch = outcome.stretch
-        if anywhere(outcome.unbounded):
-            self.monitor.stop(outcome.unbounded, UNBOUNDED)
-        self.forget(self.monitor.record(outcome.report, settings.tol, has_closure, lambda: self.escaping(point)))
-        return point
+        used, length = -finite(outcome.curvature / outcome.report.change), outcome.length
+        trusted = finite(outcome.curvature) * (used > 100 * self.monitor.eps)
+        numbers = as_tensor([length, trusted], outcome.step).unbind()
+        self.direction.update(Move(outcome.step, outcome.change, *numbers, self.objective.backend), self.memory)
+        if not self.direction.full_step:
+            self.stretch = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
+            return
+        predicted = where(used < 0.05, maximum(4 * length, 1), 1)
+        if _uses_hessian(self.direction) and self.objective.box.bounded:  # a shorter proposal is bent less
+            stretch = self.stretch * (length > 0)
+            predicted = where((used > 0.5) & (length < 0.25), maximum(4 * length, 0.1 * stretch), predicted)
+        self.stretch = predicted

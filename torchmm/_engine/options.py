@@ -65,11 +65,14 @@ def assigned_terms(terms: Any, params: list[Tensor]) -> list[tuple[Tensor, list[
     if isinstance(terms, Mapping):
         if any(all(key is not param for param in params) for key in terms):
             raise ValueError("terms has a key that is not one of params")
-        return [(param, term_list(own)) for param, own in terms.items()]
-    listed = term_list(terms)
-    if listed and len(params) != 1:
+        assigned = [(param, term_list(own)) for param, own in terms.items()]
+    elif (listed := term_list(terms)) and len(params) != 1:
         raise ValueError(f"with {len(params)} parameters, terms must say whose they are: {{parameter: [terms]}}")
-    return [(params[0], listed)] if listed else []
+    else:
+        assigned = [(params[0], listed)] if listed else []
+    if any(own and param.is_complex() for param, own in assigned):
+        raise TypeError("terms act on real parameters; the loss of a complex one goes in the closure")
+    return assigned
 
 
 def settings_of(groups: list[dict[str, Any]]) -> Settings:

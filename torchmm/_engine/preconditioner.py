@@ -1,52 +1,53 @@
 """Approximate inverse Hessians, restricted to the variables that are free to move."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from .._vectors import column, dot, power_of_two
-from .objective import Objective, Point
+from .._scalars import Scalar, on_host, power_of_two
+from .._vectors import dot, norm
+from ..directions._base import Scaling
+from .objective import Objective
+from .point import Point
 from .ramp import RampFilter
 
-Apply = Callable[[Tensor], Tensor]
+Choice: TypeAlias = str | Callable[[Any, Any], Any] | None  # "auto", None or a user's callable
 
 
 class Preconditioner:
-    """`choice` is "auto", None or a user's callable.
-
-    The last two have no natural units, so they are multiplied by `scale`, a power of two fixed at the start. That
-    changes no iterate, and keeps every sum in the units of F, where it cannot overflow.
+    """Only the terms' diagonals have natural units. Any other choice is multiplied by `scale`, a power of two fixed at
+    the start. That changes no iterate, and keeps every sum in the units of F, where it cannot overflow.
     """
 
-    def __init__(self, choice: Any, objective: Objective) -> None:
-        self.choice = None if isinstance(choice, str) and not objective.kernels else choice
-        self.automatic = isinstance(self.choice, str)
-        self.space = objective.space
-        self.scale: Tensor | None = None
-        self.ramp = None
-        if self.automatic and objective.ramp:
-            self.ramp = RampFilter(next(kernel for _, kernel in objective.kernels if kernel.ramp), objective.fuse)
+    def __init__(self, choice: Choice, objective: Objective) -> None:
+        self.choice, self.objective = choice, objective
+        self.learns = isinstance(choice, str)  # whether it follows the units that a survey finds
+        self.scale: Scalar | None = None
+        self._ramp: RampFilter | None = None
 
-    def at(self, point: Point) -> Apply:
-        if self.ramp is not None:
-            return self.ramp.at(point)
-        if self.automatic:
-            return (point.metric if point.free is None else point.metric * point.free).mul
+    def at(self, point: Point) -> Callable[[Tensor], Tensor]:
+        objective, free = self.objective, [] if point.free is None else [point.free]
+        if self.learns and objective.ramp:
+            binding = next(binding for _, binding in objective.bindings if binding.ramp)
+            if self._ramp is None or self._ramp.binding is not binding:
+                self._ramp = RampFilter(binding)
+            return self._ramp.at(point)
+        if self.learns and objective.bindings:
+            return Scaling(objective.run, [point.metric, *free])
+        units = [] if not self.learns or point.outside is None or point.outside.units is None else [point.outside.units]
         if self.scale is None:
-            gradient = point.gradient
-            natural = dot(gradient * point.metric, gradient).double()
-            self.scale = power_of_two(natural / dot(gradient.double(), self._raw(point, gradient).double())).to(
-                gradient
-            )
-        scale = column(self.scale)
-        factor = scale if point.free is None else scale * point.free
-        if self.choice is None:
-            return factor.mul
-        return lambda vector: factor * self._raw(point, vector if point.free is None else vector * point.free)
+            length, gradient = norm(point.gradient), point.gradient
+            unit = Scaling(objective.run, [1 / length])(gradient)
+            raw = Scaling(objective.run, 2 * units)(self._raw(point, gradient))
+            self.scale = power_of_two(on_host(dot(gradient * point.metric, unit)) / on_host(dot(raw, unit)))
+        scaling = Scaling(objective.run, [*units, self.scale, *units, *free])
+        if not callable(self.choice):
+            return scaling
+        return lambda vector: scaling(self._raw(point, vector if point.free is None else vector * point.free))
 
     def _raw(self, point: Point, vector: Tensor) -> Tensor:
-        if self.choice is None:
+        if not callable(self.choice):
             return vector
-        result = self.choice(self.space.for_user(point.x), self.space.for_user(vector))
-        return self.space.from_user(result, "preconditioner")
+        space = self.objective.space
+        return space.from_user(self.choice(space.for_user(point.x), space.for_user(vector)), "preconditioner")

@@ -5,77 +5,81 @@ The filter inverts that sum for the average balance of the two, which it reads f
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._scalars import finite
-from .._vectors import column, dot
-from ..terms._kernel import Kernel
-from .fusion import Fuser
-from .objective import ROW_SUM_EXCESS, Point
+from .._backends.vocabulary import Entry, sqrt, total
+from .._scalars import Later, Scalar, as_tensor, finite, maximum
+from ..terms._binding import Binding
+from .point import ROW_SUM_EXCESS, Point
 
 LOW_FREQUENCY_FLOOR = 0.05  # a prior's stiffness varies from pixel to pixel, which reaches low frequencies too
 
 
+def _scaling(share: Entry, metric: Entry, free: Entry | None, finest: Entry) -> Entry:
+    """It suits the finest detail. Totals the projector's part in it, and the free variables."""
+    inverse = (1 if free is None else free) / (share * (finest - 1 / ROW_SUM_EXCESS) + 1 / ROW_SUM_EXCESS)
+    return sqrt(inverse * metric), total(share * inverse), [] if free is None else [total(free)]
+
+
+def _filtered(spectra: list[Entry], tables: list[Entry], projector: Entry, prior: Entry) -> Entry:
+    """Filters the first spectrum, and totals the energy of any other under the filter."""
+    response = 1 / (projector * tables[0] + prior * tables[1])
+    return spectra[0] * response, [total(other * tables[2] * response * other) for other in spectra[1:]]
+
+
 class RampFilter:
-    def __init__(self, kernel: Kernel, fuse: Fuser) -> None:
-        self.shape, self.fuse = kernel.shape, fuse
-        self.image = tuple(kernel.shape[-2:])
+    def __init__(self, binding: Binding) -> None:
+        self.binding, self.image = binding, tuple(binding.shape[-2:])
         self.padded = tuple(next_fast_len(length, real=True) for length in self.image)
-        like: dict[str, Any] = {"dtype": kernel.like.dtype, "device": kernel.like.device}
-        rows, columns = torch.fft.fftfreq(self.padded[0], **like)[:, None], torch.fft.rfftfreq(self.padded[1], **like)
-        views = kernel.share.sum(torch.full_like(kernel.like, kernel.output_shape[-2]))
+        rows, columns = np.fft.fftfreq(self.padded[0])[:, None], np.fft.rfftfreq(self.padded[1])
+        views = float(binding.share.sum(torch.full_like(binding.like, binding.output_shape[-2])))
         # Both are relative to their part of the diagonal. Where views no longer overlap, the fall-off stops.
-        falling = 1 / (1 + math.pi * math.sqrt(math.prod(self.image)) * torch.hypot(rows, columns))
-        self.projector = falling + 0.75 / views
-        self.prior = (math.pi * rows).sin().square() + (math.pi * columns).sin().square() + LOW_FREQUENCY_FLOOR
-        self.finest = self.projector[0, -1].clone()
+        projector = 1 / (1 + math.pi * math.sqrt(math.prod(self.image)) * np.sqrt(rows**2 + columns**2)) + 0.75 / views
+        prior = np.sin(math.pi * rows) ** 2 + np.sin(math.pi * columns) ** 2 + LOW_FREQUENCY_FLOOR
+        self.finest = projector[0, -1]
         # The half spectrum stands for its mirror image too, except where it is its own.
-        mirrored = (2 * torch.arange(len(columns), **like) % self.padded[1]).sign()
-        self.parseval = (1 + mirrored[:, None]) / math.prod(self.padded)
+        parseval = (1 + np.sign(2 * np.arange(len(columns)) % self.padded[1])) / math.prod(self.padded)
+        self.spectrum = torch.Size([*binding.shape[:-2], *projector.shape, 2])  # real and imaginary parts
+        tables = (as_tensor(table, binding.like).unsqueeze(-1) for table in (projector, prior, parseval))
+        self.tables = [table.expand(self.spectrum).flatten() for table in tables]
 
     def at(self, point: Point) -> "Filtering":
-        return Filtering(self, *self.fuse(self._factors)(point))
-
-    def images(self, spectra: Tensor) -> Tensor:
-        """Flat vectors from spectra that are held as pairs of real numbers."""
-        images = torch.fft.irfft2(torch.view_as_complex(spectra), s=self.padded)
-        if self.padded != self.image:
-            images = images[..., : self.image[0], : self.image[1]]
-        return images.reshape(*spectra.shape[: -len(self.shape) - 1], -1)
-
-    def _factors(self, point: Point) -> tuple[Tensor, Tensor]:
-        """The scaling, which suits the finest detail, and the filter's response."""
-        share = point.ramp_share
-        assert share is not None
-        free = torch.ones_like(share) if point.free is None else point.free
-        inverse = free / (share * (self.finest - 1 / ROW_SUM_EXCESS)).add_(1 / ROW_SUM_EXCESS)
-        projector = finite(dot(share, inverse) / free.sum(-1), 1.0)
-        prior = (1 - projector * self.finest).clamp(min=0)
-        response = column(column(projector)) * self.projector + column(column(prior)) * self.prior
-        return inverse.mul_(point.metric).sqrt_(), response.reciprocal_()
+        scale, totals = self.binding.run_on_x(_scaling, point.ramp_share, point.metric, point.free, self.finest)
+        part, *free = totals()
+        projector = finite(part / (free[0] if free else self.binding.size), 1.0)
+        return Filtering(self, scale, projector, maximum(1 - projector * self.finest, 0.0))
 
 
-class Filtering:
+class Filtering(NamedTuple):
     """The preconditioner P at one point."""
 
-    def __init__(self, ramp: RampFilter, scale: Tensor, response: Tensor) -> None:
-        self.ramp, self.scale = ramp, scale
-        self.response = response.reshape(scale.shape[:-1] + (1,) * (len(ramp.shape) - 2) + response.shape[-2:] + (1,))
+    ramp: RampFilter
+    scale: Tensor
+    projector: Scalar
+    prior: Scalar
 
     def __call__(self, vector: Tensor) -> Tensor:
-        return self.ramp.images(self._spectrum(vector * self.scale).mul_(self.response)).mul_(self.scale)
+        return self._image(self._filter([vector]))
 
-    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Later[list[Scalar]]]:
         """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
-        spectra = self._spectrum(torch.stack([vector, other]).mul_(self.scale))
-        filtered = spectra * self.response
-        energy = (filtered[1] * self.ramp.parseval).mul_(spectra[1]).reshape(*vector.shape[:-1], -1).sum(-1)
-        return self.ramp.images(filtered[0]).mul_(self.scale), energy
+        filtered, energy = self._filter([vector, other])
+        return self._image(filtered), energy
 
-    def _spectrum(self, scaled: Tensor) -> Tensor:
-        images = scaled.reshape(scaled.shape[:-1] + self.ramp.shape)
-        return torch.view_as_real(torch.fft.rfft2(images, s=self.ramp.padded))
+    def _filter(self, vectors: list[Tensor]) -> Entry:
+        ramp, binding = self.ramp, self.ramp.binding
+        images = (torch.stack(vectors) * self.scale).unflatten(-1, binding.shape)
+        spectra = torch.view_as_real(torch.fft.rfft2(images, s=ramp.padded)).flatten(-len(ramp.spectrum))
+        return binding.backend.run(ramp.spectrum, _filtered, list(spectra), ramp.tables, self.projector, self.prior)
+
+    def _image(self, spectrum: Tensor) -> Tensor:
+        ramp = self.ramp
+        images = torch.fft.irfft2(torch.view_as_complex(spectrum.unflatten(-1, ramp.spectrum)), s=ramp.padded)
+        if ramp.padded != ramp.image:
+            images = images[..., : ramp.image[0], : ramp.image[1]]
+        return images.flatten(-len(ramp.binding.shape)).mul_(self.scale)

@@ -11,28 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..terms._kernel import Local
+from .._scalars import Scalar
+from .objective import Place
+from .point import Outside
 from .solver import Solver
+from .stopping import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(solver: Solver | None) -> dict[str, Any]:
     state: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    if solver is None or solver.point is None:
+    if solver is None or solver.point is None or solver.watch.changed_data()():
         return state
     point, iteration = solver.point, solver.iteration
     state.update(
         problem=_marks(solver),
         x=point.x,
-        images=[image for image in point.images if image is not None],
+        images=[image for image in point.place.images if image is not None],
         fresh=[image for image in point.fresh if image is not None],
-        closure=[] if point.outside is None else list(point.outside),
-        memory=iteration.memory,
-        stretch=iteration.stretch,
-        scale=[] if iteration.preconditioner.scale is None else [iteration.preconditioner.scale],
-        monitor={name: np.asarray(values).tolist() for name, values in solver.monitor.at.items()},
-        settings=solver.saved_settings(),
+        closure=[] if point.outside is None else list(map(_plain, point.outside)),
+        memory={key: _plain(kept) for key, kept in iteration.memory.items()},
+        stretch=_plain(iteration.stretch),
+        scale=_plain(iteration.preconditioner.scale),
+        monitor={name: _plain(values) for name, values in solver.monitor.at._asdict().items()},
+        settings={"tuning": solver.watch.tuning, "tol": solver.tol, "lr": solver.lr},
     )
     return copy.deepcopy(state)
 
@@ -41,9 +44,9 @@ def check_version(state: Any) -> None:
     version = state.get("format_version") if isinstance(state, dict) else None
     if version is None:
         raise ValueError("state_dict has no format_version: it was not written by torchmm's MM")
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise ValueError(
-            f"state_dict has format version {version}, and this torchmm reads {FORMAT_VERSION}; upgrade it"
+            f"state_dict has format version {version}, and this torchmm reads up to {FORMAT_VERSION}; upgrade it"
         )
 
 
@@ -52,31 +55,65 @@ def load(solver: Solver, state: dict[str, Any]) -> None:
     _require_same_problem(state["problem"], _marks(solver), solver)
     same_dtype = state["x"].dtype == solver.space.like.dtype
     eps = max(torch.finfo(state["x"].dtype).eps, torch.finfo(solver.space.like.dtype).eps)
-    state = _cast(state, solver.space.like)
+    state = _from_version_1(state, solver) if state["format_version"] == 1 else state
+    state = _cast({**state, "memory": solver.iteration.direction._restored(state["memory"])}, solver.space.like)
     projected = solver.objective.project(state["x"])
     images, fresh = ([None if slot is None else state[key].pop(0) for slot in projected] for key in ("images", "fresh"))
-    for (_, kernel), new, old, anchor in zip(solver.objective.kernels, projected, images, fresh, strict=True):
+    for (_, binding), new, old, anchor in zip(solver.objective.bindings, projected, images, fresh, strict=True):
         if new is not None and old is not None and anchor is not None:
             allowed = 1e3 * eps * torch.maximum(old.abs().amax(-1), anchor.abs().amax(-1))
             if not ((new - old).abs().amax(-1) <= allowed).all():
-                raise ValueError(f"state_dict is that of a different problem: the operator of {kernel.name} differs")
+                raise ValueError(f"state_dict is that of a different problem: the operator of {binding.name} differs")
+    record = Record(**{name: _scalar(values) for name, values in state["monitor"].items()})
     if not same_dtype:  # what was converged in one precision is only a start in another
-        solver.monitor.at["iteration"] = np.array(state["monitor"]["iteration"])
+        solver.monitor.at = solver.monitor.at._replace(iteration=record.iteration)
         return
-    solver.restore(state["x"], images, fresh, Local(*state["closure"]) if state["closure"] else None, state["settings"])
-    iteration = solver.iteration
-    iteration.memory, iteration.stretch = state["memory"], state["stretch"]
-    iteration.preconditioner.scale = state["scale"][0] if state["scale"] else None
-    solver.monitor.at = {name: np.array(state["monitor"][name]) for name in solver.monitor.FIELDS}
+    outside = (
+        Outside(*(part if isinstance(part, Tensor) else _scalar(part) for part in state["closure"]))
+        if state["closure"]
+        else None
+    )
+    solver.restore(Place(state["x"], images), fresh, outside)
+    iteration, settings = solver.iteration, state["settings"]
+    iteration.memory, iteration.stretch = state["memory"], _scalar(state["stretch"])
+    iteration.preconditioner.scale, solver.monitor.at = _scalar(state["scale"]), record
+    # Weights that differ from the saved ones count as edited.
+    solver.tol, solver.lr = settings["tol"], settings["lr"]
+    solver.watch.tuning = settings["tuning"] if settings["tuning"] == solver.watch.tuning else None
+
+
+def _from_version_1(state: dict[str, Any], solver: Solver) -> dict[str, Any]:
+    """It held scalars as tensors, had no audits, and listed the tunable settings flat, with their tensors apart."""
+    settings, monitor = state["settings"], state["monitor"]
+    tensors = [tensor.tolist() for tensor in settings["tensors"]]
+    live = [value for _, binding in solver.objective.bindings for value in binding.term._settings()]
+    numbers = [list(value.shape) if isinstance(value, Tensor) else np.asarray(value).tolist() for value in live]
+    same = (numbers, [value.tolist() for value in live if isinstance(value, Tensor)]) == (settings["numbers"], tensors)
+    return {
+        **state,
+        "closure": [part if part.ndim else part.item() for part in state["closure"]],
+        "stretch": state["stretch"].tolist(),
+        "scale": state["scale"][0].tolist() if state["scale"] else None,
+        "monitor": {**monitor, "audit": np.zeros_like(monitor["age"])},
+        "settings": {"tuning": solver.watch.tuning if same else None, "tol": settings["tol"], "lr": settings["lr"]},
+    }
+
+
+def _plain(item: object) -> object:
+    return item.tolist() if isinstance(item, np.ndarray | np.generic) else item
+
+
+def _scalar(values: object) -> Scalar:
+    return None if values is None else np.array(values, dtype=np.float64)[()]
 
 
 def _marks(solver: Solver) -> dict[str, Any]:
     terms = [
         {
-            "kind": [index, zlib.crc32(kernel.name.encode()), kernel.operator is not None, *kernel.output_shape],
-            "data": [_digest(array) for array in kernel.term._identity()],
+            "kind": [index, zlib.crc32(binding.name.encode()), binding.operator is not None, *binding.output_shape],
+            "data": [_digest(array) for array in binding.term._identity()],
         }
-        for index, kernel in solver.objective.kernels
+        for index, binding in solver.objective.bindings
     ]
     return {
         "shapes": [list(param.shape) for param in solver.space.params],
@@ -88,7 +125,7 @@ def _marks(solver: Solver) -> dict[str, Any]:
 
 def _digest(array: Tensor) -> list[float]:
     """The norm and two projections. Unlike a hash, they survive data made again with other rounding."""
-    values = array.detach().flatten().double().cpu().nan_to_num(0.0, 0.0, 0.0)
+    values = array.detach().flatten().cpu().double().nan_to_num(0.0, 0.0, 0.0)
     phases = torch.arange(len(values), dtype=torch.float64, device="cpu")
     return [float(values.norm()), float(values @ phases.cos()), float(values @ (phases * 0.377).sin_())]
 
@@ -104,10 +141,10 @@ def _require_same_problem(saved: dict[str, Any], present: dict[str, Any], solver
         raise refuse(f"its direction is not {solver.iteration.direction._label()}")
     if [term["kind"] for term in saved["terms"]] != [term["kind"] for term in present["terms"]]:
         raise refuse("its terms differ in number, class or shape")
-    for (_, kernel), old, new in zip(solver.objective.kernels, saved["terms"], present["terms"], strict=True):
+    for (_, binding), old, new in zip(solver.objective.bindings, saved["terms"], present["terms"], strict=True):
         then, now = np.reshape(old["data"], (-1, 3)), np.reshape(new["data"], (-1, 3))
         if then.shape != now.shape or (abs(then - now) > 1e-5 * now[:, :1]).any():
-            raise refuse(f"the data or settings of {kernel.name} differ")
+            raise refuse(f"the data or settings of {binding.name} differ")
 
 
 def _cast(item: Any, like: Tensor) -> Any:

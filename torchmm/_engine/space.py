@@ -1,4 +1,4 @@
-"""Parameters as one flat vector."""
+"""Parameters as one flat vector of real numbers."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,25 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import Entry
+from .._scalars import as_tensor
+from .._vectors import column
+
 
 class Space:
     def __init__(self, params: Sequence[Tensor], batch_dims: int) -> None:
         first = params[0]
         for param in params:
-            if param.dtype not in (torch.float32, torch.float64):
-                raise TypeError(f"params must be float32 or float64, not {param.dtype}")
+            if param.real.dtype not in (torch.float32, torch.float64):
+                raise TypeError(f"params must be float32 or float64, or complex of those, not {param.dtype}")
             if param.device != first.device:
                 raise ValueError(f"params are on different devices: {first.device} and {param.device}")
-            if param.dtype != first.dtype:
+            if param.real.dtype != first.real.dtype:
                 raise TypeError(f"params have different dtypes: {first.dtype} and {param.dtype}")
             if param.ndim < batch_dims or param.shape[:batch_dims] != first.shape[:batch_dims]:
                 shapes = ", ".join(str(tuple(one.shape)) for one in params)
                 raise ValueError(f"batch_dims={batch_dims} needs that many leading axes, the same in all of {shapes}")
         self.params = list(params)
-        self.like = first.detach().new_empty(())
+        self.like = first.detach().real.new_empty(())
         self.zero = torch.zeros_like(self.like)
         self.batch = first.shape[:batch_dims]
-        self.sizes = [param.shape[batch_dims:].numel() for param in params]
+        self.shapes = [param.shape + (2,) * param.is_complex() for param in params]
+        self.sizes = [shape[batch_dims:].numel() for shape in self.shapes]
         self.starts = [0, *itertools.accumulate(self.sizes)]
         self.size = self.starts[-1]
         if not self.size * self.batch.numel():
@@ -40,14 +45,23 @@ class Space:
             param.copy_(values)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        flat = [tensor.reshape(*self.batch, size) for tensor, size in zip(tensors, self.sizes, strict=True)]
+        reals = [torch.view_as_real(one.resolve_conj()) if one.is_complex() else one for one in tensors]
+        flat = [tensor.reshape(*self.batch, size) for tensor, size in zip(reals, self.sizes, strict=True)]
         return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        return [self.block(vector, index).reshape(param.shape) for index, param in enumerate(self.params)]
+        blocks = [self.block(vector, index).reshape(shape) for index, shape in enumerate(self.shapes)]
+        pairs = zip(blocks, self.params, strict=True)
+        return [torch.complex(*block.unbind(-1)) if param.is_complex() else block for block, param in pairs]
 
     def block(self, vector: Tensor, index: int) -> Tensor:
         return vector if len(self.params) == 1 else vector.narrow(-1, self.starts[index], self.sizes[index])
+
+    def addends(self, parts: Sequence[tuple[int, Entry]], like: Tensor) -> list[Entry]:
+        """Vectors or scalars that each belong to one parameter, as operands that a formula can add up."""
+        if len(self.params) == 1 or not parts:
+            return [part for _, part in parts]
+        return [self.gather([(i, p if isinstance(p, Tensor) else column(as_tensor(p, like))) for i, p in parts], like)]
 
     def gather(self, parts: Sequence[tuple[int, Tensor]], like: Tensor) -> Tensor:
         """The sum of vectors that each belong to one parameter. A lone part may come back as it is."""
@@ -74,4 +88,4 @@ class Space:
         found = [tuple(tensor.shape) if isinstance(tensor, Tensor) else type(tensor).__name__ for tensor in tensors]
         if found != expected:
             raise ValueError(f"{name} must return tensors of the parameters' shapes {expected}, not {found}")
-        return self.join([tensor.detach().to(self.like) for tensor in tensors])
+        return self.join([one.detach().to(param) for one, param in zip(tensors, self.params, strict=True)])

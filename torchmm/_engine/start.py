@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import finite
 from .._checks import require_finite
-from .._scalars import finite
 from .._vectors import column
-from .objective import Images, Objective
+from .objective import Images, Objective, Place
 
 INSET = 0.01  # of the typical |x|
 
 
-def feasible_start(objective: Objective, x: Tensor) -> tuple[Tensor, Images]:
+def feasible_start(objective: Objective, x: Tensor) -> Place:
     """A copy of x moved into the bounds, strictly where a term has its wall on them, and its images."""
     require_finite(x, "the start (params)")
     objective.share.require_same(x, "the start")
     x = objective.given.clamp(x).clone(memory_format=torch.contiguous_format)
     images = objective.project(x, start=True)
-    for (index, kernel), u in zip(objective.kernels, objective.arguments(x, images), strict=True):
-        if (factor := kernel.off_plateau(u)) is not None:
+    for (index, binding), u in zip(objective.bindings, objective.arguments(x, images), strict=True):
+        if (factor := binding.off_plateau(u)) is not None:
             objective.space.block(x, index).mul_(factor)
             x = objective.given.clamp(x)
             images = objective.project(x, start=True)
@@ -26,22 +26,22 @@ def feasible_start(objective: Objective, x: Tensor) -> tuple[Tensor, Images]:
     if outside.any():
         x = torch.where(column(outside), _off_the_bounds(objective, x), x)
         images = objective.project(x, start=True)
-    for (_, kernel), u in zip(objective.kernels, objective.arguments(x, images), strict=True):
-        if kernel.operator is not None:
-            require_finite(u, f"the operator's output in {kernel.name}")
-        if not (kernel.offset is None or (u + kernel.offset > 0).all()):
-            raise ValueError(kernel.why_infeasible(u))
-    return objective.box.clamp(x), images
+    for (_, binding), u in zip(objective.bindings, objective.arguments(x, images), strict=True):
+        if binding.operator is not None:
+            require_finite(u, f"the operator's output in {binding.name}")
+        if not (binding.offset is None or (u + binding.offset > 0).all()):
+            raise ValueError(binding.why_infeasible(u))
+    return Place(objective.box.clamp(x), images)
 
 
 def _beyond_a_wall(objective: Objective, x: Tensor, images: Images) -> Tensor:
     outside = x.new_zeros(objective.space.batch)
-    for (_, kernel), u in zip(objective.kernels, objective.arguments(x, images), strict=True):
-        if kernel.offset is not None:
-            slack = u + kernel.offset
-            if kernel.noisy:  # round-off may turn a true zero into a tiny positive number too
+    for (_, binding), u in zip(objective.bindings, objective.arguments(x, images), strict=True):
+        if binding.offset is not None:
+            slack = u + binding.offset
+            if binding.noisy:  # round-off may turn a true zero into a tiny positive number too
                 slack = slack - 8 * torch.finfo(u.dtype).eps * u.abs().amax(-1, keepdim=True)
-            outside = outside + kernel.share.max((slack <= 0).any(-1).to(x.dtype))
+            outside = outside + binding.share.max((slack <= 0).any(-1).to(x.dtype))
     return outside > 0
 
 
@@ -51,7 +51,7 @@ def _off_the_bounds(objective: Objective, x: Tensor) -> Tensor:
     insets = []
     for index in range(len(space.params)):
         typical = space.block(x, index).abs().mean(-1, keepdim=True)
-        levels = [level for owner, k in objective.kernels if owner == index and (level := k.level()) is not None]
+        levels = [level for owner, k in objective.bindings if owner == index and (level := k.level()) is not None]
         insets.append((index, torch.where(typical > 0, INSET * typical, levels[0] if levels else 1.0)))
     inset = space.gather(insets, x)
     if lower is not None and upper is not None:

@@ -6,40 +6,45 @@ shows that parabola to have been too flat or much too steep, it is refitted and 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._vectors import dot, norm
-from ..linesearch import Line, Options, Sample, combine, search
-from ..terms._kernel import Local
-from ..terms._least_squares import quadratic_line
+from .._backends.vocabulary import Entry, indicator, total
+from .._scalars import Later, Scalar
+from .._vectors import norm
+from ..linesearch import Line, Options, Sample, parabola, sampled, search
+from ..terms._binding import Local
 from .closure import Closure
-from .objective import Images, Point
+from .objective import Place, Ray
+from .point import Outside, Point
 
 TRIALS = 40
 ARMIJO = 1e-4
 
+Curvature: TypeAlias = float | Callable[[Any, Any], Any] | None  # the closure's, as the user gave it
+
 
 class Trial(NamedTuple):
     step: float
-    x: Tensor
-    images: Images
+    place: Place
     locals_: list[Local]
-    outside: Local
+    outside: Outside
     fall: float  # the change of F
     slope: float
     terms_rise: float  # the terms' share of the change of slope
 
 
-class Ray(NamedTuple):
-    """The line to search."""
+def _rise(gradient: Entry, first: Entry, direction: Entry) -> Entry:
+    return total((gradient - first) * direction)
 
-    direction: Tensor
-    deltas: Images
-    slope: Tensor
-    cap: Tensor | None
+
+def _movers(x: Entry, before: Entry, units: Entry | None, extent: Entry, eps: Entry) -> Entry:
+    """Counts the variables that have moved by more than rounding, and totals NaN if any is not finite."""
+    least = eps * extent if units is None else 0
+    return total(indicator(abs(x - before) > 2 * eps * (abs(before) + least))), total(x - x)
 
 
 class VerifiedSearch:
@@ -49,7 +54,7 @@ class VerifiedSearch:
         assert point.outside is not None
         self.closure, self.objective, self.point, self.outside = closure, closure.objective, point, point.outside
         self.ray, self.options, self.lr = ray, options, lr
-        self.lines = self.objective.lines(point, ray.direction, ray.deltas)
+        self.lines = self.objective.lines(point.place, ray)
         self.slope, self.value = float(ray.slope), float(point.scores.value)
         self.limits = torch.finfo(point.x.dtype)
         terms = abs(self.value - float(self.outside.value)) + float(point.scores.force) if self.lines else 0
@@ -60,7 +65,7 @@ class VerifiedSearch:
         self.nearest: Trial | None = None
         self.unbounded = False
 
-    def run(self, given: Any, exact_model: bool, steepness: float) -> None:
+    def run(self, given: Curvature, exact_model: bool, steepness: float) -> None:
         """`steepness` is the share of the first slope that may remain before the step is tried again."""
         if not self.slope < 0:
             return
@@ -71,13 +76,15 @@ class VerifiedSearch:
             self.unbounded, step = given is not None, 1.0
         ceiling, damping = cap, self.lr * self.options.relaxation
         for _ in range(0 if self.unbounded else TRIALS):
-            x, images = self.objective.move(self.point, self.ray.direction, self.ray.deltas, self._scalar(step))
-            if self._is_lost_in_rounding(x):
+            place = self.objective.move(self.point.place, self.ray, step)
+            before = self.point.x, self.outside.units, self.point.scores.extent
+            movers, poison = self.objective.run(_movers, place.x, *before, self.limits.eps)()
+            if not (movers or poison):
                 if ceiling < cap or step >= cap * self.lr or given is not None or not step:
                     return
                 curvature /= 100
                 limit = min(ceiling, 100 * step)
-            elif (trial := self._try(step, x, images)) is None:
+            elif poison or (trial := self._try(step, place)) is None:
                 if self.best is not None:
                     return
                 ceiling = limit = step * shrink
@@ -94,7 +101,7 @@ class VerifiedSearch:
                 too_long = steepness < 0.5 and trial.slope > -steepness * self.slope and not refined
                 if given is not None or not (too_short or too_long) or (refined and trial.slope > 0.9 * self.slope):
                     return
-                if max(abs(self.value + trial.fall), float(x.abs().max())) > self.limits.max**0.75 and too_short:
+                if max(abs(self.value + trial.fall), float(place.x.abs().max())) > self.limits.max**0.75 and too_short:
                     self.best, self.unbounded = None, True
                     return
                 curvature = max(0.0, (trial.slope - self.slope - trial.terms_rise) / step)
@@ -107,57 +114,58 @@ class VerifiedSearch:
         """What the closure must add for the direction's own model, whose minimum is at 1, to be right."""
         if not self.lines:
             return -self.slope
-        sample = combine([line(None, False) for line in self.lines])
+        sample = sampled(self.lines, None)
         terms = sum(float(part) for part in (sample.curvature, sample.ahead) if part is not None)
         missing = max(0.0, -self.slope - terms)
         if exact_model:
             return missing
-        assert self.outside.curvature is not None
-        secant = float(self.outside.curvature) * float(norm(self.ray.direction)) ** 2
+        secant = float(self.outside.curvature) * float(norm(_scaled(self.ray.direction, self.outside.units, -1)) ** 2)
         return min(max(missing, min(0.5 * secant, terms)), 4 * secant)
 
     def _step(self, line: Line, limit: float) -> float:
-        cap = None if math.isinf(limit) else self._scalar(limit)
+        cap = None if math.isinf(limit) else np.float64(limit)
         at_bound = self.ray.cap is not None and limit == float(self.ray.cap) and self.options.relaxation == 1
-        return self.lr * float(search([*self.lines, line], self.ray.slope, cap, self.options, prefer_cap=at_bound))
+        step = search([*self.lines, line], self.ray.slope, cap, self.options, self.limits.eps, at_bound)
+        return self.lr * float(step) if step <= self.limits.max else math.inf
 
     def _parabola(self, curvature: float) -> Line:
-        return quadratic_line(self._scalar(min(curvature, self.limits.max / 16)))
+        return parabola(lambda: np.float64(min(curvature, self.limits.max / 16)))
 
     def _given_line(self, given: Callable[[Any, Any], Any] | float) -> Line:
         space, direction = self.objective.space, self.ray.direction
 
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
             x, rise = self.point.x, None
-            if step is not None and step.isfinite():
-                x = self.objective.box.clamp(x + step * direction)
-                rise = dot(self.closure.at(x).gradient - self.outside.gradient, direction)
+            if step is not None and step <= self.limits.max:
+                x = self.objective.box.clamp(x + float(step) * direction)
+                rise = self._rise(self.closure.at(x))
             if not callable(given):
-                return Sample(rise, self._scalar(given * float(norm(direction)) ** 2))
-            with torch.enable_grad():
-                curvature = given(space.for_user(x), space.for_user(direction))
-            curvature = float(curvature.detach() if isinstance(curvature, Tensor) else curvature)
-            if not curvature >= 0 and (rise is None or rise.isfinite()):
+                return lambda: Sample(rise, given * norm(direction) ** 2)
+            with self.closure.as_called():
+                answer = given(space.for_user(x), space.for_user(direction))
+            curvature = float(answer.detach() if isinstance(answer, Tensor) else answer)
+            if not curvature >= 0 and (rise is None or np.isfinite(rise)):
                 raise ValueError(f"curvature(x, d) must return a number >= 0, not {curvature}")
-            return Sample(rise, self._scalar(curvature))
+            return lambda: Sample(rise, np.float64(curvature))
 
         return sample
 
-    def _try(self, step: float, x: Tensor, images: Images) -> Trial | None:
+    def _rise(self, there: Outside) -> Scalar:
+        return self.objective.run(_rise, there.gradient, self.outside.gradient, self.ray.direction)()[0]
+
+    def _try(self, step: float, place: Place) -> Trial | None:
         """The trial at this step, or None if something there is not finite."""
-        kernels = self.objective.kernels
-        locals_ = self.objective.evaluate(x, images)
-        terms = sum(float(k.share.sum(local.value)) for (_, k), local in zip(kernels, locals_, strict=True))
-        if not (math.isfinite(terms) and x.isfinite().all()):
+        locals_ = self.objective.evaluate(place)
+        pairs = zip(self.objective.bindings, locals_, strict=True)
+        terms = sum(float(binding.share.added(local.value())) for (_, binding), local in pairs)
+        if not abs(terms) <= self.limits.max:
             return None
-        outside = self.closure.at(x)
-        rise = combine([line(self._scalar(step), False) for line in self.lines]).rise if self.lines else None
-        terms_rise = 0.0 if rise is None else float(rise)
-        slope = self.slope + terms_rise + float(dot(outside.gradient - self.outside.gradient, self.ray.direction))
-        fall = float(outside.value) + terms - self.value
+        outside = self.closure.at(place.x)
+        terms_rise = float(sampled(self.lines, np.float64(step)).rise or 0.0)
+        slope, fall = self.slope + terms_rise + float(self._rise(outside)), float(outside.value) + terms - self.value
         if not math.isfinite(slope + fall):
             return None
-        self.nearest = Trial(step, x, images, locals_, outside, fall, slope, terms_rise)
+        self.nearest = Trial(step, place, locals_, outside, fall, slope, terms_rise)
         return self.nearest
 
     def _descends(self, trial: Trial) -> bool:
@@ -179,24 +187,23 @@ class VerifiedSearch:
         cubic = 2 / (linear + root) if linear > 0 else (root - linear) / (2 * square)
         return trial.step * min(cubic, 0.5 * (cubic + 1 / by_values), 0.6)
 
-    def _is_lost_in_rounding(self, x: Tensor) -> bool:
-        before, eps = self.point.x, self.limits.eps
-        return bool(((x - before).abs() <= 2 * eps * (before.abs() + eps * self.point.scores.extent)).all())
 
-    def _scalar(self, number: float) -> Tensor:
-        return torch.full_like(self.ray.slope, math.inf if number > self.limits.max else number)
-
-
-def first_curvature(x: Tensor, outside: Local) -> Tensor:
+def first_curvature(x: Tensor, outside: Outside) -> Scalar:
     """A guess at the closure's curvature: that at which a step would change x by half, or bring the loss to zero."""
-    slope, size, value = float(norm(outside.gradient)), float(norm(x)), abs(float(outside.value))
-    guess = 2 * slope / size if size else slope * slope / (2 * value) if value else slope
-    return torch.full_like(outside.value, min(guess, torch.finfo(x.dtype).max / 16))
+    slope, size = norm(_scaled(outside.gradient, outside.units, 1)), norm(_scaled(x, outside.units, -1))
+    guess = 2 * slope / size if size else slope * slope / (2 * abs(outside.value)) if outside.value else slope
+    return min(guess, np.float64(torch.finfo(x.dtype).max / 16))
 
 
-def secant_curvature(point: Point, trial: Trial) -> Tensor:
+def secant_curvature(point: Point, trial: Trial) -> Scalar:
     """The closure's curvature after a trial. It follows a rise at once and a fall by half, in the logarithm."""
-    assert point.outside is not None and point.outside.curvature is not None
-    secant = norm(trial.outside.gradient - point.outside.gradient) / norm(trial.x - point.x)
-    secant = secant.nan_to_num(0.0, torch.finfo(secant.dtype).max / 16)
-    return torch.maximum(secant, secant.sqrt() * point.outside.curvature.sqrt())
+    assert point.outside is not None
+    units, largest = point.outside.units, torch.finfo(point.x.dtype).max / 16
+    change, step = _scaled(trial.outside.gradient - point.outside.gradient, units, 1), trial.place.x - point.x
+    secant = min(np.nan_to_num(norm(change) / norm(_scaled(step, units, -1))), np.float64(largest))
+    return max(secant, np.sqrt(secant) * np.sqrt(point.outside.curvature))
+
+
+def _scaled(vector: Tensor, units: Tensor | None, power: int) -> Tensor:
+    """A gradient (power 1) or a step (power −1) in the variables' own units."""
+    return vector if units is None else vector * units if power > 0 else vector / units

@@ -1,10 +1,14 @@
 """A direction holds only its options. What it learns goes in a `memory` that the optimizer keeps and saves."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from .._backends.tensors import Backend
+from .._backends.vocabulary import Entry
 
 Memory = dict[str, Any]
 
@@ -23,6 +27,7 @@ class Position:
     """1 for variables that may move and 0 for held ones; None without bounds."""
     residual: Tensor
     """The optimizer's relative residual, for each problem."""
+    _backend: Backend | None = field(default=None, repr=False)
 
 
 @dataclass(slots=True)
@@ -37,6 +42,21 @@ class Move:
     """The step as a multiple of the proposed direction."""
     curvature: Tensor
     """step·change where that is safely positive, else 0."""
+    _backend: Backend | None = field(default=None, repr=False)
+
+
+class Scaling(NamedTuple):
+    """A diagonal preconditioner: the product of some vectors and numbers."""
+
+    run: Callable[..., Any]
+    factors: list[Entry]
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return self.run(_scaled, vector, self.factors)
+
+
+def _scaled(vector: Entry, factors: list[Entry]) -> Entry:
+    return math.prod(factors, start=vector)
 
 
 class Direction:
@@ -60,6 +80,10 @@ class Direction:
     def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> "Direction":
         """This direction with its open options settled for a problem, which it may refuse."""
         return self
+
+    def _restored(self, memory: Memory) -> Memory:
+        """A saved memory as this direction holds it. Arrays were saved as lists."""
+        return memory
 
     def _label(self) -> str:
         """What a saved memory must have been written by."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import finite
 from .._checks import one_of
-from .._scalars import finite
 from .._vectors import column, dot
 from ._base import Direction, Memory, Move, Position
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import finite
 from .._checks import whole_number
-from .._scalars import finite
 from .._vectors import column, dot
 from ._base import Dense, Direction, Memory, Position
 
@@ -27,7 +27,8 @@ class Newton(Dense):
         free = torch.ones_like(gradient) if position.free is None else position.free
         units = identity.reshape(size, *[1] * (gradient.ndim - 1), size)
         columns = [position.hessian(chunk * free) * free for chunk in units.split(COLUMNS_AT_ONCE)]
-        hessian = finite(torch.cat(columns).movedim(0, -2)).double()
+        # The equations are solved on the host, since not every device has float64.
+        hessian, slopes = finite(torch.cat(columns).movedim(0, -2)).cpu().double(), gradient.cpu().double()
 
         # Scaled to a unit diagonal, one threshold suits variables of every size.
         diagonal = hessian.diagonal(dim1=-2, dim2=-1).abs()
@@ -36,7 +37,7 @@ class Newton(Dense):
         matrix = scale.unsqueeze(-1) * hessian * scale.unsqueeze(-2)
         flat = largest == 0
         matrix = 0.5 * (matrix + matrix.mT) + torch.diag_embed(flat + eps * torch.ones_like(scale))
-        target = (scale * gradient).unsqueeze(-1)
+        target = (scale * slopes).unsqueeze(-1)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         solution = torch.cholesky_solve(target, factor)
         if failed.any():
@@ -44,7 +45,8 @@ class Newton(Dense):
             values = torch.maximum(values.abs(), eps * values.abs().amax(-1, keepdim=True))
             reflected = vectors @ (vectors.mT @ target / values.unsqueeze(-1))
             solution = torch.where((failed > 0)[..., None, None], reflected, solution)
-        direction = (scale * solution.squeeze(-1)).to(gradient.dtype)
+        direction = (scale * solution.squeeze(-1)).to(gradient.dtype).to(gradient.device)
+        flat = flat.to(gradient.device)
         return -(direction + position.precondition(gradient * flat) * flat)
 
 

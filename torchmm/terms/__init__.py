@@ -3,14 +3,18 @@
 from ._barrier import LogBarrier
 from ._base import Term
 from ._entropy import Entropy
+from ._hessian import Hessian
+from ._huber import Huber
 from ._least_squares import LeastSquares
 from ._poisson import Poisson
 from ._relative_difference import RelativeDifference
-from ._smoothness import Huber, Roughness, TotalVariation
+from ._roughness import Roughness
+from ._total_variation import TotalVariation
 from ._transmission import Transmission
 
 __all__ = [
     "Entropy",
+    "Hessian",
     "Huber",
     "LeastSquares",
     "LogBarrier",

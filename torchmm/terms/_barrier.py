@@ -5,17 +5,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import Entry, finite, larger, log, peak, pick, smaller, sqrt, total
 from .._checks import require_finite, require_nonnegative
-from .._scalars import finite
+from .._scalars import Later, Scalar, as_tensor, on_host, only
+from .._vectors import column
 from ..linesearch import WALL_MARGIN, Line, Sample
 from ..operators import Operator
 from ._base import Term
-from ._kernel import Kernel, Local, Setting
-from ._walls import log_line
+from ._binding import Binding, Local, Scales, Setting
+from ._walls import log_hessian, log_line
 from ._weights import checked_weight, leading, per_problem
 
 
-class BarrierKernel(Kernel):
+def _barrier(u: Entry, offset: Entry, strength: Entry, leash: Entry | None, largest: Entry) -> Entry:
+    slack, pull = u + offset, 0 if leash is None else strength / leash
+    push, value = strength / slack, -(strength * log(smaller(slack, largest)))
+    return pull - push, smaller(push / slack, largest / 16), total(value if leash is None else value + pull * u)
+
+
+def _haste(u: Entry, offset: Entry, delta: Entry, span: Entry, margin: Entry) -> Entry:
+    """Slack is a sum that cancels, so below a few ulps of its parts it is no longer sure to be positive."""
+    room = larger(u + offset - margin * (abs(u) + abs(finite(offset)) + span), 0)
+    return peak(pick(delta < 0, -delta / room, 0))
+
+
+def _scales(curvature: Entry, mean_strength: Entry, largest: Entry) -> Entry:
+    curvature = smaller(larger(curvature, 0), largest / 16)
+    return curvature, sqrt(curvature) * sqrt(mean_strength)
+
+
+class BarrierBinding(Binding):
     steep = True
     offset: Tensor
 
@@ -23,24 +42,19 @@ class BarrierKernel(Kernel):
         super().__init__(term, operator, setting)
         self.weights = self.flat(term.weights, "weights")
         self.offset = torch.where(self.weights > 0, self.flat(term.offset, "offset"), torch.inf)
-        self.largest = torch.finfo(self.like.dtype).max
-        self.fusable = operator is None
-        self.span = torch.zeros_like(self.like)
+        self.span: Entry = 0
         self.retune()
 
     def retune(self) -> None:
-        self.strength = per_problem(self.term.mu, "mu", self, zero_allowed=False).unsqueeze(-1) * self.weights
-        self.mean_strength = self.total(self.strength) / self.size
+        mu = per_problem(self.term.mu, "mu", self, zero_allowed=False)
+        self.strength = column(as_tensor(mu, self.like)) * self.weights
+        self.mean_strength = on_host(self.total(self.strength).squeeze(-1)) / self.size
 
     def evaluate(self, u: Tensor) -> Local:
-        slack = u + self.offset
-        push = self.strength / slack
-        value = -(self.strength * slack.clamp(max=self.largest).log_()).sum(-1)
-        curvature = (push / slack).clamp_(max=self.largest / 16)
-        if self.term._leash is None:
-            return Local(value, -push, curvature)
-        pull = self.strength / self.term._leash
-        return Local(value + (pull * u).sum(-1), pull - push, curvature)
+        gradient, curvature, totals = self.run(
+            _barrier, u, self.offset, self.strength, self.term._leash, self.limits.max
+        )
+        return Local(only(totals), gradient, curvature)
 
     def stand_at(self, x: Tensor) -> None:
         if self.operator is not None:
@@ -51,25 +65,20 @@ class BarrierKernel(Kernel):
                 self.span = finite(sums.reshape(*self.batch, -1).sqrt() * unit)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        slack = u + self.offset
-        logarithms = log_line(slack, delta, self.strength)
-        # Slack is a sum that cancels, so below a few ulps of its parts it is no longer sure to be positive.
-        margin = 2 * WALL_MARGIN * torch.finfo(u.dtype).eps * (u.abs() + finite(self.offset).abs() + self.span)
-        limit = finite((slack - margin).clamp_(min=0) / torch.relu(-delta), torch.inf).amin(-1)
+        logarithms = log_line(self.run, u, self.offset, delta, self.strength)
+        haste = only(self.run(_haste, u, self.offset, delta, self.span, 2 * WALL_MARGIN * self.limits.eps))
 
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
-            return logarithms(step, both_ways)._replace(reach=limit if step is None else limit - step)
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+            own = logarithms(step, both_ways)
+            return lambda: own()._replace(reach=1 / haste() - (0 if step is None else step))
 
         return sample
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        slack = u + self.offset
-        return delta / slack * (self.strength / slack)
+        return self.run(log_hessian, u, self.offset, delta, self.strength)
 
-    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
-        assert local.curvature is not None
-        curvature = local.curvature.clamp(min=0, max=self.largest / 16)
-        return curvature, curvature.sqrt() * self.mean_strength.sqrt()
+    def scales(self, magnitude: Tensor, local: Local) -> Scales:
+        return Scales(*self.run_on_x(_scales, local.curvature, self.mean_strength, self.limits.max))
 
     def why_infeasible(self, u: Tensor) -> str:
         slack = (u + self.offset).flatten()
@@ -87,7 +96,7 @@ class LogBarrier(Term):
     `mu` may be edited between steps, by hand or by `BarrierSchedule`.
     """
 
-    _kernel = BarrierKernel
+    _binding = BarrierBinding
     _data = "offset"
     # Adds a linear part that stops a row at about this slack; without it the path does not exist where the objective
     # is flat along an endless feasible ray. Its force vanishes with mu.

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .._checks import real_tensor
 from ..operators import Operator, as_operator, fit_operator
-from ._custom import CustomKernel
-from ._kernel import Kernel, Setting
+from ._binding import Binding, Setting
+from ._custom import CustomBinding
 
 
 class Term(nn.Module):
@@ -19,9 +19,10 @@ class Term(nn.Module):
     row of the term, and the optimizer does the summing. Axes of a batch stay in front.
     """
 
-    _kernel: type[Kernel] = CustomKernel
+    _binding: type[Binding] = CustomBinding
     _data: str | None = None  # the buffer that has u's shape
     _tunable: tuple[str, ...] = ("weight", "mu")  # settings whose edits the optimizer notices
+    _held: tuple[str, ...] = ()  # the arrays that `_hold` keeps
     _watcher: Callable[[Tensor, Tensor], None] | None = None
 
     def __init__(self, operator: Any = None) -> None:
@@ -31,8 +32,14 @@ class Term(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "_kernel" not in vars(cls) and "value" in vars(cls):
-            cls._kernel = CustomKernel  # a parent's kernel would go on minimising the parent's function
+        if "_binding" not in vars(cls) and "value" in vars(cls):
+            cls._binding = CustomBinding  # a parent's binding would go on minimising the parent's function
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._held:
+            self._hold(name, value)
+        else:
+            super().__setattr__(name, value)
 
     def value(self, u: Tensor) -> Tensor:
         """The rows whose sum is the term, differentiable by autograd."""
@@ -70,22 +77,44 @@ class Term(nn.Module):
             self._watcher(x, loss)
         return loss
 
-    def _bind(self, setting: Setting) -> Kernel:
+    def _bind(self, setting: Setting) -> Binding:
         self._require_device(setting.x)
-        return setting.substitutes.get(self._kernel, self._kernel)(self, self._operator_for(setting.x), setting)
+        return self._binding(self, self._operator_for(setting.x), setting)
 
     def _settings(self) -> list[Any]:
         return [value for name in self._tunable if (value := getattr(self, name, None)) is not None]
 
     def _identity(self) -> list[Tensor]:
         """What tells this term from another of its class, apart from the operator and the weight."""
-        return [buffer for buffer in self.buffers(recurse=False) if buffer.layout == torch.strided]
+        arrays = {**{name: getattr(self, name) for name in self._held}, **self._buffers}
+        return [array for array in arrays.values() if array is not None and array.layout == torch.strided]
 
     def _hold(self, name: str, value: Any) -> None:
-        """Keep an array as a buffer. One that was not given as a tensor has no device of its own, and follows x."""
+        """Keep an array as a buffer. One that was not given as a tensor has no device of its own, and follows x.
+
+        A plain number stays on the host with all its digits, since some devices have no float64.
+        """
+        array = None if value is None else real_tensor(value, name)
+        self._held = tuple(dict.fromkeys([*self._held, name]))
+        self._placed.discard(name)
+        vars(self).pop(name, None)
         if isinstance(value, Tensor) and value.ndim:
             self._placed.add(name)
-        self.register_buffer(name, None if value is None else real_tensor(value, name))
+        if array is None or array.ndim or isinstance(value, Tensor):
+            self._buffers[name] = array
+        else:
+            self._buffers.pop(name, None)
+            vars(self)[name] = array
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: vars(self)[name] for name in self._held if name in vars(self)})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        for name in self._held:
+            if name in vars(self) and (saved := state_dict.pop(prefix + name, None)) is not None:
+                self._hold(name, saved.clone() if saved.ndim else saved.item())
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _operator_for(self, x: Tensor) -> Operator | None:
         if self.operator is None:

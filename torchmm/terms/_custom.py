@@ -1,20 +1,19 @@
-"""The kernel of a user's term, made from its public methods."""
+"""The binding of a user's term, made from its public methods."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._scalars import finite
+from .._backends.vocabulary import finite
+from .._scalars import Later, Scalar, as_tensor, only, then
 from .._vectors import column, dot, normal_probes
 from ..linesearch import Line, Sample
 from ..operators import Operator
-from ._kernel import Kernel, Local, Setting
+from ._binding import Binding, Local, Setting
 
 
-class CustomKernel(Kernel):
-    fusable = False
-
+class CustomBinding(Binding):
     def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         # A flat probe would miss a term made of differences.
@@ -26,19 +25,19 @@ class CustomKernel(Kernel):
             curvature = curvature + 0.01 * curvature.mean(-1, keepdim=True)
         else:
             curvature = (curvature.sum(-1, keepdim=True) / u.shape[-1]).expand_as(u)
-        return Local(self._call("value", u).sum(-1), self._call("gradient", u), curvature)
+        value = only(self.backend.read(self._call("value", u).sum(-1)))
+        return Local(value, self._call("gradient", u), curvature)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         first = self._call("gradient", u)
 
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
-            here = u if step is None else torch.addcmul(u, column(step), delta)
-            rise = None if step is None else dot(self._call("gradient", here) - first, delta)
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+            here = u if step is None else torch.addcmul(u, column(as_tensor(step, u)), delta)
             curvature = self._call("curvature", here, delta).sum(-1).clamp(min=0)
+            rise = torch.zeros_like(curvature) if step is None else dot(self._call("gradient", here) - first, delta)
             reach = self.term.reach(self._shaped(here), self._shaped(delta))
-            if reach is not None:
-                reach = finite(self._rows(reach, "reach"), torch.inf).amin(-1)
-            return Sample(rise, curvature, reach=reach, reversible=False)
+            reaches = [] if reach is None else [finite(self._rows(reach, "reach"), torch.inf).amin(-1)]
+            return then(self.backend.read(rise, curvature, *reaches), _sample)
 
         return sample
 
@@ -70,3 +69,7 @@ class CustomKernel(Kernel):
                 f"leading axes {tuple(self.batch)}"
             )
         return rows.reshape(*self.batch, -1)
+
+
+def _sample(rise: Scalar, curvature: Scalar, reach: Scalar | None = None) -> Sample:
+    return Sample(rise, curvature, reach=reach, reversible=False)

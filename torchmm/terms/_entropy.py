@@ -5,46 +5,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import Entry, log, smaller, total
 from .._checks import count, require_finite
-from .._vectors import column
+from .._scalars import only
 from ..linesearch import Line
 from ..operators import Operator
 from ._base import Term
-from ._kernel import Kernel, Local, Setting
+from ._binding import Binding, Local, Scales, Setting
 from ._walls import entropy_line
 from ._weights import checked_weight, leading, per_problem
 
 
-class EntropyKernel(Kernel):
+def _entropy(x: Entry, prior: Entry, weight: Entry, stiffest: Entry) -> Entry:
+    logarithm = log(x / prior)
+    return weight * logarithm, smaller(weight / x, stiffest), total(prior - x + x * logarithm)
+
+
+def _hessian(x: Entry, delta: Entry, weight: Entry, stiffest: Entry) -> Entry:
+    return delta * smaller(weight / x, stiffest)
+
+
+class EntropyBinding(Binding):
     steep = True
 
     def __init__(self, term: "Entropy", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.prior = self.flat(term.prior, "prior")
         self.offset = self.like.new_zeros(self.size)
-        limits = torch.finfo(self.like.dtype)
-        self.lowest = limits.tiny * max(1.0, float(self.prior.max()))
-        self.stiffest = limits.max / 16
+        self.lowest = self.limits.tiny * max(1.0, float(self.prior.max()))
         self.retune()
 
     def retune(self) -> None:
         self.weight = per_problem(self.term.weight, "weight", self)
 
     def evaluate(self, u: Tensor) -> Local:
-        logarithm = (u / self.prior).log_()
-        value = self.weight * torch.addcmul(self.prior - u, u, logarithm).sum(-1)
-        weight = column(self.weight)
-        return Local(value, logarithm.mul_(weight), (weight / u).clamp_(max=self.stiffest))
+        gradient, curvature, totals = self.run(_entropy, u, self.prior, self.weight, self.limits.max / 16)
+        return Local(only(totals, self.weight), gradient, curvature)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        return entropy_line(u, delta, self.weight)
+        return entropy_line(self.run, u, delta, self.weight)
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return delta * (column(self.weight) / u).clamp_(max=self.stiffest)
+        return self.run(_hessian, u, delta, self.weight, self.limits.max / 16)
 
-    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> Scales:
         assert local.curvature is not None
-        return local.curvature, column(self.weight).expand_as(magnitude)
+        return Scales(local.curvature, self.weight)
 
     def level(self) -> Tensor | None:
         return self.prior.mean(-1, keepdim=True)
@@ -56,7 +62,7 @@ class EntropyKernel(Kernel):
 class Entropy(Term):
     """weight·Σ x·log(x/prior) − x + prior, over x >= 0. `prior` is the image that it favours: a number or an array."""
 
-    _kernel = EntropyKernel
+    _binding = EntropyBinding
     prior: Tensor
 
     def __init__(self, weight: float | Tensor, prior: Any = 1) -> None:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts, count, require_finite, require_nonnegative
+from .._checks import broadcasts, count, real_tensor, require_finite, require_nonnegative
 from ..operators import Operator
 from ._base import Term
-from ._kernel import Kernel, Setting
+from ._binding import Binding, Setting
 
 NEGATIVE_COUNTS = (
     "counts cannot be negative: if a background was subtracted, pass the raw counts and give the background to the "
@@ -29,11 +29,17 @@ class DataTerm(Term):
             if array is None and name != "mask":
                 raise TypeError(f"{name} must be a number or an array, not None")
             self._hold(name, array)
-        if self.mask is not None:
-            if bad := count((self.mask != 0) & (self.mask != 1)):
-                raise ValueError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
-            self.mask = self.mask.bool()
         self._check()
+
+    def _hold(self, name: str, value: Any) -> None:
+        if name != "mask" or value is None:
+            return super()._hold(name, value)
+        flags = real_tensor(value, name)
+        if bad := count((flags != 0) & (flags != 1)):
+            raise ValueError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
+        super()._hold(name, value)
+        vars(self).pop(name, None)
+        self._buffers[name] = value if isinstance(value, Tensor) and value.dtype == torch.bool else flags.bool()
 
     def _check(self) -> None:
         data = getattr(self, self._arrays[0])
@@ -49,7 +55,7 @@ class DataTerm(Term):
                     f"the shape {tuple(data.shape)} of {self._arrays[0]}"
                 )
         for name in self._arrays:
-            array = self._live(name)
+            array = self._live(name) if getattr(self, name).ndim else getattr(self, name)
             require_finite(array, name, "mask the entries that should not count")
             if name not in self._signed:
                 require_nonnegative(array, name, NEGATIVE_COUNTS if name == "counts" else "")
@@ -57,7 +63,9 @@ class DataTerm(Term):
     def _live(self, name: str, like: Tensor | None = None) -> Tensor:
         """An array with zeros where it is masked."""
         array = getattr(self, name) if like is None else getattr(self, name).to(like)
-        return array if self.mask is None else torch.where(self.mask.to(array.device), array, 0)
+        if self.mask is None:
+            return array
+        return torch.where(self.mask.cpu() if array.is_cpu and like is None else self.mask.to(array.device), array, 0)
 
     def _counted(self, u: Tensor) -> Tensor:
         return u if self.mask is None else torch.where(self.mask.to(u.device), u, 0)
@@ -66,14 +74,14 @@ class DataTerm(Term):
         return [self._live(name) for name in self._arrays]
 
 
-class DataKernel(Kernel):
+class DataBinding(Binding):
     def __init__(self, term: DataTerm, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         term._require_shape(self.batch + self.output_shape, (0, setting.batch_dims))
         term._check()
 
     def live(self, name: str) -> Tensor:
-        array = self.flat(self.term._live(name), name)
+        array = self.flat(self.term._live(name, self.like), name)
         if array.dtype != getattr(self.term, name).dtype:
             require_finite(array, f"{name}, cast to {array.dtype},")
         return array

@@ -5,67 +5,83 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._vectors import dot
+from .._backends.vocabulary import Entry, equal, larger, log, pick, total
+from .._scalars import on_host, only
 from ..linesearch import Line
 from ..operators import Operator
-from ._kernel import Local, Setting, above_noise, is_noisy
-from ._measured import DataKernel, DataTerm, divergence
-from ._walls import log_line
+from ._binding import Local, Scales, Setting, is_noisy
+from ._measured import DataBinding, DataTerm, divergence
+from ._walls import log_hessian, log_line
 
-FLOOR = 0.01  # of the mean of x: lets a pixel at zero rise again
+FLOOR = 0.01  # of the light that the mean variable gives: lets a pixel at zero rise again
 
 
-class PoissonKernel(DataKernel):
+def _likelihood(u: Entry, offset: Entry, counts: Entry, excess: Entry, counted: Entry, tiny: Entry) -> Entry:
+    slack, linear = u + offset, excess + counted * u
+    # (v − y)/v keeps the digits that 1 − y/v would lose.
+    gradient = pick(equal(counts, 0), counted, linear / slack)
+    # A row beyond the wall must come out as not finite, and a row with no counts as zero.
+    return gradient, total(linear + counts * log(counts / slack + tiny))
+
+
+def _light(magnitude: Entry, sensitivity: Entry) -> Entry:
+    return total(magnitude * sensitivity)
+
+
+def _diagonal(magnitude: Entry, sensitivity: Entry, faintest: Entry, floor: Entry) -> Entry:
+    """Richardson and Lucy's. The floor is a light, which each variable turns into its own units."""
+    return sensitivity / (magnitude + floor / larger(sensitivity, faintest))
+
+
+class PoissonBinding(DataBinding):
     offset: Tensor
 
     def __init__(self, term: "Poisson", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
-        counts, background = self.live("counts"), self.live("background")
-        self.counted = None if term.mask is None else self.flat(term.mask, "mask")
+        counts, background, tiny = self.live("counts"), self.live("background"), self.limits.tiny
         logged = term._logged(counts, background, 1)
         # Rows without a logarithm get an infinite offset, which takes them out of every quotient at no cost.
         self.offset = torch.where(logged, background, torch.inf)
-        self.counts = torch.where(logged, counts, 0)
+        self.counts = counts * logged
         self.excess = background - counts
-        self.photons = self.total(counts)
-        self.tiny = torch.finfo(counts.dtype).tiny
-        self.least = torch.full_like(self.like, self.tiny)
+        photons = self.total(counts)
 
-        counted = torch.ones_like(self.like).expand(counts.shape[-1]) if self.counted is None else self.counted
-        self.unlogged = counted * ~logged
+        counted = self.like.new_ones(counts.shape[-1]) if term.mask is None else self.flat(term.mask, "mask")
+        self.counted = 1 if term.mask is None else counted
         self.sensitivity: Tensor | None = None
         if operator is None or operator._nonnegative is not False:
             sensitivity = self.share.sum(self.back(counted.contiguous()))
             if self.looks_nonnegative(sensitivity):
-                self.sensitivity = sensitivity if operator is None else above_noise(sensitivity)
-                self.flat_level = self.photons / sensitivity.sum(-1, keepdim=True).clamp(min=self.tiny)
-                self.floor = (FLOOR**2 * self.flat_level).clamp(min=self.tiny)
+                self.sensitivity = self.above_noise(sensitivity)
+                whole = sensitivity.sum(-1, keepdim=True).clamp(min=tiny)
+                self.flat_level = photons / whole
+                self.least_light = on_host((FLOOR**2 * photons / self.size).clamp(min=tiny).squeeze(-1))
+                # A pixel that is hardly seen shares the units of the rest, and must not get a huge floor.
+                self.faintest = 0.0 if self.own_units else on_host(whole.squeeze(-1)) / self.size
                 self.row_summed = operator is not None and not operator._is_diagonal
         if self.sensitivity is None:
-            typical = (self.photons + self.total(background)) / self.total(counted).clamp(min=1)
-            self.diagonal = self.fixed_diagonal(counted / (counts + 0.1 * typical).clamp(min=self.tiny**0.5))
-            self.force = self.diagonal.sqrt() * (self.photons / self.size).sqrt()
+            typical = (photons + self.total(background)) / self.total(counted).clamp(min=1)
+            diagonal = self.fixed_diagonal(counted / (counts + 0.1 * typical).clamp(min=tiny**0.5))
+            self.fixed_scales = Scales(diagonal, diagonal.sqrt() * (photons / self.size).sqrt())
 
     def evaluate(self, u: Tensor) -> Local:
-        slack = u + self.offset
-        # A row beyond the wall must come out as not finite, and a row with no counts as zero.
-        logarithms = dot(torch.addcdiv(self.least, self.counts, slack).log_(), self.counts)
-        linear = u + self.excess if self.counted is None else torch.addcmul(self.excess, self.counted, u)
-        # (v − y)/v keeps the digits that 1 − y/v would lose.
-        return Local(linear.sum(-1) + logarithms, torch.addcdiv(self.unlogged, linear, slack))
+        gradient, totals = self.run(
+            _likelihood, u, self.offset, self.counts, self.excess, self.counted, self.limits.tiny
+        )
+        return Local(only(totals), gradient)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        return log_line(u + self.offset, delta, self.counts)
+        return log_line(self.run, u, self.offset, delta, self.counts)
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        slack = u + self.offset
-        return delta / slack * (self.counts / slack)
+        return self.run(log_hessian, u, self.offset, delta, self.counts)
 
-    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
+    def scales(self, magnitude: Tensor, local: Local) -> Scales:
         if self.sensitivity is None:
-            return self.diagonal, self.force
-        floor = torch.add(self.floor, magnitude.sum(-1, keepdim=True), alpha=FLOOR / self.size)
-        return self.sensitivity / (magnitude + floor), self.sensitivity
+            return self.fixed_scales
+        (light,) = self.run_on_x(_light, magnitude, self.sensitivity)()
+        floor = self.least_light + FLOOR * light / self.size
+        return Scales(self.run_on_x(_diagonal, magnitude, self.sensitivity, self.faintest, floor), self.sensitivity)
 
     def level(self) -> Tensor | None:
         return None if self.sensitivity is None else self.flat_level
@@ -94,7 +110,7 @@ class Poisson(DataTerm):
     `mask` is true where a measurement counts.
     """
 
-    _kernel = PoissonKernel
+    _binding = PoissonBinding
     _data = "counts"
 
     def __init__(self, counts: Any, operator: Any = None, background: Any = 0, mask: Any = None) -> None:

@@ -6,111 +6,113 @@ Along a line, a pair's second derivative is a constant over the cube of its deno
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._backends.grid import Grid, Offset
+from .._backends.vocabulary import Entry, larger, peak, pick, smaller, total
 from .._checks import positive_number
-from .._vectors import column
-from ..linesearch import Line, Sample, combine
-from ._grid import Axes, SpatialKernel, SpatialPrior
-from ._kernel import Local
-from ._walls import nearest, rising_and_falling
+from .._scalars import Later, Scalar, only
+from ..linesearch import Line, Sample
+from ._binding import Local
+from ._spatial import SpatialBinding, SpatialPrior
 from ._weights import leading
 
-Index = tuple[Any, ...]
+
+def _neighbours(axes: int) -> list[Offset]:
+    """One end of each kind of touching pair."""
+    return [offset for offset in itertools.product((-1, 0, 1), repeat=axes) if offset > (0,) * axes]
 
 
-def neighbours(axes: Axes) -> Iterator[tuple[Index, Index, float]]:
-    """Each kind of touching pair once: where its two ends lie, and the inverse of their distance."""
-    depth = max((-axis for axis, _ in axes), default=0)
-    ends = {1: slice(1, None), 0: slice(None), -1: slice(None, -1)}
-    for shifts in itertools.product((-1, 0, 1), repeat=len(axes)):
-        if shifts > (0,) * len(axes):
-            along = {axis: shift for (axis, _), shift in zip(axes, shifts, strict=True)}
-            first, second = ([ends[sign * along.get(axis, 0)] for axis in range(-depth, 0)] for sign in (1, -1))
-            distance = math.hypot(*(shift * step for shift, (_, step) in zip(shifts, axes, strict=True)))
-            yield (..., *first), (..., *second), 1 / distance
+def _closeness(spacing: tuple[float, ...]) -> list[float]:
+    offsets = _neighbours(len(spacing))
+    return [1 / math.hypot(*(n * step for n, step in zip(offset, spacing, strict=True))) for offset in offsets]
 
 
-def _quotient(a: Tensor, b: Tensor, eps: float | Tensor, gamma: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The difference of a pair, its denominator, and the one over the other."""
-    difference = a - b
-    denominator = (a + b + eps + gamma * difference.abs()).clamp(min=0)
-    return difference, denominator, difference / denominator
+class _Pair:
+    """A sample and its neighbour at an offset. Where there is none, `inverse` and `ratio` are 0."""
+
+    def __init__(self, x: Entry, grid: Grid, offset: Offset, eps: Entry, gamma: Entry) -> None:
+        self.grid, self.offset, self.here, self.there = grid, offset, x, grid.shifted(x, offset)
+        self.difference = x - self.there
+        denominator = larger(x + self.there + eps + gamma * abs(self.difference), 0)
+        self.inverse = grid.within(1 / denominator, (offset,))
+        self.ratio = self.difference * self.inverse
+
+    def to_both_ends(self, near: Entry, far: Entry) -> Entry:
+        return near + self.grid.shifted(far, tuple(-step for step in self.offset))
 
 
-class RelativeDifferenceKernel(SpatialKernel):
+def _evaluate(x: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry, weight: Entry) -> Entry:
+    value = gradient = diagonal = 0
+    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
+        pair = _Pair(x, grid, offset, eps, gamma)
+        ratio, spared = pair.ratio, 1 - gamma * abs(pair.ratio)
+        value += share * (pair.difference * ratio)
+        gradient += (share * weight) * pair.to_both_ends((1 + spared - ratio) * ratio, (-1 - spared - ratio) * ratio)
+        # One stiffness for both ends: the true one vanishes at the bright end of an edge.
+        diagonal += (2 * share * weight) * pair.to_both_ends(*[spared * spared * pair.inverse] * 2)
+    return gradient, diagonal, total(value)
+
+
+def _along(x: Entry, delta: Entry, step: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry) -> Entry:
+    """The slope, half the curvatures behind and ahead, and the fastest fall of a denominator."""
+    slope = behind = ahead = lowest = 0
+    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
+        pair, other = _Pair(x + step * delta, grid, offset, eps, gamma), grid.shifted(delta, offset)
+        apart = delta - other
+        growth = delta + other + gamma * pick(pair.ratio < 0, -apart, pick(pair.ratio > 0, apart, 0))
+        bend, rate = apart - pair.ratio * growth, growth * pair.inverse
+        stiffness = share * (bend * pair.inverse * bend)
+        falling = pick(rate < 0, stiffness, 0)
+        slope += share * ((bend + apart) * pair.ratio)
+        behind, ahead, lowest = behind + (stiffness - falling), ahead + falling, smaller(rate, lowest)
+    return total(slope), total(behind), total(ahead), peak(-lowest)
+
+
+def _hessian(
+    x: Entry, delta: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry, weight: Entry
+) -> Entry:
+    product = 0
+    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
+        pair = _Pair(x, grid, offset, eps, gamma)
+        near, far = (2 * pair.there + eps) * pair.inverse, (2 * pair.here + eps) * pair.inverse
+        bend = (near * delta - far * grid.shifted(delta, offset)) * pair.inverse
+        product += (2 * share * weight) * pair.to_both_ends(near * bend, -far * bend)
+    return product
+
+
+class RelativeDifferenceBinding(SpatialBinding):
     def retune(self) -> None:
         super().retune()
-        self.eps = self.width("eps")
-        self.gamma = torch.full_like(self.like, positive_number(self.term.gamma, "gamma", zero_allowed=True))
-        self.pairs = list(neighbours(self.axes))
+        eps, gamma = positive_number(self.term.eps, "eps"), positive_number(self.term.gamma, "gamma", zero_allowed=True)
+        self.pairs = self.grid, _closeness(self.spacing), eps, gamma
 
     def evaluate(self, u: Tensor) -> Local:
-        x = self.shaped(u)
-        value, gradient, diagonal = u.new_zeros(self.batch), torch.zeros_like(x), torch.zeros_like(x)
-        for first, second, closeness in self.pairs:
-            difference, denominator, ratio = _quotient(x[first], x[second], self.eps, self.gamma)
-            value = value + closeness * self._rows(difference.mul_(ratio)).sum(-1)
-            opposed, shared = self._derivatives(ratio)
-            gradient[first].add_(opposed - shared, alpha=closeness)
-            gradient[second].sub_(opposed.add_(shared), alpha=closeness)
-            # One stiffness for both ends: the true one vanishes at the bright end of an edge.
-            stiffness = (1 - self.gamma * ratio.abs_()).square_().div_(denominator)
-            diagonal[first].add_(stiffness, alpha=2 * closeness)
-            diagonal[second].add_(stiffness, alpha=2 * closeness)
-        weight = column(self.weight)
-        return Local(self.weight * value, gradient.reshape(u.shape) * weight, diagonal.reshape(u.shape) * weight)
+        gradient, diagonal, totals = self.run(_evaluate, u, *self.pairs, self.weight)
+        return Local(only(totals, self.weight), gradient, diagonal)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        change = self.shaped(delta)
+        first = self.run(_along, u, delta, 0.0, *self.pairs)
 
-        def measure(x: Tensor) -> Sample:
-            samples = [Sample(*(u.new_zeros(self.batch),) * 4)]
-            for first, second, closeness in self.pairs:
-                _, denominator, ratio = _quotient(x[first], x[second], self.eps, self.gamma)
-                apart, together = change[first] - change[second], change[first] + change[second]
-                growth = torch.addcmul(together, ratio.sign().mul_(self.gamma), apart)
-                bend = torch.addcmul(apart, ratio, growth, value=-1)
-                slope = self._rows((bend + apart).mul_(ratio)).sum(-1)
-                rate = self._rows(growth.div_(denominator))
-                behind, ahead = rising_and_falling(self._rows((bend / denominator).mul_(bend)), rate)
-                weight = closeness * self.weight
-                samples.append(Sample(weight * slope, 2 * weight * behind, 2 * weight * ahead, 1.5 * nearest(rate)))
-            return combine(samples)
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+            totals = first if step is None else self.run(_along, u, delta, step, *self.pairs)
 
-        start = measure(self.shaped(u))
+            def read() -> Sample:
+                (slope, behind, ahead, fastest), weight = totals(), self.weight
+                rise = weight * (slope - first()[0])
+                return Sample(rise, 2 * weight * behind, 2 * weight * ahead, 1.5 * fastest, reversible=False)
 
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
-            here = start if step is None else measure(self.shaped(torch.addcmul(u, column(step), delta)))
-            assert here.rise is not None and start.rise is not None
-            return Sample(here.rise - start.rise, here.curvature, here.ahead, here.nearness, reversible=False)
+            return read
 
         return sample
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        x, change = self.shaped(u), self.shaped(delta)
-        product = torch.zeros_like(change)
-        for first, second, closeness in self.pairs:
-            _, denominator, _ = _quotient(x[first], x[second], self.eps, self.gamma)
-            left, right = (2 * x[second] + self.eps) / denominator, (2 * x[first] + self.eps) / denominator
-            bend = (left * change[first] - right * change[second]) / denominator
-            product[first].add_(left * bend, alpha=2 * closeness)
-            product[second].sub_(right * bend, alpha=2 * closeness)
-        return product.reshape(delta.shape) * column(self.weight)
+        return self.run(_hessian, u, delta, *self.pairs, self.weight)
 
     def why_infeasible(self, u: Tensor) -> str:
         return "RelativeDifference is not finite at the start, since x is negative; pass bounds=(0, None)"
-
-    def _derivatives(self, ratio: Tensor) -> tuple[Tensor, Tensor]:
-        """A pair's derivative with respect to its difference, and minus that with respect to its sum."""
-        return (2 - self.gamma * ratio.abs()).mul_(ratio), ratio * ratio
-
-    def _rows(self, values: Tensor) -> Tensor:
-        return values.reshape(*self.batch, -1)
 
 
 class RelativeDifference(SpatialPrior):
@@ -119,7 +121,7 @@ class RelativeDifference(SpatialPrior):
     wⱼₖ is the inverse of their distance. `dims` and `spacing` are as in `TotalVariation`.
     """
 
-    _kernel = RelativeDifferenceKernel
+    _binding = RelativeDifferenceBinding
     _tunable = ("weight", "eps", "gamma")
 
     def __init__(
@@ -130,8 +132,8 @@ class RelativeDifference(SpatialPrior):
         self.gamma = positive_number(gamma, "gamma", zero_allowed=True)
 
     def value(self, u: Tensor) -> Tensor:
-        rows = u * 0
-        for first, second, closeness in neighbours(self._axes(u.shape)):
-            difference, _, ratio = _quotient(u[first], u[second], self.eps, self.gamma)
-            rows[first] += closeness * difference * ratio
+        (grid, spacing), rows = self._sampling(u.shape), u * 0
+        for offset, share in zip(_neighbours(len(spacing)), _closeness(spacing), strict=True):
+            pair = _Pair(u, grid, offset, self.eps, self.gamma)
+            rows = rows + share * pair.difference * pair.ratio
         return leading(self.weight, u) * rows

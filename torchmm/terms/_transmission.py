@@ -9,91 +9,100 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._vectors import column, dot
+from .._backends.vocabulary import Entry, exp, larger, log, peak, smaller, total
+from .._scalars import Later, Scalar, only, then
 from ..linesearch import Line, Sample
 from ..operators import Operator
-from ._kernel import Local, Setting
-from ._measured import DataKernel, DataTerm, divergence
-from ._walls import nearest, rising_and_falling
+from ._binding import Local, Scales, Setting
+from ._measured import DataBinding, DataTerm, divergence
 
 
-class TransmissionKernel(DataKernel):
+def _without_dark(u: Entry, counts: Entry, blank: Entry, log_ratio: Entry) -> Entry:
+    gradient = counts - blank * exp(-u)
+    return gradient, total((u + log_ratio) * counts - gradient)
+
+
+def _with_dark(u: Entry, counts: Entry, blank: Entry, dark: Entry, tiny: Entry) -> Entry:
+    beam = blank * exp(-u)
+    ratio = counts / larger(beam + dark, tiny)
+    return (ratio - 1) * beam, total(counts * log(ratio + tiny) + (beam + dark - counts))
+
+
+def _along(u: Entry, delta: Entry, step: Entry, data: list[Entry], tiny: Entry) -> Entry:
+    """The rise, the curvatures behind and ahead, and the fastest rate of brightening."""
+    counts, blank, dark, measured, expected = data
+    here = u + step * delta
+    first, beam = blank * exp(-u), blank * exp(-here)
+    rise = first - beam
+    if dark is not None:
+        rise = rise + counts * (beam / larger(beam + dark, tiny) - first / larger(first + dark, tiny))
+    # A row far darker than its data may brighten by that much before its curvature matters.
+    dimming, brightening = larger(delta, 0), smaller(delta, 0) / (larger(here - measured, 0) * 0.5 + 1)
+    ahead = larger(beam, expected) * brightening * brightening
+    return total(rise * delta), total(beam * dimming * dimming), total(ahead), peak(-brightening)
+
+
+def _sample(rise: Scalar, behind: Scalar, ahead: Scalar, fastest: Scalar) -> Sample:
+    return Sample(rise, behind, ahead, 0.5 * fastest, reversible=False)
+
+
+def _hessian(u: Entry, delta: Entry, counts: Entry, blank: Entry, dark: Entry | None, tiny: Entry) -> Entry:
+    beam = blank * exp(-u)
+    if dark is None:
+        return beam * delta
+    mean = larger(beam + dark, tiny)
+    return beam * (1 - counts / mean * (dark / mean)) * delta
+
+
+class TransmissionBinding(DataBinding):
     def __init__(self, term: "Transmission", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
-        self.counts, self.blank, self.dark = self.live("counts"), self.live("blank"), self.live("dark")
-        if blind := int(((self.blank + self.dark == 0) & (self.counts > 0)).sum()):
+        counts, blank, dark = self.live("counts"), self.live("blank"), self.live("dark")
+        if blind := int(((blank + dark == 0) & (counts > 0)).sum()):
             raise ValueError(
                 f"no image explains the counts in {blind} rows of Transmission, where blank and dark are zero; "
                 "mask those rows"
             )
-        self.tiny = torch.finfo(self.like.dtype).tiny
-        has_dark = bool(self.share.max(self.dark.max()) > 0)
-        lit = self.blank > 0
-        # Unlit rows are constant; a unit dark level keeps their quotients finite.
-        self.floor = torch.where(self.blank + self.dark > 0, self.dark, 1) if has_dark else None
-        typical = self.total(self.counts) / self.total(lit.to(self.like.dtype)).clamp(min=1)
-        typical = torch.where(typical > 0, typical, self.share.max(self.blank.amax(-1, keepdim=True)))
-        expected = torch.maximum(self.counts - self.dark, 1e-3 * typical) * lit
-        self.measured = torch.where(lit, (self.blank / expected).log(), 0)  # the u that would fit each row
-        self.log_ratio = torch.where(self.counts > 0, (self.counts / self.blank).log(), 0)
-        weights = expected * (expected / (expected + self.dark).clamp(min=self.tiny))
-        self.diagonal = self.fixed_diagonal(weights)
-        self.force = (self.diagonal / self.size).sqrt() * self.total(weights).sqrt()
+        self.counts, self.blank, self.tiny, lit = counts.contiguous(), blank.contiguous(), self.limits.tiny, blank > 0
+        self.dark = dark.contiguous() if self.share.max(dark.max()) > 0 else None
+        typical = self.total(counts) / self.total(lit.to(self.like.dtype)).clamp(min=1)
+        typical = torch.where(typical > 0, typical, self.share.max(blank.amax(-1, keepdim=True)))
+        self.expected = expected = torch.maximum(counts - dark, 1e-3 * typical) * lit
+        self.measured = torch.where(lit, (blank / expected).log(), 0)  # the u that would fit each row
+        self.log_ratio = torch.where(counts > 0, (counts / blank).log(), 0) if self.dark is None else None
+        weights = expected * (expected / (expected + dark).clamp(min=self.tiny))
+        diagonal = self.fixed_diagonal(weights)
+        self.fixed_scales = Scales(diagonal, (diagonal / self.size).sqrt() * self.total(weights).sqrt())
 
     def evaluate(self, u: Tensor) -> Local:
-        beam = self._beam(u)
-        if self.floor is None:
-            rows = (u + self.log_ratio).mul_(self.counts)
-            gradient = self.counts - beam
-            return Local(rows.sub_(gradient).sum(-1), gradient)
-        ratio = self.counts / (beam + self.floor).clamp_(min=self.tiny)
-        rows = ratio.add(self.tiny).log_().mul_(self.counts).add_(beam + self.dark - self.counts)
-        return Local(rows.sum(-1), ratio.sub_(1).mul_(beam))
+        if self.dark is None:
+            gradient, totals = self.run(_without_dark, u, self.counts, self.blank, self.log_ratio)
+        else:
+            gradient, totals = self.run(_with_dark, u, self.counts, self.blank, self.dark, self.tiny)
+        return Local(only(totals), gradient)
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
-        first = self._beam(u)
-        first_gradient = self._gradient(first)
+        data = [self.counts, self.blank, self.dark, self.measured, self.expected]
 
-        def sample(step: Tensor | None, both_ways: bool) -> Sample:
-            here = u if step is None else torch.addcmul(u, column(step), delta)
-            beam = first if step is None else self._beam(here)
-            rise = None if step is None else dot(self._gradient(beam) - first_gradient, delta)
-            # A row far darker than its data may brighten by that much before its curvature matters.
-            spare = (here - self.measured).clamp_(min=0)
-            rate = delta / (spare * 0.5 + 1)
-            peak = torch.minimum(here, self.measured).neg_().exp_().mul_(self.blank)
-            _, ahead = rising_and_falling(peak.mul_(rate).mul_(rate), rate)
-            behind = torch.relu(delta)
-            return Sample(rise, dot(beam * behind, behind), ahead, 0.5 * nearest(rate), reversible=False)
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+            return then(self.run(_along, u, delta, 0.0 if step is None else step, data, self.tiny), _sample)
 
         return sample
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        beam = self._beam(u)
-        if self.floor is None:
-            return beam * delta
-        mean = (beam + self.floor).clamp_(min=self.tiny)
-        return beam * (1 - self.counts / mean * (self.dark / mean)) * delta
+        return self.run(_hessian, u, delta, self.counts, self.blank, self.dark, self.tiny)
 
-    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
-        return self.diagonal, self.force
+    def scales(self, magnitude: Tensor, local: Local) -> Scales:
+        return self.fixed_scales
 
     def off_plateau(self, u: Tensor) -> Tensor | None:
         """Behind an opaque start the detector sees only the dark level, whatever x does."""
-        if self.floor is None:
+        if self.dark is None:
             return None
         crossed = (self.blank > 0) & (u > 0)
         opaque = self.total((crossed & (u > self.measured + 7)).to(u)) > 0.5 * self.total(crossed.to(u))
         factor = self.total(self.measured.clamp(min=0) * crossed) / self.total(u * crossed)
         return torch.where(opaque, factor, 1) if opaque.any() else None
-
-    def _beam(self, u: Tensor) -> Tensor:
-        return u.neg().exp_().mul_(self.blank)
-
-    def _gradient(self, beam: Tensor) -> Tensor:
-        if self.floor is None:
-            return self.counts - beam
-        return (beam / (beam + self.floor).clamp_(min=self.tiny)).mul_(self.counts).sub_(beam)
 
 
 class Transmission(DataTerm):
@@ -102,7 +111,7 @@ class Transmission(DataTerm):
     `blank` is what the detector gets with no object, less `dark`. `mask` is true where a measurement counts.
     """
 
-    _kernel = TransmissionKernel
+    _binding = TransmissionBinding
     _data = "counts"
 
     def __init__(self, counts: Any, operator: Any, blank: Any, dark: Any = 0, mask: Any = None) -> None:

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from .._checks import positive_number, real_tensor, require_finite, require_nonnegative
-from ._kernel import Kernel
+from .._scalars import Scalar, on_host
+from ._binding import Binding
 
 
 def checked_weight(weight: Any, name: str = "weight", zero_allowed: bool = True) -> float | Tensor:
@@ -21,18 +22,18 @@ def checked_weight(weight: Any, name: str = "weight", zero_allowed: bool = True)
     return weight if isinstance(weight, Tensor) else values
 
 
-def per_problem(weight: Any, name: str, kernel: Kernel, zero_allowed: bool = True) -> Tensor:
+def per_problem(weight: Any, name: str, binding: Binding, zero_allowed: bool = True) -> Scalar:
     weight = checked_weight(weight, name, zero_allowed)
     if not isinstance(weight, Tensor):
-        return torch.full_like(kernel.like, weight)
+        return np.float64(weight)
     if weight.numel() == 1:
         weight = weight.reshape(())
-    elif weight.shape != kernel.batch:
+    elif weight.shape != binding.batch:
         raise ValueError(
-            f"{name} of {kernel.name} has shape {tuple(weight.shape)}; it must be one number, or one for each "
-            f"problem of the batch, whose shape is {tuple(kernel.batch)}"
+            f"{name} of {binding.name} has shape {tuple(weight.shape)}; it must be one number, or one for each "
+            f"problem of the batch, whose shape is {tuple(binding.batch)}"
         )
-    return weight.detach().to(kernel.like, copy=True)
+    return on_host(weight)
 
 
 def leading(weight: float | Tensor, like: Tensor) -> float | Tensor:

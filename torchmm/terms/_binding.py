@@ -1,15 +1,19 @@
-"""A kernel is a term bound to one parameter's shape, dtype and device: the form in which the optimizer uses it.
+"""A binding is a term tied to one parameter's shape, dtype and device: the form in which the optimizer uses it.
 
-Its vectors are flat, (*batch, n). Methods that never touch the operator are pure elementwise work, open to fusion.
+Its vectors are flat, (*batch, n), and its mathematics is in formulas, which the back end runs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Size, Tensor
 
+from .._backends.tensors import Backend
+from .._backends.vocabulary import Entry, peak
 from .._checks import broadcasts
+from .._scalars import Later, Scalar, as_tensor, only, then
 from .._vectors import normal_probes
 from ..linesearch import Line
 from ..operators import Convolution, Operator
@@ -29,6 +33,13 @@ class Share:
     def max(self, values: Tensor) -> Tensor:
         return values
 
+    def added(self, numbers: Scalar) -> Scalar:
+        return numbers
+
+    def agreed(self, numbers: Scalar) -> Scalar:
+        """The largest over the ranks, so that all take the same turns."""
+        return numbers
+
     def line(self, line: Line) -> Line:
         return line
 
@@ -42,21 +53,25 @@ class Setting(NamedTuple):
     x: Tensor  # in the parameter's shape
     batch_dims: int
     share: Share = Share()
-    substitutes: Mapping[type["Kernel"], type["Kernel"]] = {}  # kernels to use in place of the terms' own
+    backend: Backend | None = None  # by default torch's
 
 
 class Local(NamedTuple):
     """A term at one point. `evaluate` gives it with respect to u, and `pull` with respect to x."""
 
-    value: Tensor
+    value: Later[Scalar]
     gradient: Tensor
     curvature: Tensor | None = None  # a diagonal, for terms whose `scales` need one
 
 
-class Kernel:
+class Scales(NamedTuple):
+    diagonal: Tensor  # stands for the Hessian
+    force: Entry | None = None  # the size of what cancels in the gradient, if the term can tell
+
+
+class Binding:
     """The base holds the operator's side of the work; a subclass adds the function of u."""
 
-    fusable = True
     offset: Tensor | None = None  # the domain is u + offset > 0; inf in rows that set no wall
     steep = False  # whether the curvature is unbounded near that wall
     lowest: float | None = None  # a lower bound on x that keeps the arithmetic in range
@@ -79,6 +94,11 @@ class Kernel:
                     f"shape {tuple(self.shape)}" + (f" after its {len(self.batch)} batch_dims" if self.batch else "")
                 )
             self.output_shape = self.shape[:extra] + operator.output_shape
+        self.backend = setting.backend or Backend(self.like, self.batch)
+        self.run, self.run_on_x = partial(self.backend.run, self.output_shape), partial(self.backend.run, self.shape)
+        self.limits = torch.finfo(self.like.dtype)
+        # Behind a matrix each variable may have units of its own, and a small column is no mere round-off.
+        self.own_units = operator is not None and not self.noisy and not operator._is_projector
         self._row_sums: Tensor | None = None
         self._row_squares: Tensor | None = None
 
@@ -98,10 +118,10 @@ class Kernel:
         """The exact Hessian in u, times delta. Delta may have one more leading axis."""
         raise NotImplementedError
 
-    def scales(self, magnitude: Tensor, local: Local) -> tuple[Tensor, Tensor | None]:
-        """Given |x|: a diagonal that stands for the Hessian, and the size of the forces within the gradient."""
+    def scales(self, magnitude: Tensor, local: Local) -> Scales:
+        """`magnitude` is |x|."""
         assert local.curvature is not None
-        return local.curvature, None
+        return Scales(local.curvature)
 
     def stand_at(self, x: Tensor) -> None:
         """Note the x from which the next line starts."""
@@ -120,11 +140,11 @@ class Kernel:
     def why_infeasible(self, u: Tensor) -> str:
         return f"{self.name} is not finite at the start"
 
-    def drift(self, u: Tensor, fresh: Tensor) -> Tensor:
+    def drift(self, u: Tensor, fresh: Tensor) -> Later[Scalar]:
         """By what factor u, carried along since it was `fresh`, has lost relative accuracy."""
         if self.offset is not None:
-            return (fresh - u).div_(u + self.offset).amax(-1)
-        return fresh.abs().amax(-1) / u.abs().amax(-1)
+            return only(self.run(_fall, u, fresh, self.offset))
+        return then(self.run(_peaks, u, fresh), lambda now, before: before / now)
 
     def project(self, x: Tensor) -> Tensor:
         return x if self.operator is None else _flatly(self.operator._matvec, x, self.shape)
@@ -141,8 +161,8 @@ class Kernel:
     def pull(self, local: Local) -> Local:
         value, gradient, curvature = local.value, self.back(local.gradient), local.curvature
         if not self.share.whole:
-            both = self.share.sum(torch.cat([gradient, value.unsqueeze(-1)], -1))
-            value, gradient = both[..., -1], both[..., :-1]
+            both = self.share.sum(torch.cat([gradient, as_tensor(value(), self.like).unsqueeze(-1)], -1))
+            value, gradient = only(self.backend.read(both[..., -1])), both[..., :-1]
         return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)))
 
     def gram(self, weights: Tensor) -> Tensor:
@@ -168,13 +188,18 @@ class Kernel:
                 sums = self.share.sum(self.back(weights * self._row_sums))
                 if self.looks_nonnegative(sums):
                     self.row_summed = not self.operator._is_diagonal
-                    return above_noise(sums)
+                    return self.above_noise(self._sums_in_own_units(weights) if self.own_units else sums)
         diagonal = self._exact_gram(weights)
         if diagonal is None:
             probes = normal_probes(PROBES, weights.shape[-1], self.like)
             columns = torch.stack([self.back(weights.sqrt() * probe) for probe in probes]).square().mean(0)
             diagonal = columns + columns.mean(-1, keepdim=True)  # so few probes can come out near zero by chance
-        return above_noise(self.share.sum(diagonal), power=2)
+        return self.above_noise(self.share.sum(diagonal), power=2)
+
+    def above_noise(self, sums: Tensor, power: int = 1) -> Tensor:
+        """Lift what is lost in an operator's round-off, as at a pixel that nothing sees."""
+        noise = (32 * self.limits.eps) ** power * sums.amax(-1, keepdim=True)
+        return torch.where(sums > 0, sums, noise) if self.own_units else torch.maximum(sums, noise)
 
     def looks_nonnegative(self, sums: Tensor) -> bool:
         """Whether these row or column sums could be those of an A >= 0, on every rank."""
@@ -196,15 +221,16 @@ class Kernel:
         """The sum over all rows on all ranks, as a column."""
         return self.share.sum(values.sum(-1, keepdim=True))
 
+    def _sums_in_own_units(self, weights: Tensor) -> Tensor:
+        """The row sums with each variable measured so that its column of A sums to one."""
+        columns = self.share.sum(self.back(self.like.new_ones(self.output_shape.numel())))
+        units = columns.reciprocal().nan_to_num(0.0, 0.0, 0.0)
+        return self.share.sum(self.back(weights * self.project(units))) * columns
+
     def _exact_gram(self, weights: Tensor) -> Tensor | None:
         assert self.operator is not None
         diagonal = self.operator._gram_diagonal(weights.reshape(weights.shape[:-1] + self.output_shape))
         return None if diagonal is None else diagonal.reshape(*weights.shape[:-1], -1)
-
-
-def is_builtin(operator: Operator | None) -> bool:
-    """Whether a product runs only our own code."""
-    return operator is None or all(isinstance(part, Builtin) for part in operator.modules())
 
 
 def is_noisy(operator: Operator | None) -> bool:
@@ -213,11 +239,14 @@ def is_noisy(operator: Operator | None) -> bool:
     return any(isinstance(part, Convolution) or not isinstance(part, Builtin) for part in parts)
 
 
-def above_noise(sums: Tensor, power: int = 1) -> Tensor:
-    """Lift what is lost in an operator's round-off, as at a pixel that nothing sees."""
-    return torch.maximum(sums, (32 * torch.finfo(sums.dtype).eps) ** power * sums.amax(-1, keepdim=True))
+def _fall(u: Entry, fresh: Entry, offset: Entry) -> Entry:
+    return peak((fresh - u) / (u + offset))
 
 
-def _flatly(product: Any, vector: Tensor, shape: Size) -> Tensor:
+def _peaks(u: Entry, fresh: Entry) -> Entry:
+    return peak(abs(u)), peak(abs(fresh))
+
+
+def _flatly(product: Callable[[Tensor], Tensor], vector: Tensor, shape: Size) -> Tensor:
     lead = vector.shape[:-1]
     return product(vector.reshape(lead + shape)).reshape(*lead, -1)

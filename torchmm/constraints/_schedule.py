@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from ._checks import positive_number, real_tensor, require_finite
-from ._engine.solver import Solver
-from ._scalars import finite
-from .directions import Newton
-from .operators import Operator, as_operator
-from .optimizer import MM
-from .terms import LogBarrier
+from .._backends.vocabulary import finite
+from .._checks import positive_number, real_tensor, require_finite
+from .._engine.solver import Solver
+from ..directions import Newton
+from ..operators import Operator, as_operator
+from ..optimizer import MM
+from ..terms import LogBarrier
 
 FAR_PATIENCE = 15  # iterations that x may go on running away
 
@@ -65,7 +65,7 @@ class BarrierSchedule:
         solver = self.optimizer._solver
         if solver is None:
             return math.inf
-        return sum(float(k.term.mu) * float(k.total(k.weights).sum()) for _, k in self._kernels(solver))
+        return sum(float(k.term.mu) * float(k.total(k.weights).sum()) for _, k in self._bindings(solver))
 
     def step(self) -> None:
         """Lower μ if the optimizer's last step brought x near the path."""
@@ -73,9 +73,9 @@ class BarrierSchedule:
         if self.finished or solver is None or solver.point is None:
             return
         at, reason = solver.monitor.at, solver.monitor.reason
-        if reason == "running" and at["iteration"] == track["iteration"]:
+        if reason == "running" and at.iteration == track["iteration"]:
             return
-        track["iteration"] = int(at["iteration"])
+        track["iteration"] = int(at.iteration)
         if reason == "unbounded" or self._runs_away(solver, reason):
             self.reason = "unbounded"
         elif reason == "stalled":
@@ -96,27 +96,27 @@ class BarrierSchedule:
             barrier.mu = mu
         self.reason, self._track = state_dict["reason"], dict(state_dict["track"])
 
-    def _kernels(self, solver: Solver) -> list[tuple[int, Any]]:
-        return [(number, k) for number, (_, k) in enumerate(solver.objective.kernels) if k.term in self.barriers]
+    def _bindings(self, solver: Solver) -> list[tuple[int, Any]]:
+        return [(number, k) for number, (_, k) in enumerate(solver.objective.bindings) if k.term in self.barriers]
 
     def _is_centred(self, solver: Solver) -> bool:
         at = solver.monitor.at
         if isinstance(solver.iteration.direction, Newton):  # its slope is the squared Newton decrement
-            return bool(0 < -at["slope"] <= 0.05 * min(float(barrier.mu) for barrier in self.barriers))
-        return bool(at["age"] > 1 and at["residual"] <= min(1e-3, 0.03 * self._track["error"]))
+            return bool(0 < -at.slope <= 0.05 * min(float(barrier.mu) for barrier in self.barriers))
+        return bool(at.age > 1 and at.residual <= min(1e-3, 0.03 * self._track["error"]))
 
     def _arrive(self, solver: Solver) -> None:
         """At a point of the path: finish, or lower μ."""
         assert solver.point is not None
         track, x, objective = self._track, solver.point.x, solver.objective
-        arguments = objective.arguments(x, solver.point.images)
+        arguments = objective.arguments(*solver.point.place)
         slacks, pressure = [], 0.0
-        for number, kernel in self._kernels(solver):
-            slack = arguments[number] + kernel.offset
+        for number, binding in self._bindings(solver):
+            slack = arguments[number] + binding.offset
             slacks.append(slack)
             # On the path this is the objective's gradient, and with x it sets the scale of the gap.
-            push = kernel.share.sum(kernel.back(kernel.strength / slack))
-            pressure += float((push * objective.space.block(x, objective.kernels[number][0])).abs().sum())
+            push = binding.share.sum(binding.back(binding.strength / slack))
+            pressure += float((push * objective.space.block(x, objective.bindings[number][0])).abs().sum())
         slack, extent = torch.cat(slacks), float(x.abs().max())
         first_slack, first_size = track.setdefault("slack", slack).to(x), track.setdefault("size", extent)
 
@@ -140,8 +140,8 @@ class BarrierSchedule:
         """Whether x is far beyond every constraint's scale and F keeps falling in proportion."""
         assert solver.point is not None
         track, at = self._track, solver.monitor.at
-        scale = track.setdefault("scale", float(at["first_extent"]) or float(at["extent"]))
-        far = at["extent"] > scale * max(1e5, self._eps**-0.5)
-        escaping = far and solver.iteration.escaping(solver.point) > 0.1 * (at["first_value"] - at["value"]) > 0
+        scale = track.setdefault("scale", float(at.first_extent) or float(at.extent))
+        far = at.extent > scale * max(1e5, self._eps**-0.5)
+        escaping = far and solver.iteration.escaping(solver.point) > 0.1 * (at.first_value - at.value) > 0
         track["far"] = track["far"] + 1 if escaping else 0
         return track["far"] > FAR_PATIENCE or bool(far and reason == "stalled" and track["lowered"] == 1)

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import require_finite
-from ._engine.box import checked_bounds
-from ._engine.options import as_direction
+from .._checks import require_finite
+from .._engine.box import checked_bounds
+from .._engine.options import as_direction
+from .._vectors import norm
+from ..directions import Newton, TruncatedNewton
+from ..optimizer import MM
+from ..terms import Term
 from ._interior import DENSE_LIMIT, Rows, as_barriers, box_as_barriers, extent_of, interior_point, leash, rows_of
-from ._vectors import norm
-from .constraints import BarrierSchedule, Inequality
-from .directions import Newton, TruncatedNewton
-from .optimizer import MM
-from .terms import Term
+from ._schedule import BarrierSchedule, Inequality
 
 
 def barrier_path(
@@ -29,6 +29,8 @@ def barrier_path(
     """Move x strictly inside the constraints, and return a schedule whose optimizer is ready to go from there."""
     if options.get("batch_dims"):
         raise ValueError("constraints do not work with batch_dims; solve the problems one at a time")
+    if x.is_complex():
+        raise TypeError("constraints need a real x0")
     start = x.detach()
     require_finite(start, "x0")
     large = "lbfgs" if terms else "truncated-newton"

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._scalars import finite
-from ._vectors import normal_probes
-from .constraints import BarrierSchedule, Inequality
-from .operators import Diagonal, LinearMap
-from .optimizer import MM
-from .terms import LogBarrier, Term
-from .terms._kernel import Kernel, Setting
+from .._backends.vocabulary import finite
+from .._scalars import as_tensor
+from .._vectors import norm, normal_probes
+from ..operators import Diagonal, LinearMap
+from ..optimizer import MM
+from ..terms import LogBarrier, Term
+from ..terms._binding import Binding, Setting
+from ._schedule import BarrierSchedule, Inequality
 
 DENSE_LIMIT = 1000  # variables up to which Newton's direction is the default
 LEASH = 1000  # how many times the problem's size a variable that nothing holds may wander
@@ -21,26 +22,26 @@ LEASH = 1000  # how many times the problem's size a variable that nothing holds 
 class Rows(NamedTuple):
     """A set of inequalities, bound to x. Rows that do not apply have an infinite offset."""
 
-    kernel: Kernel
+    binding: Binding
     offset: Tensor
     lengths: Tensor  # of the operator's rows, roughly
 
     def distance(self, x: Tensor) -> Tensor:
         """How far inside each row x lies, in the units of x."""
-        return (self.kernel.project(x.flatten()) + self.offset) / self.lengths
+        return (self.binding.project(x.flatten()) + self.offset) / self.lengths
 
 
 def rows_of(term: Term, x: Tensor) -> Rows | None:
-    kernel = term._bind(Setting(x, 0))
-    if kernel.offset is None:
+    binding = term._bind(Setting(x, 0))
+    if binding.offset is None:
         return None
-    lengths = torch.ones_like(kernel.offset)
-    if kernel.operator is not None:
-        lengths = kernel.project(normal_probes(8, kernel.size, x)).double().square().mean(0).sqrt().to(x)
+    lengths = torch.ones_like(binding.offset)
+    if binding.operator is not None:
+        lengths = as_tensor(norm(binding.project(normal_probes(8, binding.size, x)).T) / 8**0.5, x)
     empty = lengths == 0
-    if blind := int((empty & (kernel.offset < 0)).sum()):
+    if blind := int((empty & (binding.offset < 0)).sum()):
         raise ValueError(f"the constraints cannot be met: {blind} rows are all zero and have a negative offset")
-    return Rows(kernel, torch.where(empty, torch.inf, kernel.offset), torch.where(empty, 1, lengths))
+    return Rows(binding, torch.where(empty, torch.inf, binding.offset), torch.where(empty, 1, lengths))
 
 
 def as_barriers(constraints: Sequence[Inequality]) -> list[LogBarrier]:
@@ -66,7 +67,7 @@ def extent_of(rows: Sequence[Rows], x: Tensor) -> float:
 
 def leash(barrier: LogBarrier, rows: Rows, x: Tensor, extent: float) -> None:
     """Make the barrier one whose path exists: all-zero rows dropped, and no slack free to grow for ever."""
-    shape = rows.kernel.output_shape
+    shape = rows.binding.output_shape
     barrier.weights = rows.offset.isfinite().to(x).reshape(shape)
     barrier._leash = LEASH * rows.lengths * (finite(rows.distance(x)).abs() + extent)
 
@@ -81,12 +82,12 @@ def interior_point(rows: Sequence[Rows], x: Tensor, pinned: tuple[Tensor, Tensor
     sizes = [len(one.offset) for one in rows]
 
     def forward(z: Tensor) -> Tensor:
-        relaxed = [one.kernel.project(z[..., :-1]) / one.lengths for one in rows]
+        relaxed = [one.binding.project(z[..., :-1]) / one.lengths for one in rows]
         return torch.cat([*relaxed, torch.zeros_like(z[..., -1:])], -1) + z[..., -1:]
 
     def adjoint(y: Tensor) -> Tensor:
         parts = [
-            one.kernel.back(part / one.lengths) for one, part in zip(rows, y[..., :-1].split(sizes, -1), strict=True)
+            one.binding.back(part / one.lengths) for one, part in zip(rows, y[..., :-1].split(sizes, -1), strict=True)
         ]
         return torch.cat([sum(parts[1:], parts[0]), y.sum(-1, keepdim=True)], -1)
 

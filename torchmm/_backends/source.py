@@ -1,0 +1,94 @@
+"""A program as a Python function of tensors. Where torch does two operations in one launch, it uses that."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._vectors import dot
+from .grid import Grid
+from .tracing import Program
+from .vocabulary import ON_TENSORS, Entry, Symbol, is_uniform
+
+Function = Callable[..., tuple[list[Tensor], list[Tensor]]]
+
+
+def as_function(program: Program, numbers_are_tensors: bool) -> Function:
+    """It takes (vectors, weights, numbers, shape) and returns the outputs and the totals; a peak may be negated."""
+    writer = _Writer(program, numbers_are_tensors)
+    outputs = [writer.name(one) for one in program.outputs]
+    totals = [writer.name(one) for one in program.totals]
+    lines, needed = [f"return [{', '.join(outputs)}], [{', '.join(totals)}]"], {*outputs, *totals}
+    for name, call, operands in reversed(writer.lines):
+        # Dropping each tensor after its last use keeps the peak of memory down.
+        lines += [f"del {', '.join(last)}"] if (last := sorted(operands - needed)) else []
+        lines.append(f"{name} = {call}")
+        needed |= operands
+    scope = {**ON_TENSORS, "torch": torch, "dot": dot, "Grid": Grid, "inf": torch.inf, "nan": torch.nan}
+    scope.update(__name__=__name__, dots=_dots, mix=_mix)
+    exec("\n    ".join(["def formula(vectors, weights, numbers, shape):", *reversed(lines)]), scope)
+    return scope["formula"]  # type: ignore[return-value]
+
+
+def is_negated(total: Symbol) -> bool:
+    """The peak of −v comes back as the least v, which saves a launch."""
+    return total.operation == "peak" and total.operands[0].operation == "neg"
+
+
+def _dots(rows: Tensor, vector: Tensor) -> Tensor:
+    return torch.mv(rows, vector) if vector.ndim == 1 else (rows @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def _mix(rows: Tensor, weights: Tensor) -> Tensor:
+    return _dots(rows.mT, weights)
+
+
+class _Writer:
+    def __init__(self, program: Program, numbers_are_tensors: bool) -> None:
+        self.program, self.numbers_are_tensors = program, numbers_are_tensors
+        self.names = {number: f"numbers[{index}]" for index, number in enumerate(program.numbers)}
+        self.lines: list[tuple[str, str, set[str]]] = []
+
+    def name(self, entry: Entry) -> str:
+        if not isinstance(entry, Symbol):
+            return repr(entry)
+        if entry.operation in ("vector", "rows"):
+            return f"vectors[{entry.operands[0]}]"
+        if entry not in self.names:
+            template, operands = self._call(entry.operation, *entry.operands)
+            names = [self.name(operand) for operand in operands]
+            self.names[entry] = f"t{len(self.lines)}"
+            self.lines.append((self.names[entry], template.format(*names), {n for n in names if n.startswith("t")}))
+        return self.names[entry]
+
+    def _call(self, operation: str, *operands: Entry) -> tuple[str, tuple[Entry, ...]]:
+        first, last = operands[0], operands[-1]
+        if isinstance(last, Grid):
+            return f"{{2}}.{operation}({{0}}.unflatten(-1, shape), {{1}}).flatten(-len(shape))", operands
+        if operation in ("add", "sub"):
+            sign = "-" if operation == "sub" else ""
+            for base, extra in [(first, last)] + [(last, first)] * (not sign):
+                factors = self._inside(extra, "mul") or self._inside(extra, "div")
+                if factors and all(map(self._is_tensor, (base, *factors))):
+                    return f"torch.addc{extra.operation}({{}}, {{}}, {{}}, value={sign}1)", (base, *factors)
+                if factors and extra.operation == "mul" and not all(map(self._is_tensor, factors)):
+                    vector, number = sorted(factors, key=self._is_tensor, reverse=True)
+                    return f"torch.add({{}}, {{}}, alpha={sign}{{}})", (base, vector, number)
+        if operation == "div" and first == 1 and (root := self._inside(last, "sqrt")):
+            return "{}.rsqrt()", root
+        if operation == "total" and (factors := self._inside(first, "mul")) and not any(map(is_uniform, factors)):
+            return "dot({}, {})", factors
+        if operation == "peak" and first.operation == "neg":
+            return "{}.amin(-1)", first.operands
+        if operation == "mix":
+            return f"mix({{}}, weights[{first.operands[0]}])", operands
+        special = {"total": "{}.sum(-1)", "peak": "{}.amax(-1)", "indicator": "{}.to(vectors[0].dtype)"}
+        return special.get(operation, f"{operation}({', '.join(['{}'] * len(operands))})"), operands
+
+    def _inside(self, entry: Entry, operation: str) -> tuple[Entry, ...]:
+        """The operands of an entry that is this operation and is needed nowhere else."""
+        alone = not is_uniform(entry) and entry.operation == operation and self.program.uses[entry] == 1
+        return entry.operands if alone else ()
+
+    def _is_tensor(self, entry: Entry) -> bool:
+        return isinstance(entry, Symbol) and (self.numbers_are_tensors or not entry.uniform)

@@ -1,0 +1,90 @@
+"""Noticing what users change in their terms between steps: a setting, the data, or an operator."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backends.tensors import Backend
+from .._scalars import Later, Scalar
+from ..terms import Term
+
+
+class _Slot(NamedTuple):
+    """Something that a term or its operator holds, as it was."""
+
+    home: dict[str, object]
+    name: str
+    held: object
+    version: int | None
+    copy: Tensor | None  # of a term's data: an edit through NumPy or `.data` leaves the version alone
+
+
+class Watch:
+    def __init__(self, terms: Sequence[Term], backend: Backend) -> None:
+        self.terms, self.backend = terms, backend
+        self.slots = [list(_slots(term)) for term in terms]
+        self.tuning: list[list[object]] | None = self.read_tuning()
+
+    def changed_data(self) -> Later[list[int]]:
+        """The numbers of the terms that have to be bound again."""
+        checks = [[self._changed(slot) for slot in slots] for slots in self.slots]
+        return lambda: [number for number, own in enumerate(checks) if any(check() for check in own)]
+
+    def accept_data(self, numbers: Sequence[int]) -> None:
+        for number in numbers:
+            self.slots[number] = list(_slots(self.terms[number]))
+
+    def retuned(self) -> Scalar:
+        """For each problem, whether a weight or a width differs from the one that was last accepted."""
+        now, batch = self.read_tuning(), self.backend.batch
+        if now == self.tuning or self.tuning is None or list(map(len, now)) != list(map(len, self.tuning)):
+            return np.full(batch, now != self.tuning)[()]
+        pairs = [(a, b) for own in zip(now, self.tuning, strict=True) for a, b in zip(*own, strict=True) if a != b]
+        if all(np.shape(a) == np.shape(b) == batch for a, b in pairs):
+            return np.any([np.not_equal(a, b) for a, b in pairs], 0)
+        return np.ones(batch, dtype=bool)[()]
+
+    def read_tuning(self) -> list[list[object]]:
+        """Each term's tunable settings, as numbers and lists."""
+        parts = [
+            [part for part in (term, getattr(term, "term", None)) if isinstance(part, Term)] for term in self.terms
+        ]
+        return [[_plain(value) for part in own for value in part._settings()] for own in parts]
+
+    def _changed(self, slot: _Slot) -> Later[bool]:
+        now = slot.home.get(slot.name)
+        if now is not slot.held or (slot.copy is None and _version(now) != slot.version):
+            return lambda: True
+        if slot.copy is None or not isinstance(now, Tensor):
+            return lambda: False
+        if (now.shape, now.dtype, now.device) != (slot.copy.shape, slot.copy.dtype, slot.copy.device):
+            return lambda: True
+        return self.backend.differs(now, slot.copy)
+
+
+def _plain(value: object) -> object:
+    return (
+        value if type(value) is float else value.tolist() if isinstance(value, Tensor) else np.asarray(value).tolist()
+    )
+
+
+def _version(held: object) -> int | None:
+    return held._version if isinstance(held, Tensor) and not held.is_inference() else None
+
+
+def _slots(term: Term) -> Iterator[_Slot]:
+    for module in term.modules():
+        is_term = isinstance(module, Term)
+        own = [name for name in vars(module) if is_term and not name.startswith("_") and name != "training"]
+        homes = [(home, list(home)) for home in (module._modules, module._buffers, module._parameters)]
+        for home, names in [*homes, (vars(module), own)]:
+            for name in names:
+                if not (is_term and name in module._tunable):
+                    held = home[name]
+                    dense = (
+                        is_term and isinstance(held, Tensor) and held.layout == torch.strided and not held.is_complex()
+                    )
+                    yield _Slot(home, name, held, _version(held), held.detach().clone() if dense else None)

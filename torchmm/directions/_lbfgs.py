@@ -1,0 +1,128 @@
+"""Limited-memory BFGS on top of the current preconditioner, so that that may change from one iteration to the next.
+
+The two-loop recursion is four products with the remembered rows. Between them is small algebra on the host, with
+`inverse` = triu(S·Yᵀ)⁻¹.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from .._backends.tensors import FEW_ROWS, Backend
+from .._backends.vocabulary import Entry, Rows, dots, mix, total
+from .._checks import whole_number
+from .._scalars import finite, where
+from .._vectors import dot
+from ._base import Direction, Memory, Move, Position, Scaling
+
+_ON_HOST = ("inverse", "curvatures", "scale")
+
+
+def _remainder(changes: Entry, gradient: Entry) -> Entry:
+    return mix(changes) - gradient
+
+
+def _scaled_remainder(changes: Entry, gradient: Entry, factors: list[Entry], newest: Entry) -> Entry:
+    scaling = math.prod(factors)
+    scaled = _remainder(changes, gradient) * scaling
+    return scaled, dots(changes, scaled), total(newest * scaling * newest)
+
+
+def _proposal(steps: Entry, scaled: Entry, factor: Entry) -> Entry:
+    return mix(steps) + factor * scaled
+
+
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return matrix.dot(vector) if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
+class LBFGS(Direction):
+    """Limited-memory BFGS, keeping the last `history` steps.
+
+    By default it keeps between 3 and 100: as many as cost little beside the rest of an iteration.
+    """
+
+    full_step = True
+
+    def __init__(self, history: int | None = None) -> None:
+        self.history = None if history is None else whole_number(history, "history")
+
+    @np.errstate(all="ignore")
+    def propose(self, position: Position, memory: Memory) -> Tensor:
+        gradient, precondition = position.gradient, position.precondition
+        backend, used = _backend(position, gradient), self._rows_in_use(gradient, memory)
+        run, steps = partial(backend.run, gradient.shape[-1:]), Rows(memory["steps"], used)
+        inverse, curvatures = memory["inverse"][..., :used, :used], memory["curvatures"]
+        slot = (memory["count"] - 1) % curvatures.shape[-1]
+
+        first = _times(inverse, run(dots, steps, gradient)()[0])
+        changes, newest = Rows(memory["changes"], used, first), memory["changes"].select(-2, slot)
+        if isinstance(precondition, Scaling):
+            scaled, totals = run(_scaled_remainder, changes, gradient, precondition.factors, newest)
+            along, energy = totals()
+        else:
+            remainder = run(_remainder, changes, gradient)
+            if shortcut := getattr(precondition, "with_energy", None):
+                scaled, energies = shortcut(remainder, newest)
+            else:
+                scaled, energies = precondition(remainder), backend.read(dot(newest, precondition(newest)))
+            (along,), (energy,) = run(dots, changes, scaled)(), energies()
+
+        # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
+        fitted = finite(curvatures[..., slot] / energy)
+        memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
+        factor = memory["scale"] + (memory["scale"] == 0)
+        second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
+        return run(_proposal, steps._replace(weights=-second), scaled, factor)
+
+    @np.errstate(all="ignore")
+    def update(self, move: Move, memory: Memory) -> None:
+        # The rows form a ring. The inverse of a triangle's trailing block is its inverse's trailing block, so the
+        # oldest pair is dropped by clearing its row; a useless pair gets a zero column and so has no effect.
+        backend, used = _backend(move, move.step), self._rows_in_use(move.step, memory)
+        inverse, slot = memory["inverse"], memory["count"] % memory["inverse"].shape[-1]
+        memory["count"] += 1
+        memory["steps"].select(-2, slot).copy_(move.step)
+        memory["changes"].select(-2, slot).copy_(move.change)
+        products = backend.run(move.step.shape[-1:], dots, Rows(memory["steps"], used), move.change)
+        (curvature,) = backend.read(move.curvature)()
+        memory["curvatures"][..., slot] = curvature
+        inverse[..., slot, :] = inverse[..., slot] = 0
+        entries = _times(inverse[..., :used], products()[0])
+        entries[..., slot] = -1
+        inverse[..., slot] = finite(entries / -curvature[..., None])
+
+    def _rows_in_use(self, vector: Tensor, memory: Memory) -> int:
+        """Enough for one more pair. Empty rows have no effect, and few different counts mean little compiling."""
+        if "count" not in memory:
+            batch, rows = vector.shape[:-1], self.history or 5
+            shapes = (*batch, rows, rows), (*batch, rows), batch
+            memory.update({key: np.zeros(shape) for key, shape in zip(_ON_HOST, shapes, strict=True)}, count=0)
+            memory.update({key: vector.new_zeros(*batch, rows, vector.shape[-1]) for key in ("steps", "changes")})
+        return min(memory["inverse"].shape[-1], max(FEW_ROWS, 2 ** memory["count"].bit_length()))
+
+    def _restored(self, memory: Memory) -> Memory:
+        plain = {
+            key: memory[key].tolist() if isinstance(memory[key], Tensor) else memory[key]
+            for key in _ON_HOST
+            if key in memory
+        }
+        return {**memory, **{key: np.array(values, dtype=np.float64) for key, values in plain.items()}}
+
+    def _suited(self, problems: int, size: int, has_data: bool, bounded: bool) -> Direction:
+        if self.history is not None or type(self) is not LBFGS:
+            return self
+        # A closure costs far more than a term, and comes with no preconditioner.
+        affordable = (2**17 if has_data else 2**24) // size
+        useful = 10 if bounded and not has_data else 100  # old steps were taken with other variables held
+        least = 5 if size <= 2**23 else 3  # for a large volume, memory is the first concern
+        return LBFGS(max(least, min(useful, affordable, 4 * size)))
+
+    def _label(self) -> str:
+        return f"LBFGS({self.history})"
+
+
+def _backend(given: Position | Move, vector: Tensor) -> Backend:
+    return given._backend or Backend(vector.new_empty(()), vector.shape[:-1])
