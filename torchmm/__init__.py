@@ -6,6 +6,7 @@ The public interface is what `__all__` lists. Names load on first use, so that t
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _renamed as _renamed
 from ._version import __version__
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ import scipy.ndimage
 import scipy.signal
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmm.operators import Convolution
 from torchmm.operators._dottest import check_adjoint
@@ -84,6 +85,36 @@ def test_device_rules(method):
         Convolution(torch.ones(3), 9, method=method)(on_meta)
     assert Convolution(np.ones(3), 9, method=method)(on_meta).is_meta
     assert Convolution(torch.ones(3, device="meta"), 9, method=method)(on_meta).is_meta
+
+
+class Calls(TorchDispatchMode):
+    """Counts what would be launched on an accelerator."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(("boundary", "budget"), [("periodic", 6), ("zero", 10), ("valid", 10), ("reflect", 11)])
+@pytest.mark.parametrize("shapes", [((2, 37), (5,)), ((33, 20), (5, 6)), ((3, 9, 10, 11), (3, 4, 5))], ids=str)
+def test_a_pair_of_products_takes_few_calls(shapes, boundary, budget):
+    x, psf = map(torch.tensor, arrays(*shapes))
+    op = Convolution(psf, x.shape[-psf.ndim :], boundary, method="fft")
+    for _ in range(2):  # the first pair makes the tables
+        with Calls() as calls:
+            op.adjoint(op(x))
+    assert calls.count <= budget
+
+
+@pytest.mark.parametrize("shapes", [*SIZES, ((3,), (26,)), ((4, 3), (9, 14)), ((2, 3, 2), (5, 2, 6))], ids=str)
+def test_reflection_by_table(shapes, device):
+    image, psf = arrays(*shapes)
+    padded = np.pad(image, [((k - 1) // 2, k // 2) for k in psf.shape], "symmetric")
+    with Calls():
+        result = blurred(image, psf, method="fft")
+    np.testing.assert_allclose(result, scipy.signal.convolve(padded, psf, mode="valid"), atol=1e-12)
 
 
 def test_built_from_fake_cuda_tensors():

@@ -4,6 +4,7 @@ import copy
 import functools
 import pickle
 import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchmm import _backends
 from torchmm.operators import Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
 from torchmm.operators._dottest import check_adjoint
 
@@ -87,6 +89,23 @@ def projector(kind, shape, angles, *arguments, **options):
     return kind(shape, angles, *arguments, **options), matrix
 
 
+class SweptRadon(Radon):
+    """Takes the form that is kept for large images."""
+
+    def _swept(self, like):
+        with mock.patch.object(_backends, "SMALLEST", 1):
+            return super()._swept(like)
+
+
+class BlockedFanBeam(FanBeam):
+    """Takes the form that other devices use when they store no weights."""
+
+    def _prepared(self, like):
+        with mock.patch.object(_backends, "_available", lambda: False):
+            self._memory = 0
+            return super()._prepared(like)
+
+
 def product(outer, inner):
     return outer[0] @ inner[0], outer[1] @ inner[1]
 
@@ -116,6 +135,9 @@ CASES = {
     "radon": lambda: projector(Radon, (4, 4), np.arange(0, 180, 15)),
     "radon-oblong": lambda: projector(Radon, SHAPE, [3, 50, 121], 5, 1.7, 1.3),
     "radon-matrix-free": lambda: projector(Radon, (4, 4), np.arange(0, 180, 15), memory=0),
+    "radon-swept": lambda: (SweptRadon((4, 4), np.arange(0, 180, 15)), case("radon")[1]),
+    "fan-matrix-free": lambda: projector(FanBeam, (4, 4), np.arange(0, 360, 15), 9, 4, memory=0),
+    "fan-blocked": lambda: (BlockedFanBeam((4, 4), np.arange(0, 360, 15), 9, 4), case("fan")[1]),
     "fan": lambda: projector(FanBeam, (4, 4), np.arange(0, 360, 15), 9, 4),
     "transpose": lambda: (case("scipy-sparse")[0].T, MATRIX.T),
     "transpose-of-function": lambda: (case("function")[0].T, RUNNING_SUM.T),
@@ -172,6 +194,64 @@ def test_unusual_inputs(pair):
             view(draw(*view.input_shape, 7))
         with pytest.raises(TypeError, match="real"):
             view(draw(*view.input_shape, dtype=torch.complex64))
+
+
+def test_direct_calls_check_the_shape(op):
+    for view in (op, op.T):
+        if isinstance(view, Differences | Careless):  # their methods are the user's
+            continue
+        for method, shape in ((view.forward, view.input_shape), (view.adjoint, view.output_shape)):
+            shorter, longer = (shape[0] // 2, *shape[1:]), (*shape[:-1], 2 * shape[-1])
+            for wrong in (shorter, longer, (1, *shape[1:]), shape[1:], (*shape, 1)):
+                with pytest.raises(ValueError, match="does not end in"):
+                    method(draw(*wrong))
+            with pytest.raises(TypeError, match="real"):
+                method(draw(*shape, dtype=torch.complex64))
+
+
+def test_lazy_tensors(pair):
+    op, matrix = pair
+    for view, entries in ((op, matrix), (op.T, matrix.T)):
+        shapes = view.input_shape, view.output_shape
+        negated = draw(*shapes[0], dtype=torch.complex128).conj().imag
+        for x in (negated, torch._neg_view(draw(*shapes[0])), draw(*shapes[0], 2)[..., 1]):
+            assert_applies(view, entries, x, *shapes)
+        assert_applies(view, entries, torch.nn.Parameter(draw(*shapes[0]), requires_grad=False), *shapes)
+        assert view(torch._efficientzerotensor(shapes[0], dtype=torch.float64)).add_(1).eq(1).all()
+
+
+def test_second_derivative_of_an_absolute_value(op):
+    """Autograd passes the derivative of a sign as zeros with no memory."""
+    x, v = draw(2, *op.input_shape)
+    _, product = torch.autograd.functional.hvp(lambda x: (op(x) - 1).abs().sum() + x.square().sum(), x, v)
+    torch.testing.assert_close(product, 2 * v)
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_vectorized_derivatives(pair, strategy):
+    op, matrix = pair
+    x, functional = draw(*op.input_shape), torch.autograd.functional
+    jacobian = functional.jacobian(op, x, vectorize=True, strategy=strategy)
+    torch.testing.assert_close(jacobian.reshape(matrix.shape), matrix)
+    hessian = functional.hessian(
+        lambda x: op(x).square().sum() / 2, x, vectorize=True, outer_jacobian_strategy=strategy
+    )
+    torch.testing.assert_close(hessian.reshape(x.numel(), -1), matrix.T @ matrix)
+    transform = torch.func.jacrev if strategy == "reverse-mode" else torch.func.jacfwd
+    torch.testing.assert_close(transform(op)(x), jacobian)
+
+
+def test_batched_gradients_can_be_differentiated(op):
+    x, seeds = draw(*op.input_shape).requires_grad_(), draw(3, *op.output_shape).requires_grad_()
+    (gradients,) = torch.autograd.grad(op(x), x, seeds, is_grads_batched=True, create_graph=True)
+    torch.testing.assert_close(gradients, op.T(seeds))
+    torch.testing.assert_close(torch.autograd.grad(gradients, seeds, x.expand_as(gradients))[0], op(x).expand_as(seeds))
+
+
+def test_nested_vectorization():
+    op, matrix = case("blur-reflect-fft")
+    nested = torch._vmap_internals._vmap(torch._vmap_internals._vmap(op))
+    assert_applies(nested, torch.tensor(matrix), draw(2, 3, *SHAPE), SHAPE, SHAPE)
 
 
 def test_raw_products_share_nothing(op):
@@ -242,13 +322,17 @@ def test_fake_tensors_leave_no_trace(pair):
 
 
 def test_products_read_no_number_back(op):
+    if isinstance(op, BlockedFanBeam):
+        pytest.skip("it reads its number of taps on the CPU alone; test_projectors.py runs it on meta tensors")
+
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(function.tags)
             return function(*args, **(kwargs or {}))
 
     x = draw(*op.input_shape)
-    op.T(op(x))
+    with mock.patch.object(_backends, "is_watched", lambda: True):  # set up the forms that a watcher gets
+        op.T(op(x))
     with Watch():
         op._rmatvec(op._matvec(x))
 

@@ -10,10 +10,11 @@ import pytest
 import torch
 from scipy.special import cosdg, sindg
 
-from torchmm import _loops
+from torchmm import _backends
+from torchmm._backends.cpu import team
 from torchmm.operators import Diagonal, FanBeam, Radon
-from torchmm.operators._backends import Blocked, Stored
 from torchmm.operators._dottest import check_adjoint
+from torchmm.operators.projection._forms import Blocked, Stored
 
 HALF_TURN, FULL_TURN = np.arange(0, 180, 5.0), np.arange(0, 360, 5.0)
 FAN = functools.partial(FanBeam, source_distance=30, detector_distance=11)
@@ -34,8 +35,8 @@ def error(result, expected):
     return np.linalg.norm(result - expected) / np.linalg.norm(expected)
 
 
-def backend(op, dtype=torch.float64):
-    return op._prepared(torch.zeros(1, dtype=dtype))[0]
+def form(op, dtype=torch.float64):
+    return op._prepared(torch.zeros(1, dtype=dtype)).form
 
 
 def test_radon_agrees_with_scikit_image(device):
@@ -157,7 +158,7 @@ def test_matrix_free_forms_give_the_stored_numbers(beam, pixel_size, batch, dtyp
     base = blocked._folding.angles
     portable = Blocked(blocked._geometry, torch.tensor(cosdg(base)), torch.tensor(sindg(base)))
     blocked._cache[dtype, x.device] = portable, blocked._folding.slots().to(device)
-    assert isinstance(backend(stored, dtype), Stored) and not isinstance(backend(free, dtype), Stored)
+    assert isinstance(form(stored, dtype), Stored) and not isinstance(form(free, dtype), Stored)
     tolerance = {"rtol": 0, "atol": 3000 * torch.finfo(dtype).eps}
     for op in (free, blocked):
         torch.testing.assert_close(op(x), stored(x), **tolerance)
@@ -171,8 +172,14 @@ def test_blocked_form_stays_on_its_device(beam):
     assert blocked.backproject(blocked.project(torch.empty(64, 3, device="meta"))).shape == (64, 3)
 
 
-def test_threads_do_not_change_the_result():
-    op, x = Radon((40, 40), HALF_TURN, memory=0), torch.rand(40, 40, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize("has_openmp", [True, False])
+def test_threads_do_not_change_the_result(has_openmp, monkeypatch):
+    if not has_openmp:
+        monkeypatch.setattr(team, "openmp", lambda: None)
+    op, x = (
+        FanBeam((90, 90), HALF_TURN + 1, 200, 50, memory=0),
+        torch.rand(90, 90, generator=torch.Generator().manual_seed(0)),
+    )
     threads, results = torch.get_num_threads(), []
     try:
         for count in (1, 3):
@@ -185,37 +192,37 @@ def test_threads_do_not_change_the_result():
 
 def test_works_without_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(_loops, "available", _loops.available.__wrapped__)
+    monkeypatch.setattr(_backends, "_available", _backends._available.__wrapped__)
     op = Radon((6, 6), HALF_TURN, memory=0)
     with pytest.warns(UserWarning, match="numba"):
         check_adjoint(op)
-    assert isinstance(backend(op), Blocked)
+    assert isinstance(form(op), Blocked)
 
 
-def test_works_where_numba_cannot_cache():
+def test_works_where_numba_cannot_cache(tmp_path):
     program = """
 import sys, torch
 from torchmm.operators import Radon
 Radon((4, 4), [0, 30])(torch.ones(4, 4))
 assert not {"numba", "astra", "pylops", "deepinv"} & set(sys.modules)
 print(Radon((4, 4), [0, 30], memory=0)(torch.ones(4, 4)).sum().round().item())
-from torchmm.operators._kernel import _sweep
-assert _sweep.stats.cache_path is None
+assert "numba" in sys.modules
 """
     # This locator serves only notebook cells, so numba finds nowhere to write.
-    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator", "NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert run.stdout.strip() == "32.0" and run.returncode == 0, run.stderr
+    assert not list(tmp_path.rglob("*.nbi"))
 
 
 def test_the_build_keeps_to_its_budget():
     build = functools.partial(Radon, (160, 160), np.arange(61) * 2.9)
-    weights = backend(build(), torch.float32).by_ray.values
+    weights = form(build(), torch.float32).by_ray.values
     needed = 16 * len(weights)
-    assert not isinstance(backend(build(memory=needed), torch.float32), Stored)
+    assert not isinstance(form(build(memory=needed), torch.float32), Stored)
     tracemalloc.start()
     try:
-        assert isinstance(backend(build(memory=1.1 * needed), torch.float32), Stored)
+        assert isinstance(form(build(memory=1.1 * needed), torch.float32), Stored)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -232,8 +239,8 @@ def test_storage_grows_past_a_low_estimate(monkeypatch, device):
 
 def test_weights_survive_an_idle_move_but_stay_out_of_pickles(device):
     op = Radon((32, 32), HALF_TURN)
-    weights = backend(op)
-    assert backend(op.to(device)) is weights
+    weights = form(op)
+    assert form(op.to(device)) is weights
     assert len(pickle.dumps(op)) < 5000
 
 

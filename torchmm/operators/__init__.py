@@ -3,9 +3,9 @@
 from ._algebra import fit_operator as fit_operator
 from ._base import Operator
 from ._convert import as_operator
-from ._convolution import Convolution
 from ._function import LinearMap
 from ._matrix import Diagonal
-from ._projector import FanBeam, Radon
+from .convolution import Convolution
+from .projection import FanBeam, Radon
 
 __all__ = ["Convolution", "Diagonal", "FanBeam", "LinearMap", "Operator", "Radon", "as_operator"]

@@ -20,10 +20,10 @@ class Transpose(Builtin):
     operator: Operator
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._modules["operator"]._rmatvec(x)  # type: ignore[union-attr, operator]
+        return self._modules["operator"]._rmatvec(self._as_input(x))  # type: ignore[union-attr, operator]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator._matvec(y)
+        return self.operator._matvec(self._as_output(y))
 
     def _get_name(self) -> str:
         return f"{self.operator._get_name()}.T"
@@ -56,6 +56,9 @@ def transpose(operator: Operator) -> Operator:
     return result
 
 
+Operator._transpose = transpose
+
+
 class Composition(Builtin):
     """`outer @ inner`. Where one has more axes than the other, the other takes them as a batch."""
 
@@ -76,12 +79,12 @@ class Composition(Builtin):
                 self._find_shapes(None)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._as_input(x)
         middle = self.inner._matvec(x)
         if self._output_shape is not None:
             return self.outer._matvec(middle)
         self._join(x)
-        if not ends_with(x.shape, self.input_shape):
-            raise ValueError(f"x has shape {tuple(x.shape)}, which does not end in {tuple(self.input_shape)}")
+        self._require_shape(x, self.input_shape, "input")
         y = self.outer._matvec(middle.reshape(leading(x, self.inner.input_shape) + self.inner.output_shape))
         self._find_shapes(x)
         return y
@@ -89,7 +92,7 @@ class Composition(Builtin):
     def adjoint(self, y: Tensor) -> Tensor:
         if self._output_shape is None:
             self._find_shapes(y)
-        return self.inner._rmatvec(self.outer._rmatvec(y))
+        return self.inner._rmatvec(self.outer._rmatvec(self._as_output(y)))
 
     def _join(self, like: Tensor | None) -> None:
         if self._joined:
@@ -160,10 +163,12 @@ class Reshaped(Builtin):
         self._output_open = output_shape is None and isinstance(operator, Flat)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._as_input(x)
         operator, batch = self.operator, leading(x, self.input_shape)
         return operator._matvec(x.reshape(batch + operator.input_shape)).reshape(batch + self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._as_output(y)
         operator, batch = self.operator, leading(y, self.output_shape)
         return operator._rmatvec(y.reshape(batch + operator.output_shape)).reshape(batch + self.input_shape)
 

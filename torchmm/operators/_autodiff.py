@@ -1,7 +1,7 @@
 """Autograd in both directions: derivatives from an adjoint, and an adjoint from derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Size, Tensor
@@ -16,8 +16,33 @@ def is_differentiated(x: Tensor) -> bool:
     return (
         (x.requires_grad and torch.is_grad_enabled())
         or torch._C._are_functorch_transforms_active()
+        or _is_vectorized(x)
         or forward_ad.unpack_dual(x).tangent is not None
     )
+
+
+def differentiable_product(x: Tensor, product: Function, adjoint: Function) -> Tensor:
+    """`product(x)` as one node of autograd.
+
+    With `vectorize=True` or `is_grads_batched=True`, autograd hides batch axes inside x, one for each level of nesting,
+    and does not ask `Product.vmap`. They are brought to the front for the product, and then hidden again.
+    """
+    levels: list[int] = []
+    level = 0
+    while _is_vectorized(x):
+        level += 1
+        exposed = torch._remove_batch_dim(x, level, 0, len(levels))  # an empty axis if x has none at this level
+        if exposed.shape[len(levels)] or not _is_vectorized(exposed):
+            x = exposed
+            levels.append(level)
+    y = Product.apply(x, product, adjoint)
+    for level in levels:
+        y = torch._add_batch_dim(y, 0, level)
+    return y
+
+
+def _is_vectorized(x: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(x)
 
 
 class Product(torch.autograd.Function):
@@ -29,19 +54,19 @@ class Product(torch.autograd.Function):
         return product(x).detach()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Function, Function], output: Tensor) -> None:
         _, ctx.product, ctx.adjoint = inputs
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return Product.apply(gradients[0], ctx.adjoint, ctx.product), None, None
+        return differentiable_product(gradients[0], ctx.adjoint, ctx.product), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return Product.apply(tangents[0], ctx.product, ctx.adjoint)
+        return differentiable_product(tangents[0], ctx.product, ctx.adjoint)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+    def vmap(info: Any, in_dims: tuple[int, None, None], *inputs: Any) -> tuple[Tensor, int]:
         x, product, adjoint = inputs
         return Product.apply(x.movedim(in_dims[0], 0), product, adjoint), 0
 
@@ -51,12 +76,17 @@ class NotDifferentiable(TypeError):
         super().__init__(f"autograd cannot see through the forward of {name}, so it needs an explicit adjoint")
 
 
+class Graph(NamedTuple):
+    leaf: Tensor
+    output: Tensor
+
+
 class Trace:
     """The graph of the latest forward product. The map is linear, so that graph is its adjoint at every point."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.graph: tuple[Tensor, Tensor] | None = None
+        self.graph: Graph | None = None
 
     def recording(self, function: Function) -> Function:
         def record(x: Tensor) -> Tensor:
@@ -70,14 +100,14 @@ class Trace:
                         raise NotDifferentiable(self.name) from error
                     raise
             if isinstance(y, Tensor) and y.requires_grad:
-                self.graph = leaf, y
+                self.graph = Graph(leaf, y)
             return y
 
         return record
 
     def pull_back(self, function: Function, y: Tensor, input_shape: Size) -> Tensor:
         if self.graph is not None:
-            x = self.graph[0]
+            x = self.graph.leaf
             if (x.shape, x.dtype, x.device, has_values(x)) == (input_shape, y.dtype, y.device, has_values(y)):
                 try:
                     return self._gradient(y)

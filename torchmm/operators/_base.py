@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Size, Tensor, nn
 
 from .._checks import real_tensor
-from ._autodiff import Product, Trace, is_differentiated
+from ._autodiff import Trace, differentiable_product, is_differentiated
+from ._devices import full_precision
 from ._support import Cache, Shape, as_shape, ends_with, leading, require_device
 
 
@@ -29,6 +30,10 @@ class Operator(nn.Module):
     _is_diagonal = False
     _rounds = False  # set once a product has come back in a lower precision than it was given
     __array_ufunc__ = None  # makes `ndarray @ operator` come to __rmatmul__
+
+    # `.T` and `@` give subclasses of this class, so the modules that define those fill these in.
+    _transpose: ClassVar[Callable[["Operator"], "Operator"]]
+    _compose: ClassVar[Callable[[Any, Any], "Operator"]]
 
     def __init__(self, input_shape: Shape | None, output_shape: Shape | None) -> None:
         super().__init__()
@@ -63,9 +68,7 @@ class Operator(nn.Module):
     @property
     def T(self) -> "Operator":
         """The adjoint, as an operator that shares this one's storage."""
-        from ._algebra import transpose
-
-        return transpose(self)
+        return Operator._transpose(self)
 
     def __call__(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not x.is_floating_point():
@@ -75,31 +78,42 @@ class Operator(nn.Module):
         if self._input_shape is None:
             self._find_shapes(x)
         if x.shape != self._input_shape:
-            if not ends_with(x.shape, self.input_shape):
-                raise ValueError(
-                    f"the input of {self._get_name()} has shape {tuple(x.shape)}, "
-                    f"which does not end in its input_shape {tuple(self.input_shape)}"
-                )
+            self._require_shape(x, self._input_shape, "input")
             if not x.numel():
                 self._find_shapes(x)
                 return x.reshape(leading(x, self.input_shape) + self.output_shape)
-        return Product.apply(x, self._matvec, self._rmatvec) if is_differentiated(x) else self._matvec(x)
+        return differentiable_product(x, self._matvec, self._rmatvec) if is_differentiated(x) else self._matvec(x)
 
     def __matmul__(self, other: Any) -> "Operator":
-        from ._convert import compose
-
-        return compose(self, other)
+        return Operator._compose(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from ._convert import compose
-
-        return compose(other, self)
+        return Operator._compose(other, self)
 
     def extra_repr(self) -> str:
         return " -> ".join("?" if s is None else str(tuple(s)) for s in (self._input_shape, self._output_shape))
 
+    def _as_input(self, x: Tensor) -> Tensor:
+        """x, checked. Our own `forward` and `adjoint` begin with these two, since users may call them directly."""
+        x = _ordinary(x, self)
+        self._require_shape(x, self._input_shape, "input")
+        return x
+
+    def _as_output(self, y: Tensor) -> Tensor:
+        y = _ordinary(y, self)
+        self._require_shape(y, self._output_shape, "output")
+        return y
+
+    def _require_shape(self, values: Tensor, shape: Size | None, side: str) -> None:
+        if shape is not None and values.shape != shape and not ends_with(values.shape, shape):
+            product = self._get_name() + ("'s adjoint" if side == "output" else "")
+            raise ValueError(
+                f"the input of {product} has shape {tuple(values.shape)}, "
+                f"which does not end in its {side}_shape {tuple(shape)}"
+            )
+
     def _matvec(self, x: Tensor) -> Tensor:
-        """A x as a new tensor, for any leading axes, with no check of x and no autograd node."""
+        """A x as a new tensor, for any leading axes, with no autograd node."""
         function: Callable[[Tensor], Tensor] = super().__call__
         if self._derives_adjoint():
             function = self._trace().recording(function)
@@ -157,7 +171,7 @@ class Operator(nn.Module):
         if batch and not self.batched:
             results = [self._run(function, name, one, item, result) for one in x.reshape(-1, *item)]
             return torch.stack(results).reshape(batch + results[0].shape)
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(x):
             y = function(x.detach().clone(memory_format=torch.contiguous_format))
         source = f"the result of {self._get_name()}'s {name}"
         if not isinstance(y, Tensor) or not y.is_floating_point():
@@ -172,6 +186,13 @@ class Operator(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Operator":
         self._cache.clear()
         return super()._apply(fn, recurse)
+
+
+def _ordinary(values: Tensor, operator: Operator) -> Tensor:
+    """Floating-point numbers that are held in memory. Autograd may hand over zeros that have none."""
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        values = real_tensor(values, f"the input of {operator._get_name()}")
+    return values.clone() if not torch.compiler.is_compiling() and values._is_zerotensor() else values
 
 
 class Builtin(Operator):

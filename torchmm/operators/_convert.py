@@ -56,3 +56,6 @@ def compose(outer: Any, inner: Any) -> Operator:
         if isinstance(side, Tensor | np.ndarray) and side.ndim != 2:
             raise TypeError(f"@ composes operators and matrices; to apply one to shape {tuple(side.shape)}, call op(x)")
     return Composition(as_operator(outer), as_operator(inner))
+
+
+Operator._compose = compose

@@ -1,5 +1,6 @@
 """The dot test: an adjoint is right if <A x, y> = <x, Aᵀ y> for all x and y."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .._checks import positive_number
 from ._convert import as_operator
+from ._devices import has_float64
 
 
 def check_adjoint(
@@ -17,19 +19,19 @@ def check_adjoint(
 
     Args:
         op: an operator, or anything that `as_operator` takes.
-        dtype: the precision to test in. By default float64, or float32 if the operator runs only in that.
+        dtype: the precision to test in. By default float64, or float32 if the operator or device runs only in that.
         device: by default that of the operator's tensors, or else torch's default device.
         rtol: the largest error allowed, relative to the size of the operator's results, so that neither its scale
             nor its dimensions matter. By default 1e-12, or 1e-4 if the operator computes in float32.
     """
     operator = as_operator(op)
-    if dtype is None:
-        try:
-            return check_adjoint(operator, dtype=torch.float64, device=device, rtol=rtol)
-        except RuntimeError:
-            return check_adjoint(operator, dtype=torch.float32, device=device, rtol=rtol)
     if device is None:
         device = next((tensor.device for tensor in operator._tensors()), torch.get_default_device())
+    if dtype is None:
+        if has_float64(torch.device(device)):
+            with contextlib.suppress(RuntimeError):
+                return check_adjoint(operator, dtype=torch.float64, device=device, rtol=rtol)
+        return check_adjoint(operator, dtype=torch.float32, device=device, rtol=rtol)
     generator = torch.Generator().manual_seed(0)
 
     def draw(shape: torch.Size) -> Tensor:
@@ -39,7 +41,7 @@ def check_adjoint(
     pairs, sizes = [], []
     for _ in range(4):
         x, y = draw(operator.input_shape), draw(operator.output_shape)
-        products = operator(x).double() * y, operator.T(y).double() * x
+        products = operator(x).cpu().double() * y.cpu(), operator.T(y).cpu().double() * x.cpu()
         if not all(terms.isfinite().all() for terms in products):
             raise AssertionError(f"{operator._get_name()} or its adjoint gave NaN or infinity for a finite input")
         pairs.append([float(terms.sum()) for terms in products])

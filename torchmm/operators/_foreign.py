@@ -25,18 +25,18 @@ class ArrayOperator(Flat):
         self._source = source
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._through_numpy("matvec", x, self.output_shape)
+        return self._through_numpy("matvec", self._as_input(x), self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         try:
-            return self._through_numpy("rmatvec", y, self.input_shape)
+            return self._through_numpy("rmatvec", self._as_output(y), self.input_shape)
         except NotImplementedError as error:
             raise TypeError("the operator A has no adjoint: give it an rmatvec") from error
 
     def _through_numpy(self, method: str, x: Tensor, shape: Size) -> Tensor:
         if not has_values(x):
             return x.new_empty(shape)
-        return real_tensor(getattr(self._source, method)(x.cpu().numpy()), f"the result of A.{method}").reshape(-1)
+        return real_tensor(getattr(self._source, method)(x.numpy(force=True)), f"the result of A.{method}").reshape(-1)
 
 
 class Physics(Operator):
@@ -66,6 +66,7 @@ class Physics(Operator):
         return super().__call__(x)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._as_input(x)
         assert self._sample is not None
         y = self._physics_for(x).A(x.reshape(-1, *self._sample))
         if not isinstance(y, Tensor):
@@ -80,6 +81,7 @@ class Physics(Operator):
         return y.reshape(batch + y.shape[1 + added_channel :])
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._as_output(y)
         if self._differentiable:
             try:
                 return super().adjoint(y)

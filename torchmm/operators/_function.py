@@ -39,9 +39,10 @@ class LinearMap(Operator):
         self.batched = bool(batched)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._function(x)
+        return self._function(self._as_input(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._as_output(y)
         return super().adjoint(y) if self._adjoint_function is None else self._adjoint_function(y)
 
     def _derives_adjoint(self) -> bool:

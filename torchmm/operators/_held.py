@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from ._base import Builtin, Operator
+from ._devices import cast_like, destination, has_float64
 from ._support import Shape, has_values, is_nonnegative, require_device
 
 Made = TypeVar("Made")
@@ -22,23 +24,27 @@ class Holder(Builtin):
         self._nonnegative = is_nonnegative(values)
         self._follows_input = not isinstance(source, Tensor)  # NumPy and SciPy arrays name no device
 
-    def _derived(self, name: Any, x: Tensor, make: Callable[[Tensor], Made]) -> Made:
-        """`make(values)`, with the values on the device of x, made once for each dtype and device."""
+    def _derived(self, name: Any, x: Tensor, make: Callable[[], Made]) -> Made:
+        """What `make` gives, made once for each dtype and device of x."""
         key = name, x.dtype, x.device
         made = self._cache.get(key)
         if made is None:
             if not self._follows_input:
                 require_device(self, self._values, x)
-            made = make(self._values.to(x.device))
+            made = make()
             if has_values(x):
                 self._cache[key] = made
         return made
 
     def _cast(self, x: Tensor, squared: bool = False) -> Tensor:
-        return self._derived(squared, x, lambda values: values.to(x.dtype).square() if squared else values.to(x.dtype))
+        if squared:
+            return self._derived("squares", x, lambda: cast_like(self._values, x).square())
+        return self._derived("values", x, lambda: cast_like(self._values, x))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Operator:
         def move_only(tensor: Tensor) -> Tensor:
+            if tensor.dtype == torch.float64 and not has_float64(destination(fn, tensor.device)):
+                tensor = tensor.float()
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 

@@ -13,7 +13,8 @@ from torch import Size, Tensor
 from .._checks import real_tensor, require_finite
 from ._algebra import Flat
 from ._base import Operator
-from ._csr import Csr
+from ._csr import Csr, Gathered, sparse_matrix
+from ._devices import cast_like, full_precision
 from ._held import Holder
 from ._support import finite_tensor, has_values, require_device
 
@@ -31,9 +32,11 @@ class Diagonal(Holder):
         super().__init__(values.shape, values.shape, values, weights)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._as_input(x)
         return (x * self._cast(x)).contiguous()
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._as_output(y)
         return (y * self._cast(y)).contiguous()
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
@@ -67,9 +70,11 @@ class DenseMatrix(Flat, Holder):
         super().__init__(values.shape[1], values.shape[0], values, matrix)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._as_input(x)
         return _times(x, self._cast(x).T)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._as_output(y)
         return _times(y, self._cast(y))
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
@@ -78,9 +83,8 @@ class DenseMatrix(Flat, Holder):
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix`. Naming the output keeps autocast from lowering the precision."""
-    result = rows.new_empty(*rows.shape[:-1], matrix.shape[1])
-    return torch.mv(matrix.T, rows, out=result) if rows.ndim == 1 else torch.matmul(rows, matrix, out=result)
+    with full_precision(rows):
+        return torch.mv(matrix.T, rows) if rows.ndim == 1 else (rows @ matrix).contiguous()
 
 
 class SparseMatrix(Flat, Holder):
@@ -103,10 +107,10 @@ class SparseMatrix(Flat, Holder):
             self.register_buffer(name, torch.from_numpy(array).to(device), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._product(x, False, False)
+        return self._product(self._as_input(x), False, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(y, True, False)
+        return self._product(self._as_output(y), True, False)
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
         return self._product(values, transposed, True)
@@ -116,16 +120,16 @@ class SparseMatrix(Flat, Holder):
             if not self._follows_input:
                 require_device(self, self._values, x)
             return x.new_empty(x.shape[:-1] + (self.input_shape if transposed else self.output_shape))
-        matrix = self._derived((transposed, squared), x, lambda _: self._form(x, transposed, squared))
+        matrix = self._derived((transposed, squared), x, lambda: self._form(x, transposed, squared))
         if x.ndim == 1:
             return matrix @ x
         return (matrix @ x.reshape(-1, x.shape[-1]).T).T.contiguous().view(*x.shape[:-1], -1)
 
-    def _form(self, x: Tensor, transposed: bool, squared: bool) -> Csr:
+    def _form(self, x: Tensor, transposed: bool, squared: bool) -> Csr | Gathered:
         names = (name + "_t" * transposed for name in ("_starts", "_indices", "_values"))
-        starts, indices, values = (self.get_buffer(name).to(x.device) for name in names)
-        values = values.to(x.dtype)
-        return Csr(starts, indices, values.square() if squared else values, x.shape[-1])
+        starts, indices, values = map(self.get_buffer, names)
+        values = cast_like(values, x).square() if squared else cast_like(values, x)
+        return sparse_matrix(starts.to(x.device), indices.to(x.device), values, x.shape[-1])
 
 
 def _canonical(matrix: Any) -> scipy.sparse.csr_array:

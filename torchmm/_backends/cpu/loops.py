@@ -5,6 +5,7 @@ A loop is `function(start, stop, words, task)`, and begins by unpacking `argumen
 """
 
 import functools
+import pickle
 import struct
 import zlib
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numba
 import torch
 from llvmlite import ir
 from numba import types
+from numba.core import caching, serialize
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 from torch import Tensor
@@ -26,7 +28,8 @@ from . import memory, team
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 _SIGNATURE = types.void(types.int64, types.int64, types.CPointer(types.int64), types.int64)
 
-Loop = Callable[[int, int, Any, int], None]
+Words = Any  # a pointer, which has no type outside numba
+Loop = Callable[[int, int, Words, int], None]
 
 
 class Array(NamedTuple):
@@ -38,7 +41,7 @@ class Array(NamedTuple):
     written: bool = False
 
 
-def arguments(words: Any) -> tuple[Any, ...]:
+def arguments(words: Words) -> tuple[Any, ...]:
     """What the loop was run with."""
     raise NotImplementedError("it exists only inside loops")
 
@@ -70,11 +73,29 @@ def _prepared(
     return _compiled(function), struct.Struct("".join("q" if k is int else "d" if k is float else "qq" for k in kinds))
 
 
+class _CheckedEntries(caching.CompileResultCacheImpl):
+    """Damage inside the machine code would unpickle well and then crash, so each entry carries a checksum."""
+
+    def reduce(self, result: Any) -> tuple[int, bytes]:
+        data = serialize.dumps(super().reduce(result))
+        return zlib.crc32(data), data
+
+    def rebuild(self, context: Any, payload: tuple[int, bytes]) -> Any:
+        checksum, data = payload
+        if zlib.crc32(data) != checksum:
+            raise ValueError("a file in numba's cache is damaged")
+        return super().rebuild(context, pickle.loads(data))
+
+
+class _CheckedCache(caching.FunctionCache):
+    _impl_class = _CheckedEntries
+
+
 def _compiled(function: FunctionType) -> CFunc:
     for damaged in (False, True):
         try:
             code = CFunc(function, (_SIGNATURE.args, _SIGNATURE.return_type), {}, OPTIONS)
-            code.enable_caching()
+            code._cache = _CheckedCache(function)
             if damaged:
                 code._cache.flush()
             code.compile()

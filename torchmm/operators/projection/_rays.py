@@ -6,25 +6,24 @@ A sinogram is held as a pair of numbers for each start: its own bin's and the ne
 serves both taps of all the lanes, which are the symmetries times the slices.
 """
 
-from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.extending import intrinsic
 
-from .language import Row, Sums, arguments, intrinsic, loop
+from ..._backends.cpu.loops import Words, arguments
 
 TILE = 16  # an image is held as squares of this side, so that the bins in use stay in the first cache
 GROUP = 8  # views whose weights are worked out together
 LANES = SLICES = COPIES = PAIRED = 0  # given for each use
 
 
-@loop()
-def project(sums: Sums, start: int, stop: int, row: Row) -> None:
-    """Its entries are the groups of views."""
-    image, pairs, wholes, fractions, views, rows, columns = arguments(row)
+def project(start: int, stop: int, words: Words, task: int) -> None:
+    """Its items are the groups of views."""
+    image, pairs, wholes, fractions, views, rows, columns = arguments(words)
     size = len(pairs) // (len(views) // (2 * GROUP))
     for group in range(start, stop):
         for i in range(np.uint64(group * size), np.uint64((group + 1) * size)):
@@ -35,10 +34,9 @@ def project(sums: Sums, start: int, stop: int, row: Row) -> None:
             _sweep(image, pairs, wholes, fractions, views, (tile, group, group * size, top, left), LANES, False)
 
 
-@loop()
-def backproject(sums: Sums, start: int, stop: int, row: Row) -> None:
-    """Its entries are the tiles."""
-    image, pairs, wholes, fractions, views, rows, columns = arguments(row)
+def backproject(start: int, stop: int, words: Words, task: int) -> None:
+    """Its items are the tiles."""
+    image, pairs, wholes, fractions, views, rows, columns = arguments(words)
     groups = len(views) // (2 * GROUP)
     size = len(pairs) // groups
     for i in range(np.uint64(start * TILE * TILE * LANES), np.uint64(stop * TILE * TILE * LANES)):
@@ -50,10 +48,9 @@ def backproject(sums: Sums, start: int, stop: int, row: Row) -> None:
             _sweep(image, pairs, wholes, fractions, views, (tile, group, group * size, top, left), LANES, True)
 
 
-@loop()
-def lay_out(sums: Sums, start: int, stop: int, row: Row) -> None:
+def lay_out(start: int, stop: int, words: Words, task: int) -> None:
     """Copies each entry of each slice to its places. A place counts lanes or, if they are PAIRED, halves of them."""
-    items, places, laid = arguments(row)
+    items, places, laid = arguments(words)
     size = len(items) // SLICES
     for entry in range(start, stop):
         for copy in range(COPIES):
@@ -64,10 +61,9 @@ def lay_out(sums: Sums, start: int, stop: int, row: Row) -> None:
                     laid[np.uint64(first + (item << PAIRED))] = items[np.uint64(item * size + entry)]
 
 
-@loop()
-def collect(sums: Sums, start: int, stop: int, row: Row) -> None:
+def collect(start: int, stop: int, words: Words, task: int) -> None:
     """The adjoint of `lay_out`."""
-    items, places, laid = arguments(row)
+    items, places, laid = arguments(words)
     size = len(items) // SLICES
     for entry in range(start, stop):
         for item in range(SLICES):
@@ -105,8 +101,7 @@ class _Vectors:
         return product if total is None else self.builder.fadd(total, product, flags=["contract"])
 
 
-@partial(intrinsic, literals=True)
-def _sweep(
+def _write_sweep(
     typing_context: Any,
     image: Any,
     pairs: Any,
@@ -172,3 +167,6 @@ def _sweep(
                 visit(v.advance(line, column.index, count), column.index)
 
     return numba.void(image, pairs, wholes, fractions, views, place, lanes, transposed), generate
+
+
+_sweep: Any = intrinsic(prefer_literal=True)(_write_sweep)

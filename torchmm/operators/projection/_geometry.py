@@ -8,9 +8,25 @@ of the bin that the box covers.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Shadows(NamedTuple):
+    """The two ends of each box and the path length, as (pixels, views). Bin j runs from j to j + 1."""
+
+    low: Tensor
+    high: Tensor
+    path: Tensor
+
+
+class Tap(NamedTuple):
+    """One of the bins under each shadow: its ray (view * detectors + bin) and its weight, as (pixels, views)."""
+
+    rays: Tensor
+    weights: Tensor
 
 
 @dataclass(frozen=True)
@@ -43,8 +59,8 @@ class Geometry:
             width /= math.sqrt(1 - (radius / self.source_distance) ** 2)
         return min(math.ceil(width) + 1, self.detectors)
 
-    def shadows(self, pixels: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The two ends of each box and the path length, as (pixels, views). Bin j runs from j to j + 1."""
+    def shadows(self, pixels: Tensor, cos: Tensor, sin: Tensor) -> Shadows:
+        """Worked out in the dtype of `cos` and `sin`."""
         x = ((pixels % self.columns).to(cos.dtype)[:, None] - (self.columns - 1) / 2) * self.pixel_size
         y = ((self.rows - 1) / 2 - (pixels // self.columns).to(cos.dtype)[:, None]) * self.pixel_size
         middle = (x * cos).addcmul_(y, sin)
@@ -61,10 +77,10 @@ class Geometry:
             facing = torch.maximum(cos.abs(), sin.abs())
             path, half_width = self.pixel_size / facing, facing * (self.pixel_size / 2)
         middle += self.center + 0.5
-        return (middle - half_width).clamp_(0, self.detectors), middle.add_(half_width).clamp_(0, self.detectors), path
+        low = (middle - half_width).clamp_(0, self.detectors)
+        return Shadows(low, middle.add_(half_width).clamp_(0, self.detectors), path)
 
-    def weights(self, pixels: Tensor, cos: Tensor, sin: Tensor, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each tap in turn, its row (view * detectors + bin) and its weight, as (pixels, views)."""
+    def weights(self, pixels: Tensor, cos: Tensor, sin: Tensor, dtype: torch.dtype) -> Iterator[Tap]:
         low, high, path = self.shadows(pixels, cos, sin)
         first = low.floor().clamp_(max=self.detectors - 1)
         low, high = low.sub_(first), high.sub_(first)
@@ -75,4 +91,4 @@ class Geometry:
         bins = first.int()
         for tap in range(taps):
             covered = (high.clamp(max=1) - low) if tap == 0 else (high - tap).clamp_(0, 1)
-            yield (bins + tap).clamp_(max=self.detectors - 1).add_(start), covered.mul_(path).to(dtype)
+            yield Tap((bins + tap).clamp_(max=self.detectors - 1).add_(start), covered.mul_(path).to(dtype))

@@ -4,18 +4,19 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _loops
-from .._checks import positive_number, whole_number
-from ._backends import Backend, choose_backend
-from ._base import Builtin, Operator
+from ... import _backends
+from ..._checks import positive_number, whole_number
+from .._base import Builtin, Operator
+from .._devices import destination
+from .._support import Shape, as_shape, finite_tensor, has_values
+from ._forms import Form, choose_form
 from ._geometry import Geometry
-from ._support import Shape, as_shape, finite_tensor, has_values
 from ._symmetry import fold
 
 if TYPE_CHECKING:
@@ -23,6 +24,11 @@ if TYPE_CHECKING:
 
 _MEMORY = 3 * 2**29
 _COLUMNS = 32  # right-hand sides in one product; more gain nothing and fall out of cache
+
+
+class _Prepared(NamedTuple):
+    form: Form
+    slots: Tensor
 
 
 class Projector(Builtin):
@@ -63,12 +69,12 @@ class Projector(Builtin):
         self._set_angles(_degrees(angles))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._product(x, self.output_shape, transposed=False)
+        return self._product(self._as_input(x), self.output_shape, transposed=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(y, self.input_shape, transposed=True)
+        return self._product(self._as_output(y), self.input_shape, transposed=True)
 
-    def _subset(self, view_indices: Any) -> Self:
+    def _subset(self, view_indices: Any) -> "Projector":
         """The same geometry on some of the views."""
         views = view_indices.cpu().numpy() if isinstance(view_indices, Tensor) else view_indices
         subset = copy.deepcopy(self)
@@ -81,6 +87,8 @@ class Projector(Builtin):
         self._folding = fold(self._geometry, angles)
 
     def _product(self, x: Tensor, shape: torch.Size, transposed: bool) -> Tensor:
+        if x.itemsize < 4:
+            return self._product(x.float(), shape, transposed).to(x.dtype)
         result = x.new_empty(x.shape[:-2] + shape)
         if not has_values(x):
             return result
@@ -97,36 +105,39 @@ class Projector(Builtin):
 
     def _swept(self, like: Tensor) -> "Swept | None":
         geometry, key = self._geometry, (like.dtype, like.device, "swept")
-        if geometry.is_fan or geometry.pixel_size > 1 or _loops.are_watched() or not _loops.suit(like, geometry.pixels):
+        if geometry.is_fan or geometry.pixel_size > 1:
+            return None
+        if _backends.is_watched() or not _backends.compiles(like, geometry.pixels):
             return None
         if key not in self._cache:
-            from ._swept import Swept
+            from ._swept import Swept  # it loads numba
 
-            self._cache[key] = Swept(self._folding, like)
+            self._cache[key] = Swept(self._folding, like.dtype)
         return self._cache[key]
 
     def _project(self, images: Tensor) -> Tensor:
-        backend, slots = self._prepared(images)
-        folded = backend.project(self._folding.copies(images).view(self._geometry.pixels, -1))
+        form, slots = self._prepared(images)
+        folded = form.project(self._folding.copies(images).view(self._geometry.pixels, -1))
         return folded.reshape(-1, images.shape[2]).squeeze(1).index_select(0, slots).view(*self.output_shape, -1)
 
     def _backproject(self, sinograms: Tensor) -> Tensor:
-        backend, slots = self._prepared(sinograms)
+        form, slots = self._prepared(sinograms)
         rays, batch = len(self._folding.angles) * self._geometry.detectors, sinograms.shape[2]
         folded = sinograms.new_zeros(rays * len(self._folding.symmetries), batch)
-        folded.index_copy_(0, slots, sinograms.view(-1, batch))
-        return self._folding.merge(backend.backproject(folded.view(rays, -1)).reshape(*self.input_shape, -1, batch))
+        folded.index_put_((slots,), sinograms.view(-1, batch))
+        return self._folding.merge(form.backproject(folded.view(rays, -1)).reshape(*self.input_shape, -1, batch))
 
-    def _prepared(self, like: Tensor) -> tuple[Backend, Tensor]:
+    def _prepared(self, like: Tensor) -> _Prepared:
         key = like.dtype, like.device
         if key not in self._cache:
-            backend = choose_backend(self._geometry, self._folding.angles, like, self._memory)
-            self._cache[key] = backend, self._folding.slots().to(like.device)
+            form = choose_form(self._geometry, self._folding.angles, like, self._memory)
+            self._cache[key] = _Prepared(form, self._folding.slots().to(like.device))
         return self._cache[key]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Operator:
         # Weights are costly to build, so a .to() keeps those that it would leave as they are.
-        probes = {key: torch.empty(0, dtype=key[0], device=key[1]) for key in self._cache if isinstance(key, tuple)}
+        staying = [key for key in self._cache if isinstance(key, tuple) and destination(fn, key[1]) == key[1]]
+        probes = {key: torch.empty(0, dtype=key[0], device=key[1]) for key in staying}
         kept = {key: self._cache[key] for key, probe in probes.items() if fn(probe) is probe}
         super()._apply(fn, recurse)
         self._cache.update(kept)

@@ -6,10 +6,12 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._checks import one_of
-from ._edges import Canvas
-from ._held import Holder
-from ._support import Shape, as_shape, finite_tensor, has_values
+from ... import _backends
+from ..._checks import one_of
+from .._devices import cast_like
+from .._held import Holder
+from .._support import Shape, as_shape, finite_tensor, has_values
+from ._edges import Canvas, MirroredCanvas, Window
 
 _FEW_TAPS = 9  # up to here, shifted sums cost no more than two FFTs
 
@@ -63,10 +65,10 @@ class Convolution(Holder):
         self._shift = [k - 1 if boundary == "valid" else k // 2 + b for k, b in zip(kernel.shape, before, strict=True)]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._blur(x, power=1)
+        return self._blur(self._as_input(x), power=1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._spread(y, power=1)
+        return self._spread(self._as_output(y), power=1)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, boundary={self._boundary!r}, method={'direct' if self._direct else 'fft'!r}"
@@ -77,7 +79,7 @@ class Convolution(Holder):
 
     def _blur(self, x: Tensor, power: int) -> Tensor:
         if not self._direct:
-            return self._output.collect(self._filter(x, self._input, power, conjugate=False))
+            return self._output.collect(self._filter(x, self._edges(x), power, conjugate=False))
         canvas = self._input.place(x)
         (window, weight), *others = self._weighted_taps(x, power)
         y = (canvas[window] * weight).contiguous()
@@ -87,23 +89,30 @@ class Convolution(Holder):
 
     def _spread(self, y: Tensor, power: int) -> Tensor:
         if not self._direct:
-            return self._input.collect(self._filter(y, self._output, power, conjugate=True))
+            return self._edges(y).collect(self._filter(y, self._output, power, conjugate=True))
         canvas = y.new_zeros(y.shape[: -len(self._axes)] + self._input.size)
         for window, weight in self._weighted_taps(y, power):
             canvas[window].add_(y, alpha=weight)
         return self._input.collect(canvas)
 
-    def _weighted_taps(self, x: Tensor, power: int) -> list[tuple[Any, float]]:
-        return self._derived(power, x, lambda _: [(window, weight**power) for window, weight in self._taps])
+    def _weighted_taps(self, x: Tensor, power: int) -> list[tuple[Window, float]]:
+        return self._derived(power, x, lambda: [(window, weight**power) for window, weight in self._taps])
 
-    def _filter(self, image: Tensor, canvas: Canvas, power: int, conjugate: bool) -> Tensor:
-        response = self._derived((power, conjugate), image, lambda psf: self._response(psf, image, power, conjugate))
+    def _edges(self, like: Tensor) -> Canvas | MirroredCanvas:
+        """The CPU is quickest copying whole strips. Other devices, and recorded graphs, pay for each call instead."""
+        if self._boundary != "reflect" or self._input.is_bare or (like.is_cpu and not _backends.is_watched()):
+            return self._input
+        return self._derived("mirrored", like, lambda: MirroredCanvas(self._input, like.device))
+
+    def _filter(self, image: Tensor, canvas: Canvas | MirroredCanvas, power: int, conjugate: bool) -> Tensor:
+        response = self._derived((power, conjugate), image, lambda: self._response(image, power, conjugate))
         spectrum = torch.fft.rfftn(canvas.place(image), dim=self._axes).mul_(response)
         return torch.fft.irfftn(spectrum, canvas.size, self._axes, norm="forward")
 
-    def _response(self, psf: Tensor, like: Tensor, power: int, conjugate: bool) -> Tensor:
+    def _response(self, like: Tensor, power: int, conjugate: bool) -> Tensor:
         """The kernel's spectrum, with the inverse transform's 1/n folded in."""
-        kernel = Canvas(psf.shape, self._input.size, [0] * psf.ndim).place(psf.to(like.dtype) ** power)
+        psf = cast_like(self._values, like)
+        kernel = Canvas(psf.shape, self._input.size, [0] * psf.ndim).place(psf**power)
         response = torch.fft.rfftn(kernel.roll([-shift for shift in self._shift], self._axes), norm="forward")
         return response.conj_physical_() if conjugate else response
 

@@ -1,4 +1,4 @@
-"""Three ways to multiply by a projector's weights: stored, recomputed in blocks, or recomputed by a CPU kernel.
+"""Three forms of a projector's weights: stored, recomputed in blocks, or recomputed by a compiled loop.
 
 Each takes any geometry, and maps (pixels, columns) to (views * detectors, columns) and back with the same weights.
 """
@@ -13,33 +13,38 @@ from scipy.special import cosdg, sindg
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .. import _loops
-from ._csr import Csr
-from ._geometry import Geometry
+from ... import _backends
+from .._csr import Csr, Gathered, has_csr, sparse_matrix
+from .._devices import cast_like
+from ._geometry import Geometry, Tap
 
 _CPU_BLOCK = 2**16  # (pixel, view) pairs at a time: their temporaries stay in cache
 _DEVICE_BLOCK = 2**22  # enough to keep an accelerator busy
 
 
-class Backend(Protocol):
+class Form(Protocol):
     def project(self, images: Tensor) -> Tensor: ...
 
     def backproject(self, sinograms: Tensor) -> Tensor: ...
 
 
-def choose_backend(geometry: Geometry, angles: np.ndarray, like: Tensor, memory: float) -> Backend:
+def choose_form(geometry: Geometry, angles: np.ndarray, like: Tensor, memory: float) -> Form:
     """Stored weights if they fit in `memory` bytes, or else the fastest form that stores none."""
     cos, sin = torch.from_numpy(cosdg(angles)), torch.from_numpy(sindg(angles))
     on_host = Blocked(geometry, cos, sin)
     entries = on_host.estimate_entries()
     starts = geometry.pixels + len(angles) * geometry.detectors
-    if 2 * entries * (4 + like.itemsize) + 4 * starts <= memory and entries < 0.9 * 2**31:
+    indices = 4 if has_csr(like.device) else 8  # bytes for each entry: its column, and perhaps its row
+    if 2 * entries * (indices + like.itemsize) + 4 * starts <= memory and entries < 0.9 * 2**31:
         return Stored(on_host, entries, like)
-    if like.is_cpu and _loops.available():
-        from ._kernel import Compiled
+    if not like.is_cpu:
+        return Blocked(geometry, cast_like(cos, like), cast_like(sin, like))
+    # Weights that may not be stored are worth compiling at any size.
+    if not _backends.compiles(cos, _backends.SMALLEST):
+        return on_host
+    from ._compiled import Compiled  # it loads numba
 
-        return Compiled(geometry, cos.numpy(), sin.numpy())
-    return Blocked(geometry, cos.to(like.device), sin.to(like.device))
+    return Compiled(geometry, cos, sin)
 
 
 class Blocked:
@@ -57,12 +62,16 @@ class Blocked:
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         result = sinograms.new_zeros(self.geometry.pixels, sinograms.shape[1])
-        for block, taps in self.blocks(sinograms.dtype):
+        has_bags = has_csr(sinograms.device)  # embedding_bag is a sparse product too
+        for block, taps in self.blocks(sinograms.dtype, 1 if has_bags else sinograms.shape[1]):
             for rows, weights in taps:
-                result[block] += embedding_bag(rows, sinograms, mode="sum", per_sample_weights=weights)
+                if has_bags:
+                    result[block] += embedding_bag(rows, sinograms, mode="sum", per_sample_weights=weights)
+                else:
+                    result[block] += sinograms[rows].mul_(weights[:, :, None]).sum(1)
         return result
 
-    def blocks(self, dtype: torch.dtype, columns: int = 1) -> Iterator[tuple[slice, Iterator[tuple[Tensor, Tensor]]]]:
+    def blocks(self, dtype: torch.dtype, columns: int = 1) -> Iterator[tuple[slice, Iterator[Tap]]]:
         pairs = (_CPU_BLOCK if self.cos.is_cpu else _DEVICE_BLOCK) * 8 // max(columns, 8)
         step = max(pairs // len(self.cos), 1)
         for start in range(0, self.geometry.pixels, step):
@@ -116,6 +125,6 @@ def _assemble(source: Blocked, entries: int, dtype: torch.dtype) -> scipy.sparse
     return scipy.sparse.csr_array((values[:filled], indices[:filled], starts), shape=shape)
 
 
-def _upload(matrix: scipy.sparse.csr_array, columns: int, device: torch.device) -> Csr:
+def _upload(matrix: scipy.sparse.csr_array, columns: int, device: torch.device) -> Csr | Gathered:
     starts, indices, values = (torch.from_numpy(a).to(device) for a in (matrix.indptr, matrix.indices, matrix.data))
-    return Csr(starts.int(), indices.int(), values, columns)
+    return sparse_matrix(starts.int(), indices.int(), values, columns)

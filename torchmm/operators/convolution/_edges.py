@@ -1,9 +1,15 @@
 """An image placed in a larger canvas whose margins repeat it, and the adjoint of that."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+Window = tuple[EllipsisType | slice, ...]  # an index that picks a box from the last axes
 
 
 class _Strip(NamedTuple):
@@ -33,18 +39,23 @@ class Canvas:
     ) -> None:
         self.size = tuple(size)
         self.is_bare = self.size == tuple(shape)
-        self.window: tuple[Any, ...] = (..., *(slice(a, a + n) for a, n in zip(start, shape, strict=True)))
+        self.window: Window = (..., *(slice(a, a + n) for a, n in zip(start, shape, strict=True)))
         self.strips: list[_Strip] = []
         if boundary in ("reflect", "periodic"):
             for axis, lengths in enumerate(zip(shape, start, after, strict=True), -len(shape)):
                 self.strips += _strips(axis, *lengths, mirror=boundary == "reflect")
 
+    @property
+    def spans(self) -> list[slice]:
+        """Where the image lies along each axis."""
+        return [span for span in self.window if isinstance(span, slice)]
+
     def place(self, image: Tensor) -> Tensor:
         """The canvas; the image itself if there is no room around it."""
         if self.is_bare:
             return image
-        canvas = image.new_zeros(image.shape[: -len(self.size)] + self.size)
-        canvas[self.window] = image
+        ends = zip(self.spans[::-1], self.size[::-1], strict=True)
+        canvas = pad(image, [room for span, size in ends for room in (span.start, size - span.stop)])
         for axis, target, source, length, mirrored in self.strips:
             strip = canvas.narrow(axis, source, length)
             canvas.narrow(axis, target, length).copy_(strip.flip(axis) if mirrored else strip)
@@ -56,6 +67,30 @@ class Canvas:
             strip = canvas.narrow(axis, target, length)
             canvas.narrow(axis, source, length).add_(strip.flip(axis) if mirrored else strip)
         return (canvas if self.is_bare else canvas[self.window]).contiguous()
+
+
+class MirroredCanvas:
+    """A reflecting canvas as a table of the pixel that each sample copies: one call to place, and two to collect.
+
+    The mirror images go on to the canvas's end, where `Canvas` leaves zeros. No output depends on those samples.
+    """
+
+    def __init__(self, canvas: Canvas, device: torch.device) -> None:
+        self.size, self.shape = canvas.size, tuple(span.stop - span.start for span in canvas.spans)
+        dtype = torch.int32 if math.prod(self.size) < 2**31 else torch.int64
+        sources = torch.zeros((), dtype=dtype, device=device)
+        for span, size, length in zip(canvas.spans, self.size, self.shape, strict=True):
+            phase = torch.arange(-span.start, size - span.start, dtype=dtype, device=device) % (2 * length)
+            sources = sources[..., None] * length + torch.minimum(phase, 2 * length - 1 - phase)
+        self.sources = sources.flatten()
+
+    def place(self, image: Tensor) -> Tensor:
+        return image.flatten(-len(self.size)).index_select(-1, self.sources).unflatten(-1, self.size)
+
+    def collect(self, canvas: Tensor) -> Tensor:
+        samples = canvas.flatten(-len(self.size))
+        image = samples.new_zeros(*samples.shape[:-1], math.prod(self.shape))
+        return image.index_add_(-1, self.sources, samples).unflatten(-1, self.shape)
 
 
 def _strips(axis: int, length: int, before: int, after: int, mirror: bool) -> Iterator[_Strip]:

@@ -1,0 +1,5 @@
+"""Blur by a point spread function."""
+
+from ._convolution import Convolution
+
+__all__ = ["Convolution"]
