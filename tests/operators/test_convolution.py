@@ -118,9 +118,14 @@ def test_reflection_by_table(shapes, device):
 
 
 def test_built_from_fake_cuda_tensors():
-    with FakeTensorMode():
-        op = Convolution(torch.empty(4, 5, device="cuda"), (8, 8), "periodic")
-        assert op.T(op(torch.empty(8, 8, device="cuda"))).is_cuda
+    try:
+        with FakeTensorMode():
+            op = Convolution(torch.empty(4, 5, device="cuda"), (8, 8), "periodic")
+            assert op.T(op(torch.empty(8, 8, device="cuda"))).is_cuda
+    except RuntimeError as error:
+        if "driver" not in str(error):
+            raise
+        pytest.skip("this version of torch needs a driver even for fake CUDA tensors")
 
 
 @pytest.mark.parametrize(

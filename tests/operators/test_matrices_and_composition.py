@@ -32,9 +32,11 @@ def sum_of_halves(half):
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_of_matrix(form, device, dtype):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         source = form()
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         op = as_operator(source)
         x, y = torch.rand(12, dtype=dtype), torch.rand(6, dtype=dtype)
         torch.testing.assert_close(op(x), torch.tensor(MATRIX, dtype=dtype) @ x)

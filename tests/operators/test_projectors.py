@@ -205,11 +205,12 @@ import sys, torch
 from torchmm.operators import Radon
 Radon((4, 4), [0, 30])(torch.ones(4, 4))
 assert not {"numba", "astra", "pylops", "deepinv"} & set(sys.modules)
+from numba.core.caching import CacheImpl
+CacheImpl._locator_classes = []  # so numba finds nowhere to write
 print(Radon((4, 4), [0, 30], memory=0)(torch.ones(4, 4)).sum().round().item())
-assert "numba" in sys.modules
+assert "torchmm.operators.projection._compiled" in sys.modules
 """
-    # This locator serves only notebook cells, so numba finds nowhere to write.
-    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator", "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert run.stdout.strip() == "32.0" and run.returncode == 0, run.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -106,7 +106,8 @@ class Convolution(Holder):
 
     def _filter(self, image: Tensor, canvas: Canvas | MirroredCanvas, power: int, conjugate: bool) -> Tensor:
         response = self._derived((power, conjugate), image, lambda: self._response(image, power, conjugate))
-        spectrum = torch.fft.rfftn(canvas.place(image), dim=self._axes).mul_(response)
+        # The FFT of torch 2.5 refuses expanded tensors, such as the gradient of a sum.
+        spectrum = torch.fft.rfftn(canvas.place(image).contiguous(), dim=self._axes).mul_(response)
         return torch.fft.irfftn(spectrum, canvas.size, self._axes, norm="forward")
 
     def _response(self, like: Tensor, power: int, conjugate: bool) -> Tensor:

@@ -19,7 +19,8 @@ from ._geometry import Geometry
 _TILE = 16  # image rows, and views, worked on together so that they stay in cache
 LANES = TRANSPOSED = 0  # given for each use
 
-_helper = numba.njit(fastmath={"nnan", "nsz", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_helper = numba.njit(fastmath={"nnan", "nsz", "contract"}, **_NO_WRAPPERS, **OPTIONS)
 _inlined = numba.njit(inline="always", **OPTIONS)  # with no allocator, a function that is called cannot return a slice
 
 
