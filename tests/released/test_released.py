@@ -1,0 +1,159 @@
+"""What users stored with commit a97769c loads, and goes on as it did there. `write_fixtures.py` made the files."""
+
+import pickle
+
+import pytest
+import released_cases as cases
+import torch
+from released_cases import DOUBLE, RUNS, SINGLE, SMALL, fields, fixture, loaded, sample
+
+import torchmm as mm
+
+ROUNDING = {SINGLE: 1e-3, DOUBLE: 1e-6}  # after three steps; Newton on a closure differences its gradients
+AT_THE_MINIMUM = {SINGLE: 1e-2, DOUBLE: 1e-5}  # F fixes x only to about the root of its own precision
+
+forms = pytest.mark.parametrize("form", ["state", "pickle"])
+ages = pytest.mark.parametrize("age", ["fresh", "used"])
+
+
+def assert_near(tensor, expected, tolerance):
+    assert sample(tensor) == pytest.approx(expected, rel=0, abs=tolerance * max(map(abs, expected)))
+
+
+def restore(optimizer, state):
+    with torch.no_grad():
+        cases.variable(optimizer).copy_(state["x"])
+    optimizer.load_state_dict(state["optimizer"])
+    return optimizer
+
+
+def refilled(module, content):
+    """The module with its tensors wiped, and then given the saved ones."""
+    for tensor in filter(torch.is_tensor, module.state_dict().values()):
+        tensor.zero_()
+    module.load_state_dict(loaded(content))
+    return module
+
+
+def resumed(name, form):
+    content = fixture("runs")[name][form]
+    return loaded(content, weights_only=False) if form == "pickle" else restore(RUNS[name].optimizer(), loaded(content))
+
+
+@forms
+@pytest.mark.parametrize("name", RUNS)
+def test_an_optimizer_takes_the_same_next_steps(name, form):
+    run, record, optimizer = RUNS[name], fixture("runs")[name], resumed(name, form)
+    status = fields(optimizer.status, ("iteration", "reason"))
+    assert status == {key: record["status"][key] for key in status}
+    for expected in record["iterates"]:
+        run.step(optimizer)
+        assert_near(cases.variable(optimizer), expected, ROUNDING[run.dtype])
+
+
+@forms
+@pytest.mark.parametrize("name", RUNS)
+def test_an_optimizer_reaches_the_same_answer(name, form):
+    run, record, optimizer = RUNS[name], fixture("runs")[name], resumed(name, form)
+    run.finish(optimizer)
+    assert optimizer.converged
+    assert_near(cases.variable(optimizer), record["answer"], AT_THE_MINIMUM[run.dtype])
+    assert_near(optimizer.status.loss, record["loss"], AT_THE_MINIMUM[run.dtype] ** 2)
+
+
+@pytest.mark.parametrize("name", ["lbfgs-terms-64", "nlcg-terms-32", "bfgs-terms-64", "large-lbfgs-32"])
+def test_the_next_steps_depend_on_the_saved_memory(name):
+    """Else the comparison of steps would pass a state that was read and thrown away."""
+    run, optimizer = RUNS[name], resumed(name, "state")
+    optimizer.reset()
+    run.step(optimizer)
+    with pytest.raises(AssertionError):
+        assert_near(cases.variable(optimizer), fixture("runs")[name]["iterates"][0], ROUNDING[run.dtype])
+
+
+@forms
+def test_a_converged_optimizer_leaves_x_alone(form):
+    optimizer = resumed("converged", form)
+    before = cases.variable(optimizer).clone()
+    assert optimizer.converged
+    optimizer.step()
+    assert torch.equal(cases.variable(optimizer), before)
+
+
+@forms
+@pytest.mark.parametrize("direction", ["newton", "lbfgs"])
+def test_a_barrier_schedule_goes_on(direction, form):
+    record = fixture("paths")[direction]
+    if form == "pickle":
+        path = loaded(record["pickle"], weights_only=False)
+    else:
+        path, state = cases.barrier_path(direction), loaded(record["state"])
+        path.schedule.load_state_dict(state["schedule"])
+        restore(path.optimizer, state)
+    path.follow(1)
+    assert_near(cases.variable(path.optimizer), record["next"], ROUNDING[DOUBLE])
+    assert path.schedule.gap <= record["gap"]
+    path.follow()
+    assert path.schedule.reason in ("tolerance", "precision")
+    assert_near(cases.variable(path.optimizer), sample(torch.tensor(cases.NEAREST)), 1e-6)
+
+
+@pytest.mark.parametrize("form", ["fresh", "used", "state"])
+@pytest.mark.parametrize(("kind", "name"), fixture("terms"))
+def test_a_term_has_the_same_value_gradient_and_minimum(kind, name, form):
+    record = fixture("terms")[kind, name]
+    term = refilled(cases.terms_with(kind)[name], record[form]) if form == "state" else pickle.loads(record[form])
+    assert type(term) is type(cases.terms_with(kind)[name])
+    x = cases.probe(SMALL).requires_grad_()
+    assert_near(term(x), record["value"], 1e-10)
+    assert_near(torch.autograd.grad(term(x), x)[0], record["gradient"], 1e-10)
+    assert_near(cases.minimum_with(term), record["minimum"], AT_THE_MINIMUM[DOUBLE])
+
+
+@pytest.mark.parametrize("form", ["fresh", "used", "state"])
+@pytest.mark.parametrize("name", fixture("operators"))
+def test_an_operator_has_the_same_products(name, form):
+    record = fixture("operators")[name]
+    operator = refilled(cases.operators()[name], record[form]) if form == "state" else pickle.loads(record[form])
+    assert isinstance(operator, mm.Operator)
+    for dtype, tolerance in ((SINGLE, 1e-4), (DOUBLE, 1e-10)):
+        for product, values in cases.products(operator, dtype).items():
+            expected = record[str(dtype)][product]
+            assert values == pytest.approx(expected, rel=0, abs=tolerance * max(expected))
+
+
+@ages
+@pytest.mark.parametrize("name", fixture("directions"))
+def test_a_direction_takes_the_same_steps(name, age):
+    record = fixture("directions")[name]
+    direction = pickle.loads(record[age])
+    assert type(direction) is type(cases.directions()[name])
+    assert_near(cases.descend(direction).x, record["x"], ROUNDING[DOUBLE])
+
+
+@pytest.mark.parametrize("name", ["plain", "constrained", "deconvolved", "deconvolved-with-term", "reconstructed"])
+def test_a_result_opens_whole(name):
+    record = fixture("outcomes")[name]
+    result = pickle.loads(record["pickle"])
+    assert isinstance(result, mm.Result)
+    assert fields(result, record["fields"]) == record["fields"]
+    assert [fields(status, cases.STATUS_FIELDS) for status in result.history] == record["history"]
+    assert result.reason in repr(result)
+
+
+def test_an_imaging_result_keeps_its_prior():
+    assert pickle.loads(fixture("outcomes")["deconvolved"]["pickle"]).prior == "tv"
+    prior = pickle.loads(fixture("outcomes")["deconvolved-with-term"]["pickle"]).prior
+    assert float(prior(torch.tensor([[0.0, 3.0], [0.0, 3.0]]))) == pytest.approx(0.5 * 0.01 * 18)
+
+
+def test_a_status_opens_whole():
+    record = fixture("outcomes")["status"]
+    status = pickle.loads(record["pickle"])
+    assert isinstance(status, mm.Status)
+    assert fields(status, cases.STATUS_FIELDS) == record["fields"]
+
+
+def test_an_inequality_still_constrains():
+    result = cases.nearest_within(pickle.loads(fixture("outcomes")["inequality"]))
+    assert result.x.tolist() == pytest.approx(cases.NEAREST, abs=1e-6)
