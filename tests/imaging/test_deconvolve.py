@@ -6,7 +6,8 @@ import torch
 from scipy import ndimage, signal
 
 import torchmm as mm
-from torchmm.imaging import _deconvolve, phantoms
+from torchmm.imaging import phantoms
+from torchmm.imaging.deblur import _deconvolve
 
 PSF = np.outer(*[signal.windows.gaussian(9, 1.3)] * 2)
 PSF /= PSF.sum()

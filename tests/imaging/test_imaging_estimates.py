@@ -10,8 +10,9 @@ from scipy import ndimage
 from skimage import data, transform
 
 import torchmm as mm
-from torchmm.imaging import _margin, phantoms
-from torchmm.imaging._psf import read_psf
+from torchmm.imaging import phantoms
+from torchmm.imaging.deblur import _margin
+from torchmm.imaging.deblur._psf import read_psf
 
 NO_SOLVE = {"prior": None, "max_iter": 1}
 PSF = mm.psf.gaussian(2).numpy()

@@ -12,7 +12,7 @@ from torchmm import psf
 from torchmm.cli import console
 from torchmm.cli.job import naming_the_source, save_figure
 from torchmm.imaging import ImagingResult, deconvolve, phantoms, reconstruct
-from torchmm.imaging._fbp import filtered_backprojection
+from torchmm.imaging.tomography._fbp import filtered_backprojection
 from torchmm.io.stored import blaming
 from torchmm.io.writing import atomically
 from torchmm.operators import Convolution, Radon

@@ -1,7 +1,7 @@
 """From measured data to an image, with nothing to tune."""
 
-from ._deconvolve import deconvolve
-from ._reconstruct import reconstruct
 from ._result import ImagingResult
+from .deblur._deconvolve import deconvolve
+from .tomography._reconstruct import reconstruct
 
 __all__ = ["ImagingResult", "deconvolve", "reconstruct"]

@@ -1,64 +1,14 @@
-"""Checks that both imaging calls make before any long work."""
+"""The arrays that both imaging calls take, and the noise and device that go with them."""
 
-import inspect
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import count, one_of, positive_number, real_tensor, require_finite, require_nonnegative, whole_number
-from ..optimizer import MM
-from ..solve import minimize
-from ..terms import Term
+from .._checks import count, real_tensor, require_finite, require_nonnegative
 from ._memory import require_memory
-from ._priors import PRIORS
-
-_NOT_OPTIONS = {"x0", "params", "terms", "batch_dims", "options"}
-
-
-@dataclass
-class Request:
-    """What the user asked for. None stands for "auto" in `weight`, `eps` and `gain`."""
-
-    prior: str | Term | None
-    weight: float | None
-    eps: float | None
-    noise: str
-    gain: float | None
-    seed: int
-    bounds: tuple[float | None, float | None]
-    callback: Callable[[Tensor, Any], Any] | None
-    progress: bool | str
-    options: dict[str, Any]
-
-
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-def read_request(prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed: Any, options: dict) -> Request:
-    weight = _number_or_auto(weight, "weight", zero_allowed=True)
-    eps, gain = _number_or_auto(eps, "eps"), _number_or_auto(gain, "gain")
-    if prior is None or isinstance(prior, Term):
-        if weight or eps:
-            reason = "there is no prior" if prior is None else "a prior given as a term brings its own"
-            raise ValueError(f"{'weight' if weight else 'eps'} was given, but {reason}")
-        weight = None
-    elif one_of(prior, "prior", ("auto", *PRIORS)) == "auto" and (weight is not None or eps is not None):
-        prior = "tv"  # the number would mean something else to each prior
-    options = dict(options)
-    bounds, callback = _bounds(options.pop("bounds", (0, None))), options.pop("callback", None)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of (x, status), not {type(callback).__name__}")
-    if isinstance(prior, str) and prior in ("rdp", "entropy") and (bounds[0] is None or bounds[0] < 0):
-        raise ValueError(f"bounds must keep the image from going negative, since the prior is {prior!r}")
-    progress = options.pop("progress", False)
-    _check_options(options)
-    noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
-    return Request(prior, weight, eps, noise, gain, seed, bounds, callback, progress, options)
 
 
 def read_data(value: Any, name: str) -> Tensor:
@@ -130,27 +80,3 @@ def read_device(device: Any, data: Tensor) -> torch.device:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from None
-
-
-def _number_or_auto(value: Any, name: str, zero_allowed: bool = False) -> float | None:
-    return None if value is None or is_auto(value) else positive_number(value, name, zero_allowed=zero_allowed)
-
-
-def _bounds(bounds: Any) -> tuple[float | None, float | None]:
-    try:
-        lower, upper = (None if end is None else float(end) for end in ((None, None) if bounds is None else bounds))
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError("bounds must be (lower, upper), each a number or None") from None
-    if not (-math.inf if lower is None else lower) < (math.inf if upper is None else upper):
-        raise ValueError(f"bounds must have lower < upper, not ({lower}, {upper})")
-    return lower, upper
-
-
-def _check_options(options: dict[str, Any]) -> None:
-    """Let the optimizer refuse a bad option now, and not after the search."""
-    of_optimizer = inspect.signature(MM).parameters.keys() - _NOT_OPTIONS
-    known = of_optimizer | (inspect.signature(minimize).parameters.keys() - _NOT_OPTIONS)
-    if unknown := sorted(options.keys() - known):
-        raise TypeError(f"{unknown[0]} is not an argument of this call, nor an option of minimize that it takes")
-    own = {name: options[name] for name in of_optimizer & options.keys() if options[name] is not None}
-    MM([torch.zeros(1, requires_grad=True)], **own)

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from ..solve import Result, minimize
 from ..terms import Term
-from ._arguments import Request, counted, is_auto
-from ._noise import Noise, measure_noise
-from ._priors import Priors
+from ._arguments import counted
 from ._problem import Job, Problem
+from ._request import Request, is_auto
 from ._result import ImagingResult
-from ._search import Search, has_settled
+from .choice._noise import Noise, measure_noise
+from .choice._priors import Priors
+from .choice._search import Search, has_settled
 
 _MISFIT = (
     "The data hold more than blur and independent noise (hot pixels, compression or a wrong PSF?), "

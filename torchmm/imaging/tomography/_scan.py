@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, real_tensor, require_finite
-from ._arguments import broadcast, choose_noise, counted, read_map, read_mask
+from ..._checks import count, real_tensor, require_finite
+from .._arguments import broadcast, choose_noise, counted, read_map, read_mask
 
 
 @dataclass

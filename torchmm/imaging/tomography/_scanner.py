@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import positive_number, real_tensor, require_finite
-from ..operators import FanBeam, Operator, Radon
+from ..._checks import positive_number, real_tensor, require_finite
+from ...operators import FanBeam, Operator, Radon
 
 _OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from .._problem import Problem
 from ._patches import noise_in_patches
-from ._problem import Problem
 
 _CLEARLY = 1.4  # a variance this many times off is another gain, if enough samples say so
 

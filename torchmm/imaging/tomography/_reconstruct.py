@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import count, one_of, positive_number, whole_number
-from ..terms import Term
-from ._arguments import counted, is_auto, read_data, read_device, read_request
+from ..._checks import count, one_of, positive_number, whole_number
+from ...terms import Term
+from .._arguments import counted, read_data, read_device
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._problem import Problem, line_integrals, split_into, typical
+from .._request import is_auto, read_request
+from .._result import ImagingResult
+from .._run import run
 from ._center import find_center
 from ._fbp import fill_gaps, filtered_backprojection
-from ._memory import ARRAYS_IN_A_SOLVE, batch_size
-from ._problem import Problem, line_integrals, split_into, typical
-from ._result import ImagingResult
-from ._run import run
 from ._scan import Scan, read_scan
 from ._scanner import Scanner, read_scanner
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, require_finite
-from ._arguments import read_data
+from ..._checks import count, require_finite
+from .._arguments import read_data
 
 _NEGLIGIBLE = 1e-6  # of the light, on each side of each axis
 

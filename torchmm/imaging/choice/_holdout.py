@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import counted
+from .._arguments import counted
+from .._problem import Problem
 from ._noise import Noise
-from ._problem import Problem
 
 _KEPT = 0.8
 _FEWEST_VIEWS = 10

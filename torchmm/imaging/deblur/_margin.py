@@ -7,7 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..operators import Convolution, Operator
+from ...operators import Convolution, Operator
 from ._psf import Kernel
 
 _SMALL = 2**17  # a grid of fewer values is cheap whatever its margin

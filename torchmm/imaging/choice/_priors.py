@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from ..terms import Entropy, Huber, RelativeDifference, Roughness, Term, TotalVariation
-from ._problem import Problem
+from ...terms import Entropy, Huber, RelativeDifference, Roughness, Term, TotalVariation
+from .._problem import Problem
 
 PRIORS = ("tv", "huber", "rdp", "entropy", "roughness")
 

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import require_nonnegative
-from ..operators import Diagonal
-from ..terms import Term
-from ._arguments import choose_noise, counted, read_data, read_device, read_map, read_mask, read_request
+from ..._checks import require_nonnegative
+from ...operators import Diagonal
+from ...terms import Term
+from .._arguments import choose_noise, counted, read_data, read_device, read_map, read_mask
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._problem import Problem, split_into, typical
+from .._request import read_request
+from .._result import ImagingResult
+from .._run import run
 from ._margin import Margin
-from ._memory import ARRAYS_IN_A_SOLVE, batch_size
-from ._problem import Problem, split_into, typical
 from ._psf import read_psf
-from ._result import ImagingResult
-from ._run import run
 
 _SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
 
@@ -145,7 +146,7 @@ class _Deblurring:
             sides[axis] = sides[axis] * 4 // 5
         corners = [torch.linspace(0, n - s, -(-n // s)).int().tolist() for n, s in zip(shape, sides, strict=True)]
         tiles = [tuple(slice(a, a + s) for a, s in zip(c, sides, strict=True)) for c in itertools.product(*corners)]
-        energies = torch.stack([(signal[:, *tile] / unit).flatten(1).var(1, correction=0) for tile in tiles])
+        energies = torch.stack([(signal[(slice(None), *tile)] / unit).flatten(1).var(1, correction=0) for tile in tiles])
         (tile,) = typical(energies.sum(1), 1)
         number = min(self.parts[0].stop, max(3, _SAMPLE // math.prod(Margin(sides, kernel).shape)))
         channels = slice(None) if number >= len(signal) else typical(energies[tile], number)

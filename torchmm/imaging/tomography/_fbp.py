@@ -7,7 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..operators import Operator
+from ...operators import Operator
 
 
 def filtered_backprojection(lines: Tensor, projector: Operator, angles: np.ndarray, pixel_size: float) -> Tensor:

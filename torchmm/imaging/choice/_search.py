@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import counted
+from .._arguments import counted
+from .._problem import Problem
 from ._holdout import hold_out_noise, hold_out_views
 from ._noise import Noise
 from ._priors import Priors
-from ._problem import Problem
 
 _STRIDE = math.log(3)
 _DOUBT = 2.5  # standard errors

@@ -1,0 +1,1 @@
+"""Choosing a prior and its weight from the data, for deblurring and tomography alike."""

@@ -1,0 +1,1 @@
+"""Deblurring: the PSF, the margin around the image, and `deconvolve`."""

@@ -1,0 +1,1 @@
+"""Tomography: the scan, its geometry, a start, and `reconstruct`."""
