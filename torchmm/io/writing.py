@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,10 +119,16 @@ class Output:
         return np.dtype(self.dtype or computed)
 
 
-def _convert(values: np.ndarray, dtype: np.dtype, data: np.ndarray | None) -> tuple[np.ndarray, dict, list[str]]:
+class _Converted(NamedTuple):
+    values: np.ndarray
+    settings: dict[str, float]  # what the file records of the conversion
+    notes: list[str]
+
+
+def _convert(values: np.ndarray, dtype: np.dtype, data: np.ndarray | None) -> _Converted:
     """`values` as `dtype`: rounded if the data were whole numbers in its range, and stretched over it otherwise."""
     if dtype.kind == "f":
-        return values.astype(dtype, copy=False), {}, []
+        return _Converted(values.astype(dtype, copy=False), {}, [])
     top, values = np.iinfo(dtype).max, values.astype(np.float64)
     low, high = min(float(values.min()), 0.0), float(values.max())
     if data is not None and data.dtype.kind in "iu" and data.min() >= 0 and data.max() <= top:
@@ -130,7 +136,7 @@ def _convert(values: np.ndarray, dtype: np.dtype, data: np.ndarray | None) -> tu
         note = f"rounded to {dtype.name}, in the input's units"
         if clipped := int(np.count_nonzero((rounded < 0) | (rounded > top))):
             note += f"; clipped {clipped} values to 0..{top} from {low:.6g}..{high:.6g} (a float .tif keeps them)"
-        return rounded.clip(0, top).astype(dtype), {"clipped": clipped}, [note]
+        return _Converted(rounded.clip(0, top).astype(dtype), {"clipped": clipped}, [note])
     scale = (high - low) / top or 1.0
     note = f"rescaled to {dtype.name}: value = {scale!r} * stored{f' - {-low!r}' * (low < 0)}"
-    return np.rint((values - low) / scale).astype(dtype), {"scale": scale, "offset": low}, [note]
+    return _Converted(np.rint((values - low) / scale).astype(dtype), {"scale": scale, "offset": low}, [note])

@@ -6,6 +6,7 @@ the gain.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -85,17 +86,23 @@ def _fits(levels: np.ndarray, variances: np.ndarray, samples: int) -> bool:
     return all(fits) or bool(fits[0] and levels[thirds[0]].mean() < 20)
 
 
-def _line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float, float]:
-    """The slope, intercept and floor of variance against level. Medians keep out patches with sharp edges."""
+class _TransferCurve(NamedTuple):
+    slope: float
+    intercept: float
+    floor: float
+
+
+def _line(levels: np.ndarray, variances: np.ndarray) -> _TransferCurve:
+    """Variance against level. Medians keep out patches with sharp edges."""
     edges = np.union1d(np.quantile(levels, np.linspace(0, 1, 7)), np.linspace(levels.min(), levels.max(), 7))
     labels = np.searchsorted(edges[1:-1], levels)
     groups = [group for label in np.unique(labels) if (group := labels == label).sum() >= 3]
     typical = float(np.median(variances))
     if len(groups) < 3:
-        return 0.0, typical, 0.0
+        return _TransferCurve(0.0, typical, 0.0)
     level, variance = (np.array([np.median(values[group]) for group in groups]) for values in (levels, variances))
     weights = np.array([min(group.sum(), 20) for group in groups]) * (typical / variance) ** 2
     mean_level, mean_variance = np.average(level, weights=weights), np.average(variance, weights=weights)
     spread = np.sum(weights * (level - mean_level) ** 2)
     slope = max(0.0, np.sum(weights * (level - mean_level) * variance) / spread) if spread else 0.0
-    return float(slope), float(mean_variance - slope * mean_level), float(variance.min() / 4)
+    return _TransferCurve(float(slope), float(mean_variance - slope * mean_level), float(variance.min() / 4))

@@ -1,6 +1,7 @@
 """Noise without the signal: the output of small filters that pass only what the blur has removed from the scene."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,8 +15,14 @@ _MOST = 2**19
 _GRID = 32
 
 
-def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each patch's mean and noise variance, and how many samples are behind them all; 0 if too few.
+class Patches(NamedTuple):
+    levels: np.ndarray
+    variances: np.ndarray
+    samples: int  # behind them all; 0 if too few
+
+
+def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
+    """Each patch's mean and noise variance.
 
     `data` has channels or slices first, and is NaN where masked. Without a `psf` it is taken to be smooth.
     """
@@ -24,7 +31,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, 
         data = data.take(np.arange(data.shape[axis] // 8, data.shape[axis] * 7 // 8), axis)
     axes = [axis for axis in range(1, data.ndim) if data.shape[axis] >= 8]
     if not axes:
-        return np.zeros(0), np.zeros(0), 0
+        return Patches(np.zeros(0), np.zeros(0), 0)
     known = ~np.isnan(data)
     for side in _SIDES[len(axes)]:  # a scattered mask leaves room for only a small filter
         shape = [min(side, n // 2) if axis in axes else 1 for axis, n in enumerate(data.shape)]
@@ -43,7 +50,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, 
     sizes, totals, squares = sums.reshape(3, -1)
     kept = (squares > 0) & (sizes >= sizes.max() / 8)  # saturated and empty patches say nothing
     samples = int(sizes[kept].sum())
-    return totals[kept] / sizes[kept], squares[kept] / sizes[kept], samples * (samples >= _FEWEST)
+    return Patches(totals[kept] / sizes[kept], squares[kept] / sizes[kept], samples * (samples >= _FEWEST))
 
 
 def _quiet_filters(shape: list[int], psf: Tensor | None) -> np.ndarray:

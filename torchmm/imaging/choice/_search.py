@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +33,11 @@ class _Trial:
     holes: Tensor
 
 
+class _Bottom(NamedTuple):
+    position: float
+    score: float
+
+
 class Search:
     """One choice of settings for `sample`. `solve(problem, name, weight, start)` gives a rough solution."""
 
@@ -52,11 +58,11 @@ class Search:
         tried = {}
         for name in names:
             tried[name] = self._bracket(name, position, x)
-            position, x = self._lowest(tried[name])[0], self._best(tried[name]).x
-        name = min(tried, key=lambda name: self._lowest(tried[name])[1])
+            position, x = self._lowest(tried[name]).position, self._best(tried[name]).x
+        name = min(tried, key=lambda name: self._lowest(tried[name]).score)
         if name == "tv" and "rdp" in tried and not self._clearly_better(*(self._best(tried[n]) for n in ("tv", "rdp"))):
             name = "rdp"
-        pull = math.exp(self._lowest(tried[name])[0]) / self.holdout.share
+        pull = math.exp(self._lowest(tried[name]).position) / self.holdout.share
         if not self.trusts_noise:
             pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
         elif self.holdout.share < 1:
@@ -118,15 +124,15 @@ class Search:
     def _best(self, trials: list[_Trial]) -> _Trial:
         return min(trials, key=lambda trial: float(self._rows(trial).sum()))
 
-    def _lowest(self, trials: list[_Trial]) -> tuple[float, float]:
-        """The position and score at the bottom of a parabola through the best trial and its neighbours."""
+    def _lowest(self, trials: list[_Trial]) -> _Bottom:
+        """The bottom of a parabola through the best trial and its neighbours."""
         scores = [float(self._rows(trial).sum()) for trial in trials]
         best = int(np.argmin(scores))
         if not 0 < best < len(trials) - 1:
-            return trials[best].position, scores[best]
+            return _Bottom(trials[best].position, scores[best])
         below, at, above = scores[best - 1 : best + 2]
         shift = (below - above) / (2 * (below - 2 * at + above))
-        return trials[best].position + shift * _STRIDE, at - (below - above) * shift / 4
+        return _Bottom(trials[best].position + shift * _STRIDE, at - (below - above) * shift / 4)
 
 
 def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:

@@ -4,6 +4,8 @@ Opposite views are mirror images about the axis. Where a scan has too few of the
 sinusoid around the axis, provided that the object stays on the detector.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy  # loads scipy.signal, which is slow to import, only when it is used
 from scipy.ndimage import gaussian_filter1d
@@ -30,11 +32,11 @@ def find_center(lines: np.ndarray, scanner: Scanner, notes: list[str]) -> float:
 def _fan_center(lines: np.ndarray, scanner: Scanner, whole: bool) -> float | None:
     center, focus = (scanner.bins - 1) / 2, sum(scanner.fan or ())
     for _ in range(4):  # sorting a fan's rays into parallel views needs the centre itself
-        parallel, angles, tilts = _rebinned(lines, scanner.angles, center, focus)
-        found = _parallel_center(parallel, angles, whole)
+        views = _rebinned(lines, scanner.angles, center, focus)
+        found = _parallel_center(views.lines, views.angles, whole)
         if found is None:
             return None
-        center += focus * float(np.tan(np.interp(found, np.arange(len(tilts)), tilts)))
+        center += focus * float(np.tan(np.interp(found, np.arange(len(views.tilts)), views.tilts)))
     return center
 
 
@@ -120,8 +122,14 @@ def _views_at(lines: np.ndarray, angles: np.ndarray, targets: np.ndarray, step: 
     return (np.linalg.pinv(design, 1e-6)[:, 0] * roots) @ lines
 
 
-def _rebinned(lines: np.ndarray, angles: np.ndarray, center: float, focus: float) -> tuple[np.ndarray, ...]:
-    """A fan's rays as evenly spaced parallel views: their line integrals, their angles and each bin's tilt."""
+class _ParallelViews(NamedTuple):
+    lines: np.ndarray
+    angles: np.ndarray
+    tilts: np.ndarray  # of each bin's ray within the fan, in radians
+
+
+def _rebinned(lines: np.ndarray, angles: np.ndarray, center: float, focus: float) -> _ParallelViews:
+    """A fan's rays as evenly spaced parallel views."""
     bins = np.arange(lines.shape[-1])
     ends = np.sin(np.arctan((bins[[0, -1]] - center) / focus))
     tilts = np.arcsin(np.linspace(ends[0], ends[1], len(bins)))
@@ -137,7 +145,8 @@ def _rebinned(lines: np.ndarray, angles: np.ndarray, center: float, focus: float
     else:
         targets = np.linspace(-degrees[0], turned[-1] - degrees[-1], len(turned))
         wanted = targets[:, None] + degrees
-    return _sampled(columns, np.interp(wanted, turned, np.arange(len(turned))), axis=1), targets, tilts
+    rows = np.interp(wanted, turned, np.arange(len(turned)))
+    return _ParallelViews(_sampled(columns, rows, axis=1), targets, tilts)
 
 
 def _sampled(values: np.ndarray, positions: np.ndarray, axis: int) -> np.ndarray:
