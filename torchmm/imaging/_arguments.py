@@ -11,6 +11,16 @@ from .._checks import count, real_tensor, require_finite, require_nonnegative
 from ._memory import require_memory
 
 
+def on_host(values: Tensor) -> Tensor:
+    """In float64 on the CPU, where statistics are taken: some devices have no float64."""
+    return values.cpu().double()
+
+
+def read_numbers(value: Any, name: str) -> Tensor:
+    """`value` as a real tensor. Integers may widen to float64, so they do that on the CPU."""
+    return real_tensor(value.cpu() if isinstance(value, Tensor) and not value.is_floating_point() else value, name)
+
+
 def read_data(value: Any, name: str) -> Tensor:
     """The measurements as a tensor, perhaps the caller's own: never write to it."""
     if isinstance(shape := getattr(value, "shape", None), tuple):
@@ -26,11 +36,11 @@ def read_mask(mask: Any, data: Tensor, name: str, original: Any) -> Tensor | Non
     """Where the data count, in their shape. A NumPy masked array's own mask is honoured too."""
     flags = None
     if mask is not None:
-        values = real_tensor(mask, "mask").to(data.device)
+        values = read_numbers(mask, "mask")
         require_finite(values, "mask")
-        flags = broadcast(values != 0, "mask", data.shape)
+        flags = broadcast((values != 0).to(data.device), "mask", data.shape)
     if hasattr(original, "filled") and hasattr(original, "mask"):
-        shown = (real_tensor(original.mask, "mask").to(data.device) == 0).expand(data.shape)
+        shown = (real_tensor(original.mask, "mask") == 0).to(data.device).expand(data.shape)
         flags = shown if flags is None else flags & shown
     if flags is not None and not flags.any():
         raise ValueError("mask is false everywhere; it must be true where a measurement counts")
@@ -40,7 +50,7 @@ def read_mask(mask: Any, data: Tensor, name: str, original: Any) -> Tensor | Non
 
 def read_map(value: Any, name: str, data: Tensor, mask: Tensor | None) -> Tensor:
     """A number or a map that goes with the data, as a view in their shape."""
-    values = real_tensor(value, name).to(data)
+    values = read_numbers(value, name).to(data)
     spread = broadcast(values, name, data.shape)
     if not values.isfinite().all():
         require_finite(counted(spread, mask), name)
@@ -56,8 +66,8 @@ def broadcast(values: Tensor, name: str, shape: Sequence[int]) -> Tensor:
 
 
 def counted(values: Tensor, mask: Tensor | None) -> Tensor:
-    """The values, with zero wherever they are masked."""
-    return values if mask is None else values.masked_fill(~mask, 0)
+    """The values, with zero wherever they are masked. The mask may be on another device."""
+    return values if mask is None else values.masked_fill(~mask.to(values.device), 0)
 
 
 def choose_noise(noise: str, name: str, data: Tensor, background: Tensor, mask: Tensor | None, notes: list) -> str:

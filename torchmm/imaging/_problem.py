@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..operators import Operator
 from ..terms import LeastSquares, Poisson, Term, Transmission
+from ._arguments import on_host
 
 
 @dataclass
@@ -88,7 +89,7 @@ def split_into(total: int, most: int) -> list[slice]:
 
 def typical(energies: Tensor, number: int) -> list[int]:
     """Up to `number` items, spread evenly over the total energy, so that empty ones are passed over."""
-    ordered, order = energies.double().nan_to_num().cpu().sort(stable=True)
+    ordered, order = on_host(energies).nan_to_num().sort(stable=True)
     running = ordered.cumsum(0)
     marks = running[-1] * (torch.arange(number, device="cpu") + 0.5) / number
     return sorted(set(order[torch.searchsorted(running, marks).clamp(max=len(order) - 1)].tolist()))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..solve import Result, minimize
 from ..terms import Term
-from ._arguments import counted
+from ._arguments import counted, on_host
 from ._problem import Job, Problem
 from ._request import Request, is_auto
 from ._result import ImagingResult
@@ -72,7 +72,7 @@ def _too_dark(sample: Problem, noise: Noise, request: Request) -> list[str]:
     """A note if no image within the bounds can reach much of the data."""
     if sample.blank is not None or request.bounds[0] != 0:
         return []
-    shortfall = counted(sample.background - sample.data, sample.mask)
+    shortfall = on_host(counted(sample.background - sample.data, sample.mask))
     share = float((shortfall > 4 * noise.variance(sample.background).sqrt()).double().mean())
     advice = "check the background, or pass bounds=None to allow negative values"
     return [f"{share:.0%} of the data lie well below the background: {advice}."] if share > 0.02 else []
@@ -92,7 +92,7 @@ def _solve(
         nonlocal stopped
         stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
         if rough:
-            losses.append(float(status.loss.double().sum()))
+            losses.append(float(on_host(status.loss).sum()))
         return stopped or (rough and has_settled(losses))
 
     terms = [problem.likelihood()] + ([] if term is None else [term])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import counted
+from .._arguments import counted, on_host
 from .._problem import Problem
 from ._noise import Noise
 
@@ -18,7 +18,10 @@ _PITCHES = {1: 37, 2: 13, 3: 9}  # leave about a tenth in holes, out of step wit
 
 @dataclass
 class Holdout:
-    """A problem to solve, and the data that it has not seen. `holes` has, for each axis, the holes' first indices."""
+    """A problem to solve, and the data that it has not seen. `holes` has, for each axis, the holes' first indices.
+
+    `data`, `holes` and the misfits are on the host.
+    """
 
     fitted: Problem
     data: Tensor
@@ -28,7 +31,7 @@ class Holdout:
 
     def misfits(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """How far x's prediction is from each held-out value outside the holes, and from each hole's middle."""
-        prediction = self.fitted.predict(x).double()
+        prediction = on_host(self.fitted.predict(x))
         if self.fitted.noise == "gaussian":
             rows = (prediction - self.data).square()
         else:
@@ -49,7 +52,7 @@ def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator) 
 
     The copies share any error that is not the modelled noise: hot pixels, compression, a wrong PSF. The holes do not.
     """
-    data, variance = problem.data.double().cpu().numpy(), noise.variance(problem.data).cpu().numpy()
+    data, variance = on_host(problem.data).numpy(), noise.variance(problem.data).numpy()
     if problem.noise == "poisson":
         # Deal out the photons, or as many equal quanta as would have the value's variance.
         quanta = np.divide(data**2, variance, out=np.ones_like(data), where=variance > 0).clip(1, 1e15).round()
@@ -69,8 +72,8 @@ def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator) 
         held, mask = np.where(outside, held, data), torch.from_numpy(outside).to(device)
         mask = mask if problem.mask is None else mask & problem.mask
     kept = replace(problem, data=counted(torch.from_numpy(fitted).to(problem.data), mask), mask=mask)
-    holes = {axis: torch.from_numpy(first).to(device) for axis, first in firsts.items()}
-    return Holdout(kept, torch.from_numpy(held).to(device), problem.mask, holes)
+    holes = {axis: torch.from_numpy(first) for axis, first in firsts.items()}
+    return Holdout(kept, torch.from_numpy(held), problem.mask, holes)
 
 
 def hold_out_views(problem: Problem, noise: Noise, random: np.random.Generator) -> Holdout:
@@ -81,4 +84,4 @@ def hold_out_views(problem: Problem, noise: Noise, random: np.random.Generator) 
     if views < _FEWEST_VIEWS or not (seen & held).any() or not (seen & ~held).any():
         return hold_out_noise(problem, noise, random)
     fitted = replace(problem, data=counted(problem.data, ~held), mask=seen & ~held)
-    return Holdout(fitted, problem.data.double(), seen & held, share=_KEPT)
+    return Holdout(fitted, on_host(problem.data), seen & held, share=_KEPT)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._arguments import on_host
 from .._problem import Problem
 from ._patches import noise_in_patches
 
@@ -27,7 +28,8 @@ class Noise:
     floor: float = 0.0
 
     def variance(self, values: Tensor) -> Tensor:
-        return (self.slope * values.double() + self.intercept).clamp(min=self.floor)
+        """On the host."""
+        return (self.slope * on_host(values) + self.intercept).clamp(min=self.floor)
 
 
 def measure_noise(problem: Problem, psf: Tensor | None, gain: float | None) -> tuple[Noise, str]:

@@ -8,6 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter
 from torch import Tensor
 
+from .._arguments import on_host
+
 _SIDES = {1: (9, 4, 2), 2: (5, 3, 2), 3: (3, 2)}  # of the filters, by the number of axes
 _PATCH = 256
 _FEWEST = 16
@@ -55,7 +57,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
 
 def _quiet_filters(shape: list[int], psf: Tensor | None) -> np.ndarray:
     """Orthonormal columns of sum zero that let through least of a blurred scene with a 1/f² spectrum."""
-    blur = np.ones([1] * len(shape)) if psf is None else psf.double().cpu().numpy()
+    blur = np.ones([1] * len(shape)) if psf is None else on_host(psf).numpy()
     grid = [max(_GRID, n) for n in blur.shape]
     frequencies = np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij", sparse=True)
     scene = 1 / (sum(np.sin(np.pi * f) ** 2 for f in frequencies) + 1 / _GRID**2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from ...terms import Entropy, Huber, RelativeDifference, Roughness, Term, TotalVariation
+from .._arguments import on_host
 from .._problem import Problem
 
 PRIORS = ("tv", "huber", "rdp", "entropy", "roughness")
@@ -24,7 +25,7 @@ class Priors:
 
     @classmethod
     def for_problem(cls, problem: Problem, is_tomography: bool, eps: float | None) -> "Priors":
-        x = problem.start.double()
+        x = on_host(problem.start)
         level = float(x.abs().mean()) or 1.0
         axes = [axis for axis in range(problem.batch_dims, x.ndim) if x.shape[axis] > 1]
         step = float(sum(torch.diff(x, dim=axis).square().mean() for axis in axes)) ** 0.5

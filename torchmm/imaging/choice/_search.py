@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import counted
+from .._arguments import counted, on_host
 from .._problem import Problem
 from ._holdout import hold_out_noise, hold_out_views
 from ._noise import Noise
@@ -73,8 +73,8 @@ class Search:
 
     def _excess(self, x: Tensor, data: Tensor, mask: Tensor | None) -> Tensor:
         """The squared error of x's prediction, as a multiple of the noise's variance."""
-        prediction = self.holdout.fitted.predict(x)
-        errors = counted(prediction - data, mask).double().square().sum()
+        prediction = self.holdout.fitted.predict(x).cpu()
+        errors = counted(prediction - data.cpu(), mask).double().square().sum()
         return (errors / counted(self.noise.variance(prediction), mask).sum()).nan_to_num(1)
 
     def _aliasing(self, x: Tensor) -> float:
@@ -93,7 +93,7 @@ class Search:
         if self.priors.skewness < _POINTS / 3 or gain.sum() > self._rows(tv).sum() / 300:
             return bool(gain.sum() >= 0)
         # The error lies in the few bright things, and a wide dim ground must not outvote them.
-        bright = (rdp.misfits - tv.misfits) * self.holdout.fitted.predict(rdp.x).double().square()
+        bright = (rdp.misfits - tv.misfits) * on_host(self.holdout.fitted.predict(rdp.x)).square()
         return all(rows.sum() > _DOUBT * rows.norm() for rows in (gain, bright))
 
     def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
@@ -109,8 +109,8 @@ class Search:
             lower = best is trials[0]
             trial = self._attempt(name, best.position + (-_STRIDE if lower else _STRIDE), best.x)
             trials.insert(0 if lower else len(trials), trial)
-            before = best.x.double()
-            if len(trials) > 2 and (trial.x - before).norm() <= (before - before.mean()).norm() / 200:
+            before = on_host(best.x)
+            if len(trials) > 2 and (on_host(trial.x) - before).norm() <= (before - before.mean()).norm() / 200:
                 break
         return trials
 
@@ -150,14 +150,15 @@ def has_settled(losses: list[float]) -> bool:
 
 def _pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
     """The size of the gradient that noise gives the likelihood at a lit pixel. A good prior pulls about as hard."""
-    mean = problem.predict(problem.start).double()
+    mean = on_host(problem.predict(problem.start))
     mean = mean.clamp(min=float(mean.abs().mean()) / 10)
-    signs = torch.from_numpy(random.choice([-1.0, 1.0], mean.shape)).to(mean)
+    signs = torch.from_numpy(random.choice([-1.0, 1.0], mean.shape))
     slopes = signs * noise.variance(mean).sqrt()
     if problem.noise == "poisson":
         slopes /= mean
     if problem.blank is not None:
-        slopes *= mean - problem.background
-    gradient, light = problem.operator.T(counted(slopes, problem.mask).to(problem.data)), problem.start.double()
-    pull = float(((gradient.double().square() * light).sum() / light.sum()).sqrt())
+        slopes *= mean - on_host(problem.background)
+    gradient = on_host(problem.operator.T(counted(slopes, problem.mask).to(problem.data)))
+    light = on_host(problem.start)
+    pull = float(((gradient.square() * light).sum() / light.sum()).sqrt())
     return pull if 0 < pull < math.inf else 1.0

@@ -146,9 +146,8 @@ class _Deblurring:
             sides[axis] = sides[axis] * 4 // 5
         corners = [torch.linspace(0, n - s, -(-n // s)).int().tolist() for n, s in zip(shape, sides, strict=True)]
         tiles = [tuple(slice(a, a + s) for a, s in zip(c, sides, strict=True)) for c in itertools.product(*corners)]
-        energies = torch.stack(
-            [(signal[(slice(None), *tile)] / unit).flatten(1).var(1, correction=0) for tile in tiles]
-        )
+        pieces = (signal[(slice(None), *tile)] / unit for tile in tiles)
+        energies = torch.stack([piece.flatten(1).var(1, correction=0) for piece in pieces])
         (tile,) = typical(energies.sum(1), 1)
         number = min(self.parts[0].stop, max(3, _SAMPLE // math.prod(Margin(sides, kernel).shape)))
         channels = slice(None) if number >= len(signal) else typical(energies[tile], number)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import count, require_finite
-from .._arguments import read_data
+from .._arguments import on_host, read_data
 
 _NEGLIGIBLE = 1e-6  # of the light, on each side of each axis
 
@@ -22,8 +22,8 @@ class Kernel:
 
 
 def read_psf(psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str]) -> list[Kernel]:
-    """One kernel, or one for each channel. `image` has its channels first."""
-    values = read_data(psf, "psf").to(image.device, torch.float64)
+    """One kernel, or one for each channel, on the CPU. `image` has its channels first."""
+    values = on_host(read_data(psf.cpu() if isinstance(psf, Tensor) else psf, "psf"))
     require_finite(values, "psf")
     given, channels, axes = tuple(values.shape), len(image), image.ndim - 1
     if channel_axis is not None and values.ndim == axes + 1 and values.shape[channel_axis] in (1, channels):

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import count, real_tensor, require_finite
-from .._arguments import broadcast, choose_noise, counted, read_map, read_mask
+from ..._checks import count, require_finite
+from .._arguments import broadcast, choose_noise, counted, read_map, read_mask, read_numbers
 
 
 @dataclass
@@ -36,7 +36,7 @@ def read_scan(
 ) -> Scan:
     if mode == "transmission" and flat is None:
         raise ValueError("flat is needed for transmission: frames or a number, and 1 if the data are already divided")
-    if mode != "transmission" and (flat is not None or real_tensor(dark, "dark").any()):
+    if mode != "transmission" and (flat is not None or read_numbers(dark, "dark").any()):
         raise ValueError(f"{'dark' if flat is None else 'flat'} is only for mode='transmission', not {mode!r}")
     mask = read_mask(_over_slices(mask, "mask", data), data, "sinogram", original)
     background = read_map(_over_slices(background, "background", data), "background", data, mask)
@@ -72,13 +72,13 @@ def _over_slices(value: Any, name: str, data: Tensor) -> Any:
     """For a stack, a map of shape (views, bins) holds for every slice."""
     if value is None or data.ndim == 2:
         return value
-    values = real_tensor(value, name)
+    values = read_numbers(value, name)
     return values[:, None] if values.ndim == 2 and len(values) == len(data) != data.shape[1] else values
 
 
 def _frame(value: Any, name: str, data: Tensor, mask: Tensor | None) -> Tensor:
     """One frame of the detector: the mean, if there is a stack of them."""
-    frames = real_tensor(value, name).to(data)
+    frames = read_numbers(value, name).to(data)
     if not frames.numel():
         raise ValueError(f"{name} is empty: its shape is {tuple(frames.shape)}")
     frame = broadcast(frames.mean(0) if frames.ndim == data.ndim else frames, name, data.shape[1:])

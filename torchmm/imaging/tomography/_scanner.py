@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import positive_number, real_tensor, require_finite
+from ..._checks import positive_number, require_finite
 from ...operators import FanBeam, Operator, Radon
+from .._arguments import on_host, read_numbers
 
 _OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
 
@@ -70,7 +71,7 @@ def overhangs(lines: np.ndarray) -> bool:
 
 
 def read_scanner(angles: Any, shape: tuple[int, ...], pixel_size: Any, source: Any, detector: Any) -> Scanner:
-    degrees = real_tensor(angles, "angles")
+    degrees = read_numbers(angles, "angles")
     require_finite(degrees, "angles")
     if degrees.shape != shape[:1]:
         hint = "; the views must be its first axis" if degrees.ndim == 1 and len(degrees) in shape[1:] else ""
@@ -85,4 +86,4 @@ def read_scanner(angles: Any, shape: tuple[int, ...], pixel_size: Any, source: A
             positive_number(source, "source_distance"),
             positive_number(detector, "detector_distance", zero_allowed=True),
         )
-    return Scanner(degrees.double().cpu().numpy(), shape[-1], positive_number(pixel_size, "pixel_size"), fan)
+    return Scanner(on_host(degrees).numpy(), shape[-1], positive_number(pixel_size, "pixel_size"), fan)
