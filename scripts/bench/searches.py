@@ -32,7 +32,8 @@ def backtracking(along: Along, value: float, slope: float, first: float, limit: 
 
 def strong_wolfe(along: Along, value: float, slope: float, first: float, limit: float, curvature: float) -> float:
     unit = min(first, limit)  # SciPy tries 1 first
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         step = scipy.optimize.line_search(
             lambda z: along(unit * z[0])[0],
             lambda z: np.array([unit * along(unit * z[0])[1]]),

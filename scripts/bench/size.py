@@ -66,7 +66,8 @@ def large_slice() -> tuple[float, float]:
 
 
 def other_projectors() -> dict[str, float]:
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         import astra
         import deepinv
 

@@ -223,7 +223,8 @@ def svrg(problem: Problem, run: Run, step: float, count: int) -> None:
 
 
 def peers(problem: Problem) -> dict[str, list[Solver]]:
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         import deepinv  # noqa: F401  (imported here to keep it off the clock)
         import torchmin  # noqa: F401
     dtypes, emission = (torch.float32, torch.float64), problem.blank is None

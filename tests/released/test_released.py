@@ -51,7 +51,7 @@ def test_an_optimizer_takes_the_same_next_steps(name, form):
         assert_near(cases.variable(optimizer), expected, ROUNDING[run.dtype])
 
 
-@forms
+@pytest.mark.parametrize("form", ["state", pytest.param("pickle", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", RUNS)
 def test_an_optimizer_reaches_the_same_answer(name, form):
     run, record, optimizer = RUNS[name], fixture("runs")[name], resumed(name, form)
