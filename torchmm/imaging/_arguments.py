@@ -1,64 +1,24 @@
-"""Checks that both imaging calls make before any long work."""
+"""The arrays that both imaging calls take, and the noise and device that go with them."""
 
-import inspect
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import count, one_of, positive_number, real_tensor, require_finite, require_nonnegative, whole_number
-from ..optimizer import MM
-from ..solve import minimize
-from ..terms import Term
+from .._checks import count, real_tensor, require_finite, require_nonnegative
 from ._memory import require_memory
-from ._priors import PRIORS
-
-_NOT_OPTIONS = {"x0", "params", "terms", "batch_dims", "options"}
 
 
-@dataclass
-class Request:
-    """What the user asked for. None stands for "auto" in `weight`, `eps` and `gain`."""
-
-    prior: str | Term | None
-    weight: float | None
-    eps: float | None
-    noise: str
-    gain: float | None
-    seed: int
-    bounds: tuple[float | None, float | None]
-    callback: Callable[[Tensor, Any], Any] | None
-    progress: bool | str
-    options: dict[str, Any]
+def on_host(values: Tensor) -> Tensor:
+    """In float64 on the CPU, where statistics are taken: some devices have no float64."""
+    return values.cpu().double()
 
 
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-def read_request(prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed: Any, options: dict) -> Request:
-    weight = _number_or_auto(weight, "weight", zero_allowed=True)
-    eps, gain = _number_or_auto(eps, "eps"), _number_or_auto(gain, "gain")
-    if prior is None or isinstance(prior, Term):
-        if weight or eps:
-            reason = "there is no prior" if prior is None else "a prior given as a term brings its own"
-            raise ValueError(f"{'weight' if weight else 'eps'} was given, but {reason}")
-        weight = None
-    elif one_of(prior, "prior", ("auto", *PRIORS)) == "auto" and (weight is not None or eps is not None):
-        prior = "tv"  # the number would mean something else to each prior
-    options = dict(options)
-    bounds, callback = _bounds(options.pop("bounds", (0, None))), options.pop("callback", None)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of (x, status), not {type(callback).__name__}")
-    if isinstance(prior, str) and prior in ("rdp", "entropy") and (bounds[0] is None or bounds[0] < 0):
-        raise ValueError(f"bounds must keep the image from going negative, since the prior is {prior!r}")
-    progress = options.pop("progress", False)
-    _check_options(options)
-    noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
-    return Request(prior, weight, eps, noise, gain, seed, bounds, callback, progress, options)
+def read_numbers(value: Any, name: str) -> Tensor:
+    """`value` as a real tensor. Integers may widen to float64, so they do that on the CPU."""
+    return real_tensor(value.cpu() if isinstance(value, Tensor) and not value.is_floating_point() else value, name)
 
 
 def read_data(value: Any, name: str) -> Tensor:
@@ -76,11 +36,11 @@ def read_mask(mask: Any, data: Tensor, name: str, original: Any) -> Tensor | Non
     """Where the data count, in their shape. A NumPy masked array's own mask is honoured too."""
     flags = None
     if mask is not None:
-        values = real_tensor(mask, "mask").to(data.device)
+        values = read_numbers(mask, "mask")
         require_finite(values, "mask")
-        flags = broadcast(values != 0, "mask", data.shape)
+        flags = broadcast((values != 0).to(data.device), "mask", data.shape)
     if hasattr(original, "filled") and hasattr(original, "mask"):
-        shown = (real_tensor(original.mask, "mask").to(data.device) == 0).expand(data.shape)
+        shown = (real_tensor(original.mask, "mask") == 0).to(data.device).expand(data.shape)
         flags = shown if flags is None else flags & shown
     if flags is not None and not flags.any():
         raise ValueError("mask is false everywhere; it must be true where a measurement counts")
@@ -90,7 +50,7 @@ def read_mask(mask: Any, data: Tensor, name: str, original: Any) -> Tensor | Non
 
 def read_map(value: Any, name: str, data: Tensor, mask: Tensor | None) -> Tensor:
     """A number or a map that goes with the data, as a view in their shape."""
-    values = real_tensor(value, name).to(data)
+    values = read_numbers(value, name).to(data)
     spread = broadcast(values, name, data.shape)
     if not values.isfinite().all():
         require_finite(counted(spread, mask), name)
@@ -106,8 +66,8 @@ def broadcast(values: Tensor, name: str, shape: Sequence[int]) -> Tensor:
 
 
 def counted(values: Tensor, mask: Tensor | None) -> Tensor:
-    """The values, with zero wherever they are masked."""
-    return values if mask is None else values.masked_fill(~mask, 0)
+    """The values, with zero wherever they are masked. The mask may be on another device."""
+    return values if mask is None else values.masked_fill(~mask.to(values.device), 0)
 
 
 def choose_noise(noise: str, name: str, data: Tensor, background: Tensor, mask: Tensor | None, notes: list) -> str:
@@ -130,27 +90,3 @@ def read_device(device: Any, data: Tensor) -> torch.device:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from None
-
-
-def _number_or_auto(value: Any, name: str, zero_allowed: bool = False) -> float | None:
-    return None if value is None or is_auto(value) else positive_number(value, name, zero_allowed=zero_allowed)
-
-
-def _bounds(bounds: Any) -> tuple[float | None, float | None]:
-    try:
-        lower, upper = (None if end is None else float(end) for end in ((None, None) if bounds is None else bounds))
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError("bounds must be (lower, upper), each a number or None") from None
-    if not (-math.inf if lower is None else lower) < (math.inf if upper is None else upper):
-        raise ValueError(f"bounds must have lower < upper, not ({lower}, {upper})")
-    return lower, upper
-
-
-def _check_options(options: dict[str, Any]) -> None:
-    """Let the optimizer refuse a bad option now, and not after the search."""
-    of_optimizer = inspect.signature(MM).parameters.keys() - _NOT_OPTIONS
-    known = of_optimizer | (inspect.signature(minimize).parameters.keys() - _NOT_OPTIONS)
-    if unknown := sorted(options.keys() - known):
-        raise TypeError(f"{unknown[0]} is not an argument of this call, nor an option of minimize that it takes")
-    own = {name: options[name] for name in of_optimizer & options.keys() if options[name] is not None}
-    MM([torch.zeros(1, requires_grad=True)], **own)

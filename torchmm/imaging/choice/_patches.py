@@ -1,11 +1,14 @@
 """Noise without the signal: the output of small filters that pass only what the blur has removed from the scene."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter
 from torch import Tensor
+
+from .._arguments import on_host
 
 _SIDES = {1: (9, 4, 2), 2: (5, 3, 2), 3: (3, 2)}  # of the filters, by the number of axes
 _PATCH = 256
@@ -14,8 +17,14 @@ _MOST = 2**19
 _GRID = 32
 
 
-def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each patch's mean and noise variance, and how many samples are behind them all; 0 if too few.
+class Patches(NamedTuple):
+    levels: np.ndarray
+    variances: np.ndarray
+    samples: int  # behind them all; 0 if too few
+
+
+def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
+    """Each patch's mean and noise variance.
 
     `data` has channels or slices first, and is NaN where masked. Without a `psf` it is taken to be smooth.
     """
@@ -24,7 +33,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, 
         data = data.take(np.arange(data.shape[axis] // 8, data.shape[axis] * 7 // 8), axis)
     axes = [axis for axis in range(1, data.ndim) if data.shape[axis] >= 8]
     if not axes:
-        return np.zeros(0), np.zeros(0), 0
+        return Patches(np.zeros(0), np.zeros(0), 0)
     known = ~np.isnan(data)
     for side in _SIDES[len(axes)]:  # a scattered mask leaves room for only a small filter
         shape = [min(side, n // 2) if axis in axes else 1 for axis, n in enumerate(data.shape)]
@@ -43,12 +52,12 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> tuple[np.ndarray, 
     sizes, totals, squares = sums.reshape(3, -1)
     kept = (squares > 0) & (sizes >= sizes.max() / 8)  # saturated and empty patches say nothing
     samples = int(sizes[kept].sum())
-    return totals[kept] / sizes[kept], squares[kept] / sizes[kept], samples * (samples >= _FEWEST)
+    return Patches(totals[kept] / sizes[kept], squares[kept] / sizes[kept], samples * (samples >= _FEWEST))
 
 
 def _quiet_filters(shape: list[int], psf: Tensor | None) -> np.ndarray:
     """Orthonormal columns of sum zero that let through least of a blurred scene with a 1/f² spectrum."""
-    blur = np.ones([1] * len(shape)) if psf is None else psf.double().cpu().numpy()
+    blur = np.ones([1] * len(shape)) if psf is None else on_host(psf).numpy()
     grid = [max(_GRID, n) for n in blur.shape]
     frequencies = np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij", sparse=True)
     scene = 1 / (sum(np.sin(np.pi * f) ** 2 for f in frequencies) + 1 / _GRID**2)
