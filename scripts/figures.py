@@ -1,35 +1,40 @@
 """Draw the pictures of the README and docs/method.md."""
 
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
+from torchmm._backends.tensors import Backend
 from torchmm.imaging.phantoms import scene, shepp_logan
-from torchmm.linesearch import Options, majorant, search
+from torchmm.linesearch import Options, majorant, sampled, search
 from torchmm.terms._walls import log_line
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
+@np.errstate(all="ignore")
 def majorants() -> Figure:
     slack, delta, strength = torch.tensor([[0.25, 2.0, 1.5], [1.0, -1.0, -0.3], [0.25, 0.15, 2.0]])
-    slope, line = torch.tensor(-1.5), log_line(slack, delta, strength)
+    run = partial(Backend(slack, torch.Size()).run, slack.shape)
+    slope, line = np.float64(-1.5), log_line(run, slack, 0 * slack, delta, strength)
 
-    def f(steps: torch.Tensor) -> torch.Tensor:
-        walked = steps[..., None] * delta / slack
-        return slope * steps + (strength * (walked - walked.log1p())).sum(-1)
+    def f(steps: np.ndarray | np.float64) -> np.ndarray:
+        walked = steps[..., None] * (delta / slack).numpy()
+        return slope * steps + (strength.numpy() * (walked - np.log1p(walked))).sum(-1)
 
     figure = Figure((6.5, 3.8), layout="constrained")
-    axis, steps = figure.subplots(), torch.linspace(0, 1.9995, 2000)
+    axis, steps = figure.subplots(), np.linspace(0, 1.9995, 2000)
     axis.plot(steps, f(steps), "k", linewidth=2, label="f")
-    start = torch.tensor(0.0)
+    start = np.float64(0)
     for number in (1, 2):
-        sample, ahead = line(start, False), steps[steps >= start]
+        sample, ahead = sampled([line], start), steps[steps >= start]
         axis.plot(ahead, f(start) + majorant(sample, slope + sample.rise, ahead - start), label=f"majorant {number}")
         axis.plot(start, f(start), "ko")
-        start = search([line], slope, None, Options(number))
+        start = search([line], slope, None, Options(number), torch.finfo(slack.dtype).eps)
         axis.axvline(start, color=f"C{number - 1}", linestyle=":")
     axis.plot(start, f(start), "ko")
     axis.axvline(2, color="grey", linewidth=3, label="wall")

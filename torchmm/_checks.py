@@ -1,5 +1,6 @@
 """Turn users' arguments into tensors and numbers, or say what is wrong with them."""
 
+import cmath
 import math
 import numbers
 from collections.abc import Collection
@@ -37,12 +38,13 @@ def broadcasts(shape: torch.Size, target: torch.Size) -> bool:
 
 
 def require_finite(values: Tensor, name: str, advice: str = "") -> None:
-    if count(~values.sum().isfinite()) and (bad := count(~values.isfinite())):  # the sum is a quick first look
+    suspect = not values.is_meta and not cmath.isfinite(values.sum().item())  # a quick first look
+    if suspect and (bad := count(~values.isfinite())):
         raise ValueError(f"{name} has {bad} NaN or infinite value{'s' * (bad != 1)}" + (advice and f"; {advice}"))
 
 
 def require_nonnegative(values: Tensor, name: str, advice: str = "") -> None:
-    if values.numel() and count(~(values.min() >= 0)) and (bad := count(values < 0)):
+    if values.numel() and not values.is_meta and not values.min().item() >= 0 and (bad := count(values < 0)):
         found = f"{name} has {bad} negative value{'s' * (bad != 1)} (the lowest is {float(values.min()):g})"
         raise ValueError(found + (advice and f"; {advice}"))
 

@@ -166,7 +166,9 @@ class MM(torch.optim.Optimizer):
         return {**super().__getstate__(), **own, "_solver": None, "_layout": None, "_bounds": None}
 
     @torch.no_grad()
-    def _step(self, function: Callable[[], Any] | None, same_closure: bool = False) -> Tensor | None:
+    def _step(
+        self, function: Callable[[], Any] | None, same_closure: bool = False, undisturbed: bool = False
+    ) -> Tensor | None:
         params, terms = self._params(), [term for _, own in self._terms for term in own]
         if function is None and not terms:
             raise RuntimeError("MM has no terms, so step() needs a closure that computes the loss and its gradient")
@@ -187,7 +189,7 @@ class MM(torch.optim.Optimizer):
             with own_arithmetic(params[0].device) as as_called:
                 solver = self._current_solver()
                 closure = None if function is None else Closure(function, solver.objective, terms, as_called)
-                return sum(constants, solver.step(closure, settings, same_closure))
+                return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
         except Skipped:
             return None
         finally:

@@ -163,7 +163,7 @@ def _run(
                 *map(status, records[:-1]),
                 *(replace(status(last), reason=reason) for last in records[-1:]),
             ], reason
-        optimizer._step(closure, same_closure=True)
+        optimizer._step(closure, same_closure=True, undisturbed=closure is callback is schedule is None)
         records.append(monitor.at)
         bar.show(len(records), float(np.max(monitor.at.residual)) if schedule is None else schedule._track["error"])
         if callback is not None:

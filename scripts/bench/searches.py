@@ -7,14 +7,15 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 
 import torchmm as mm
 from torchmm._engine.iteration import HEADROOM
-from torchmm._scalars import alike
+from torchmm._engine.objective import Ray
+from torchmm._engine.point import Point
+from torchmm.linesearch import Options
 
 from .problems import Problem
 from .race import Run, Solver
@@ -55,22 +56,21 @@ def with_search(problem: Problem, run: Run, direction: str, rule: Callable[..., 
     iteration = optimizer._current_solver().iteration
     objective = iteration.objective
 
-    def search(point: Any, ray: Any, options: Any, lr: Any) -> Any:
+    def search(point: Point, ray: Ray, options: Options) -> np.float64:
         changes, seen = objective.arguments(ray.direction, ray.deltas), {}
 
         def along(step: float) -> tuple[float, float]:
             if step not in seen:
-                locals_ = objective.evaluate(*objective.move(point, ray.direction, ray.deltas, x.new_tensor(step)))
+                locals_ = objective.evaluate(objective.move(point.place, ray, np.float64(step)))
                 slope = sum(float(local.gradient @ change) for local, change in zip(locals_, changes, strict=True))
-                seen[step] = sum(float(local.value) for local in locals_), slope
+                seen[step] = sum(float(local.value()) for local in locals_), slope
             return seen[step]
 
-        data = objective.kernels[0][1]
-        nearness = 0.0 if data.offset is None else -float((changes[0] / (point.images[0] + data.offset)).min())
+        data = objective.bindings[0][1]
+        nearness = 0.0 if data.offset is None else -float((changes[0] / (point.place.images[0] + data.offset)).min())
         limit = min(float(ray.cap), 0.99 / nearness if nearness > 0 else math.inf, 1e6)
         first = 1 / HEADROOM if direction == "lbfgs" else 1.0
-        step = alike(rule(along, float(point.scores.value), float(ray.slope), first, limit), ray.slope)
-        return step, 0 * step, *objective.move(point, ray.direction, ray.deltas, step)
+        return np.float64(rule(along, float(point.scores.value), float(ray.slope), first, limit))
 
     iteration.search = search
     while optimizer._monitor().reason == "running":

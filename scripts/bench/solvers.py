@@ -18,8 +18,11 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 import torchmm as mm
-from torchmm.terms._kernel import Kernel, Local, Setting
-from torchmm.terms._looped import LOOPED
+from torchmm._backends.choice import backend_for
+from torchmm._backends.vocabulary import Entry
+from torchmm._scalars import Scalar, as_tensor
+from torchmm.terms import _half_quadratic
+from torchmm.terms._binding import Binding, Local, Setting
 
 from .problems import Problem
 from .race import Run, Solver, now
@@ -43,24 +46,42 @@ class Loss:
         start = problem.start()
         self.start, self.level = start.flatten(), float(start.mean())
         self.data, self.prior = (bound(term, start) for term in problem.terms())
-        self.prior.diagonal = lambda stiffnesses: stiffnesses[0]  # work that only MM needs
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        data, prior = at(self.data, x), at(self.prior, x)
-        return data.value + prior.value, data.gradient + prior.gradient
+    def __call__(self, x: Tensor) -> tuple[Scalar, Tensor]:
+        data, prior = at(self.data, x), prior_at(self.prior, x)
+        return data.value() + prior.value(), data.gradient + prior.gradient
 
     def of_root(self, u: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self(self.level * u * u)
-        return value, gradient * u * (2 * self.level)
+        return as_tensor(value, u), gradient * u * (2 * self.level)
 
 
-def bound(term: mm.Term, x: Tensor) -> Kernel:
-    """The term as MM itself evaluates it."""
-    return term._bind(Setting(x, 0, substitutes=LOOPED if x.is_cpu else {}))
+def bound(term: mm.Term, x: Tensor) -> Binding:
+    """The term as MM itself evaluates it, on the same back end."""
+    return term._bind(Setting(x, 0, backend=backend_for(x.new_empty(()), torch.Size(), x.numel())))
 
 
-def at(kernel: Kernel, x: Tensor) -> Local:
-    return kernel.pull(kernel.evaluate(kernel.project(x)))
+def at(binding: Binding, x: Tensor) -> Local:
+    return binding.pull(binding.evaluate(binding.project(x)))
+
+
+def diagonal(data: Binding, x: Tensor) -> Tensor:
+    """MM's own diagonal for a data term. It costs no product."""
+    light = Local(np.float64, x, level=lambda: np.float64(x @ data.sensitivity))
+    return data.stored(data.scales(x, light).diagonal)
+
+
+def _without_diagonal(*operands: Entry) -> Entry:
+    gradient, _, value = _half_quadratic._evaluate(*operands)
+    return gradient, value
+
+
+def prior_at(prior: _half_quadratic.HalfQuadraticBinding, x: Tensor) -> Local:
+    """Without the work that only MM needs."""
+    gradient, value = prior.run(
+        _without_diagonal, x, prior.form, prior.factors, prior.zoom, prior.width, prior.strength
+    )
+    return Local(lambda: prior.strength * value()[0], gradient)
 
 
 def cast(problem: Problem, run: Run, dtype: torch.dtype) -> Problem:
@@ -142,7 +163,7 @@ def deepinv_fista(problem: Problem, run: Run, step: float) -> None:
     from deepinv.optim.optim_iterators import FISTAIteration
 
     loss = Loss(problem)
-    stiffness = loss.data.scales(loss.start, at(loss.data, loss.start))[0].max() + 8 * problem.weight / problem.eps
+    stiffness = diagonal(loss.data, loss.start).max() + 8 * problem.weight / problem.eps
     fidelity = SimpleNamespace(grad=lambda x, y, physics: loss(x)[1])
     positivity = SimpleNamespace(prox=lambda x, *_, **__: x.clamp(min=0))
     settings = {"stepsize": step / float(stiffness), "a": 3, "lambda": 1, "g_param": None}
@@ -156,22 +177,22 @@ def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
     from deepinv.optim import BSREMIteration
 
     with contextlib.ExitStack() as stack:
-        kernels = subsets(problem, run, stack) if problem.operator._is_projector else None
+        bindings = subsets(problem, run, stack) if problem.operator._is_projector else None
         loss = Loss(problem)
-        kernels = kernels or [loss.data]
+        bindings = bindings or [loss.data]
         physics = [
             SimpleNamespace(background=None, A=lambda x, k=k, **_: k.project(x) + k.offset, A_adjoint=k.back)
-            for k in kernels
+            for k in bindings
         ]
-        counts, sensitivities = [k.counts for k in kernels], [k.sensitivity[None, None] for k in kernels]
-        prior = SimpleNamespace(grad=lambda x, _: at(loss.prior, x[0, 0]).gradient)
-        fidelity = SimpleNamespace(data_fidelity_list=[None] * len(kernels))
+        counts, sensitivities = [k.counts for k in bindings], [k.sensitivity[None, None] for k in bindings]
+        prior = SimpleNamespace(grad=lambda x, _: prior_at(loss.prior, x[0, 0]).gradient)
+        fidelity = SimpleNamespace(data_fidelity_list=[None] * len(bindings))
         iteration, state = (
             BSREMIteration(has_cost=False, eps=1e-6 * min(1.0, loss.level)),
             {"est": (loss.start[None, None], None)},
         )
         for epoch in itertools.count():
-            settings = {"stepsize": step / (1 + 0.1 * epoch * (len(kernels) > 1)), "lambda": 1, "g_param": None}
+            settings = {"stepsize": step / (1 + 0.1 * epoch * (len(bindings) > 1)), "lambda": 1, "g_param": None}
             state = iteration(state, fidelity, prior, settings, counts, physics, sensitivities)
             run.see(state["est"][0])
 
@@ -181,12 +202,12 @@ def mlem(problem: Problem, run: Run) -> None:
     loss = Loss(problem)
     x, data = loss.start, loss.data
     while True:
-        denominator = data.sensitivity + at(loss.prior, x).gradient
+        denominator = data.sensitivity + prior_at(loss.prior, x).gradient
         x = x * data.back(data.counts / (data.project(x) + data.offset)) / denominator.clamp(min=0.1 * data.sensitivity)
         run.see(x)
 
 
-def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int = SUBSETS) -> list[Kernel]:
+def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int = SUBSETS) -> list[Binding]:
     """Interleaved subsets that keep symmetric views together, so that they share weights as the whole does."""
     angles = np.asarray(problem.operator._angles)
     orbit = np.unique(np.minimum(angles % 90, 90 - angles % 90).round(3), return_inverse=True)[1]
@@ -205,19 +226,19 @@ def subsets(problem: Problem, run: Run, stack: contextlib.ExitStack, count: int 
 def svrg(problem: Problem, run: Run, step: float, count: int) -> None:
     """Variance-reduced steps over subsets after one plain epoch, preconditioned by the data's and prior's diagonals."""
     with contextlib.ExitStack() as stack:
-        kernels = subsets(problem, run, stack, count)
+        bindings = subsets(problem, run, stack, count)
         x = problem.start().flatten()
         prior = bound(problem.prior(), problem.start())
         order, kept, mean = np.random.default_rng(0), [], None
         for epoch in itertools.count():
             if epoch % 2:
-                kept = [at(kernel, x).gradient for kernel in kernels]
+                kept = [at(binding, x).gradient for binding in bindings]
                 mean = torch.stack(kept).sum(0)
-            metric = 1 / (sum(kernel.scales(x, None)[0] for kernel in kernels) + 1.5 * at(prior, x).curvature)
+            metric = 1 / (sum(diagonal(binding, x) for binding in bindings) + 1.5 * at(prior, x).curvature)
             for number in order.permutation(count):
-                gradient = at(kernels[number], x).gradient
+                gradient = at(bindings[number], x).gradient
                 gradient = count * gradient if mean is None else count * (gradient - kept[number]) + mean
-                gradient += at(prior, x).gradient
+                gradient += prior_at(prior, x).gradient
                 x = torch.addcmul(x, metric, gradient, value=-step / math.sqrt(1 + 0.05 * epoch)).clamp_(min=0)
                 run.see(x)
 

@@ -11,7 +11,7 @@ from torch import Size, Tensor
 
 from .._scalars import Later, Scalar, as_tensor, maximum, then
 from .source import Function, as_function, is_negated
-from .tracing import Formula, Program, traced
+from .tracing import Formula, Program, kinds_of, trace
 from .vocabulary import Rows
 
 FEW_ROWS = 8  # more are left to the matrix product, which gains nothing from being compiled
@@ -30,8 +30,11 @@ class Backend:
 
         Vectors are flat, (*batch, n) or shared (n,), and each problem's entries have this `shape`. None is changed.
         """
+        vectors: list[Tensor | Rows] = []
+        numbers: list[Scalar] = []
+        program = trace(formula, kinds_of(operands, vectors, numbers))
         with np.errstate(all="ignore"):
-            results = self._results(shape, *traced(formula, operands))
+            results = self._results(shape, program, vectors, program.work_out(numbers))
         return results[0] if len(results) == 1 else results
 
     def read(self, *tensors: Tensor) -> Later[list[Scalar]]:
@@ -46,9 +49,17 @@ class Backend:
 
         return fetch
 
+    def rows(self, count: int, size: int) -> Tensor:
+        """A matrix of zeros for `Rows`."""
+        return self.like.new_zeros(*self.batch, count, size)
+
+    def kept(self, vector: Tensor) -> Tensor:
+        """The same values, in the form that suits a vector that many formulas will read."""
+        return vector.contiguous()
+
     def differs(self, first: Tensor, second: Tensor) -> Later[bool]:
         """Whether two tensors of one shape and dtype differ in any bit."""
-        return then(self.read((bits(first) != bits(second)).any()), bool)
+        return then(self.read((_bits(first) != _bits(second)).any()), bool)
 
     def _results(self, shape: Size, program: Program, vectors: list[Tensor | Rows], numbers: list[Scalar]) -> list[Any]:
         tensors = [one.matrix[..., : one.used, :] if isinstance(one, Rows) else one for one in vectors]
@@ -93,7 +104,7 @@ class Backend:
                 start += tensor.numel()
 
 
-def bits(tensor: Tensor) -> Tensor:
+def _bits(tensor: Tensor) -> Tensor:
     """The same memory as whole numbers, among which a NaN equals itself."""
     return tensor.detach().resolve_neg().view(_WHOLE_NUMBERS[tensor.itemsize])
 

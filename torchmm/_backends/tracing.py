@@ -1,24 +1,26 @@
 """A formula as a graph, traced once for each mix of operands.
 
-An operand is a vector (a tensor), a number (a float or a `Scalar`), `Rows`, or a list of operands. Anything else, ints
-and None included, reaches the formula as it is: it may branch on those, and adding the int 0 or multiplying by 1 is free.
+An operand is a vector (a tensor), a number (a float or a `Scalar`), `Rows`, `Inline` or a list of operands. Anything
+else, ints and None too, reaches the formula as it is. It may branch on those; adding 0 or multiplying by 1 is free.
 """
 
 import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .._scalars import Scalar
 from .grid import Grid
-from .vocabulary import ON_HOST, Entry, Rows, Symbol, is_uniform
+from .vocabulary import ON_HOST, Entry, Inline, Rows, Symbol, is_uniform
 
 Formula = Callable[..., Entry]
 TOTALS = ("total", "peak", "dots")
 _NUMBERS = (float, np.ndarray, np.generic)
+_KINDS: dict[type, Hashable] = {}
 
 
 class Program:
@@ -35,9 +37,10 @@ class Program:
         self.grid = Grid(())
         for result in (*self.outputs, *self.totals):
             self._visit(result)
+        self._recipes = [one.operands[0] if one.operation == "number" else one for one in self.numbers]
 
     def work_out(self, given: list[Scalar]) -> list[Scalar]:
-        return [_on_host(number, given) for number in self.numbers]
+        return [given[one] if type(one) is int else _on_host(one, given) for one in self._recipes]
 
     def _visit(self, entry: Entry) -> None:
         if isinstance(entry, Grid):
@@ -50,35 +53,39 @@ class Program:
                 (self.numbers if entry.uniform else self.steps).append(entry)
 
 
-def traced(formula: Formula, operands: Iterable[object]) -> tuple[Program, list[Tensor | Rows], list[Scalar]]:
-    """The program, with the vectors and the numbers to run it on."""
-    vectors: list[Tensor | Rows] = []
-    numbers: list[Scalar] = []
-    program = _trace(formula, _kinds(operands, vectors, numbers))
-    return program, vectors, program.work_out(numbers)
-
-
-def _kinds(operands: Iterable[object], vectors: list[Tensor | Rows], numbers: list[Scalar]) -> tuple[Hashable, ...]:
+def kinds_of(operands: Iterable[Any], vectors: list[Tensor | Rows], numbers: list[Scalar]) -> tuple[Hashable, ...]:
+    """What a program depends on. The vectors and the numbers to run it on are appended to the two lists."""
     kinds: list[Hashable] = []
     for operand in operands:
-        if isinstance(operand, Tensor):
+        kind = _KINDS.get(type(operand)) or _kind(type(operand))
+        if kind is Tensor:
             vectors.append(operand)
-            kinds.append(Tensor)
-        elif isinstance(operand, _NUMBERS):
+        elif kind is float:
             numbers.append(operand)
-            kinds.append(float)
-        elif isinstance(operand, list):
-            kinds.append((list, *_kinds(operand, vectors, numbers)))
-        elif isinstance(operand, Rows):
+        elif kind is list:
+            kind = (list, *kinds_of(operand, vectors, numbers)) if operand else (list,)
+        elif kind is Rows:
             vectors.append(operand)
-            kinds.append((Rows, operand.used))
+            kind = Rows, operand.used
+        elif kind is Inline:
+            kind = Inline, operand.formula, *kinds_of(operand.operands, vectors, numbers)
         else:
-            kinds.append(operand)
+            kind = operand
+        kinds.append(kind)
     return tuple(kinds)
 
 
+def _kind(own: type) -> Hashable:
+    kind = (
+        float
+        if issubclass(own, _NUMBERS)
+        else next(one for one in (Tensor, list, Rows, Inline, object) if issubclass(own, one))
+    )
+    return _KINDS.setdefault(own, kind)
+
+
 @functools.cache
-def _trace(formula: Formula, kinds: tuple[Hashable, ...]) -> Program:
+def trace(formula: Formula, kinds: tuple[Hashable, ...]) -> Program:
     vectors, numbers = itertools.count(), itertools.count()
 
     def stand_in(kind: Hashable) -> object:
@@ -86,6 +93,8 @@ def _trace(formula: Formula, kinds: tuple[Hashable, ...]) -> Program:
             return Symbol("vector", next(vectors)) if kind is Tensor else Symbol("number", next(numbers))
         if type(kind) is tuple and kind[:1] == (list,):
             return list(map(stand_in, kind[1:]))
+        if type(kind) is tuple and kind[:1] == (Inline,):
+            return kind[1](*map(stand_in, kind[2:]))
         return Symbol("rows", next(vectors), kind[1]) if type(kind) is tuple and kind[:1] == (Rows,) else kind
 
     return Program(_flat(formula(*map(stand_in, kinds))))

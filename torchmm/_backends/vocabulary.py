@@ -81,6 +81,18 @@ class Rows(NamedTuple):
     weights: np.ndarray | None = None  # (*batch, used)
 
 
+class Inline(NamedTuple):
+    """A vector that is never stored: the formula that takes it as an operand works its entries out on the way."""
+
+    formula: Callable[..., Entry]
+    operands: list[object]
+
+
+def same(entry: Entry) -> Entry:
+    """The formula that copies, and so stores an `Inline`."""
+    return entry
+
+
 def is_uniform(entry: Entry) -> bool:
     return not isinstance(entry, Symbol) or entry.uniform
 

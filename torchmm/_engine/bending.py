@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, equal, finite, larger, peak, pick, total
@@ -39,7 +38,7 @@ def bend(
         stretch = stretch * descends
         direction, totals = objective.run(_bend, *at_point, stretch, 1.0 - descends)
         slope, *more = totals()
-    cap = (1 + OVERSHOOT * torch.finfo(point.x.dtype).eps) / more[0] if objective.box.bounded else None
+    cap = (1 + OVERSHOOT * objective.space.limits.eps) / more[0] if objective.box.bounded else None
     return Bent(Ray(direction, objective.project(direction), slope, cap), stretch)
 
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, total
 from .._scalars import ZERO, Scalar, anywhere, as_tensor, finite, maximum, minimum, on_host, where
 from .._vectors import dot
-from ..directions import NLCG, Direction, Move, Newton, Position, TruncatedNewton
+from ..directions import NLCG, Direction, Newton, Position, TruncatedNewton
+from ..directions._base import HostMove, HostPosition
 from ..linesearch import Options, search
 from ..terms._binding import Local
 from .bending import Bent, bend
 from .closure import Closure
 from .objective import Images, Objective, Place, Ray
-from .point import Outside, Point, point_at
+from .point import Arrival, Outside, Point, arrive
 from .preconditioner import Choice, Preconditioner, Scaling
 from .stopping import UNBOUNDED, Monitor, Report
 from .survey import auditor, surveyed
@@ -33,18 +33,10 @@ class Settings(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    point: Point
-    step: Tensor  # the change of x
-    change: Tensor  # of the gradient
+    arrival: Arrival
     length: Scalar  # the step as a multiple of the proposal
-    curvature: Scalar  # step·change
     report: Report
     unbounded: Scalar
-
-
-def _compare(old_x: Entry, new_x: Entry, old_gradient: Entry, new_gradient: Entry, metric: Entry) -> Entry:
-    step, change = new_x - old_x, new_gradient - old_gradient
-    return step, change, total(step * change), total(step / metric * step)
 
 
 def _uses_hessian(direction: Direction) -> bool:
@@ -89,17 +81,16 @@ class Iteration:
             self._learn(outcome)
         if anywhere(outcome.unbounded):
             monitor.stop(outcome.unbounded, UNBOUNDED)
-        self.forget(
-            monitor.record(outcome.report, settings.tol, closure is not None, lambda: self.escaping(outcome.point))
-        )
-        return outcome.point
+        new = outcome.arrival.point
+        self.forget(monitor.record(outcome.report, settings.tol, closure is not None, lambda: self.escaping(new)))
+        return new
 
     def search(self, point: Point, ray: Ray, options: Options) -> Scalar:
         lines = self.objective.lines(point.place, ray)
         return search(lines, ray.slope, ray.cap, options, self.monitor.eps, prefer_cap=options.relaxation == 1)
 
     def point(self, place: Place, fresh: Images, parts: list[Local], outside: Outside | None = None) -> Point:
-        return point_at(self.objective, place, fresh, parts, outside, self.holds_at_walls)
+        return arrive(self.objective, place, fresh, parts, outside, self.holds_at_walls, None).point
 
     def forget(self, problems: Scalar) -> None:
         """Restart the direction for these problems."""
@@ -129,10 +120,10 @@ class Iteration:
             return product if closure is None else product + closure.hessian(point, vector, deltas)
 
         free = [] if point.free is None else [point.free]
-        gradient = Scaling(objective.run, free)(point.gradient) if free else point.gradient.clone()
+        gradient = point.gradient.clone() if point.free_gradient is None else point.free_gradient
         precondition = Scaling(objective.run, [point.metric, *free]) if auditing else self.preconditioner.at(point)
-        residual = as_tensor(np.sqrt(scores.stationarity / (scores.force + scores.stationarity)), point.x)
-        return Position(gradient, precondition, hessian, point.free, residual, objective.backend)
+        residual = np.sqrt(scores.stationarity / (scores.force + scores.stationarity))
+        return HostPosition(gradient, precondition, hessian, point.free, residual, backend=objective.backend)
 
     def _surveyed(self, point: Point, closure: Closure) -> Point:
         outside = surveyed(closure, point)
@@ -151,7 +142,8 @@ class Iteration:
         for retreat in (0.5, 0.01, 0.0, 0.0):
             place = objective.move(point.place, bent.ray, step)
             place = objective.refresh(place) if refresh else place
-            new = self.point(place, place.images if refresh else point.fresh, objective.pull(objective.evaluate(place)))
+            fresh, parts = place.images if refresh else point.fresh, objective.pull(objective.evaluate(place))
+            new = arrive(objective, place, fresh, parts, None, self.holds_at_walls, point)
             outcome = self._outcome(point, new, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
@@ -182,33 +174,35 @@ class Iteration:
             parts = objective.pull(objective.evaluate(place))
         elif trial is not None:
             parts = objective.pull(trial.locals_)
-        new = self.point(place, place.images if refresh else point.fresh, parts, outside)
+        fresh = place.images if refresh else point.fresh
+        new = arrive(objective, place, fresh, parts, outside, self.holds_at_walls, point)
         step = ZERO + (trial.step if trial else 0)
         outcome = self._outcome(point, new, bent, step, settings.lr, np.bool_(found.unbounded))
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
         return outcome
 
-    def _outcome(self, old: Point, new: Point, bent: Bent, step: Scalar, lr: float, unbounded: Scalar) -> Outcome:
+    def _outcome(self, old: Point, arrival: Arrival, bent: Bent, step: Scalar, lr: float, unbounded: Scalar) -> Outcome:
         objective, monitor, scale = self.objective, self.monitor, self.preconditioner.scale
-        moved, change, totals = objective.run(_compare, old.x, new.x, old.gradient, new.gradient, new.metric)
+        new = arrival.point
         due = objective.steep or monitor.wants_drift() or new.fresh is not old.fresh
         drift = objective.drift(new.place.images, new.fresh)() if due else monitor.at.drift
-        (curvature, size), length, slope = totals(), step * bent.stretch, bent.ray.slope
+        length, slope = step * bent.stretch, bent.ray.slope
         step_size = length if scale is None or self.direction.full_step else length * scale
-        report = Report(*new.scores, drift, size / lr**2, step_size, slope, step * slope)
+        report = Report(*new.scores, drift, arrival.size / lr**2, step_size, slope, step * slope)
         if not objective.share.whole:
             *agreed, unbounded = objective.share.agreed(np.broadcast_arrays(*report, unbounded))
             report, unbounded = Report(*agreed), unbounded > 0
-        return Outcome(new, moved, change, length, curvature, report, unbounded)
+        return Outcome(arrival, length, report, unbounded)
 
     def _learn(self, outcome: Outcome) -> None:
         """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
-        used, length = -finite(outcome.curvature / outcome.report.change), outcome.length
-        trusted = finite(outcome.curvature) * (used > 100 * self.monitor.eps)
-        numbers = as_tensor([length, trusted], outcome.step).unbind()
-        self.direction.update(Move(outcome.step, outcome.change, *numbers, self.objective.backend), self.memory)
+        _, step, change, curvature, _ = outcome.arrival
+        used, length = -finite(curvature / outcome.report.change), outcome.length
+        trusted = finite(curvature) * (used > 100 * self.monitor.eps)
+        move = HostMove(step, change, length, trusted, backend=self.objective.backend)
+        self.direction.update(move, self.memory)
         if not self.direction.full_step:
             self.stretch = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
             return

@@ -47,6 +47,7 @@ class Point(NamedTuple):
     metric: Tensor  # the inverse of the diagonal
     descent: Tensor  # the projected, scaled gradient step
     free: Tensor | None
+    free_gradient: Tensor | None
     ramp_share: Tensor | None  # how much of the diagonal comes from projectors
     scores: Scores
 
@@ -55,16 +56,34 @@ class Point(NamedTuple):
         return self.place.x
 
 
-def point_at(
-    objective: Objective, place: Place, fresh: Images, parts: list[Local], outside: Outside | None, holds: bool
-) -> Point:
+class Arrival(NamedTuple):
+    """A point, and how it differs from the one before, if there was one."""
+
+    point: Point
+    step: Tensor | None = None  # the change of x
+    change: Tensor | None = None  # of the gradient
+    curvature: Scalar = 0.0  # step·change
+    size: Scalar = 0.0  # of the step, measured as `Scores.size` measures x
+
+
+def arrive(
+    objective: Objective,
+    place: Place,
+    fresh: Images,
+    parts: list[Local],
+    outside: Outside | None,
+    holds: bool,
+    before: Point | None,
+) -> Arrival:
     """Add up the parts. With `holds`, variables whose curvature comes mostly from a wall are not free."""
     space, box, run, x = objective.space, objective.box, objective.run, place.x
-    magnitude, limits = x if box.nonnegative else x.abs(), torch.finfo(x.dtype)
+    magnitude, limits = x if box.nonnegative else run(abs, x), space.limits
     rows = [
         (index, binding, part, binding.scales(space.block(magnitude, index), part))
         for (index, binding), part in zip(objective.bindings, parts, strict=True)
     ]
+    if len(space.params) > 1:  # the parameters' parts are then put together by torch
+        rows = [(i, one, part, own._replace(diagonal=one.stored(own.diagonal))) for i, one, part, own in rows]
     measured = {index for index, _, _, scales in rows if scales.force is not None}
     forces = [(index, scales.force) for index, _, _, scales in rows if scales.force is not None]
     forces += [  # priors alone: no data to set a scale
@@ -95,16 +114,19 @@ def point_at(
     walls = diagonals(lambda one: one.steep and one.operator is None) if holds else []
     ramps = diagonals(lambda one: one.ramp) if objective.ramp else []
     stiffest = [limits.tiny * 16, limits.max / 16, flat]
+    old = [] if before is None else [before.x, before.gradient]
     gradient, metric, descent, *rest, totals = run(
-        _summarise, x, box.sides, gradients, pushes, soft, steep, walls, ramps, stiffest, box.nonnegative
+        _summarise, x, box.sides, gradients, pushes, soft, steep, walls, ramps, stiffest, box.nonnegative, old
     )
     stationarity, force, size, extent, *more = totals()
     if steep:
         stationarity, force = run(_beside_walls, x, box.sides, gradient, metric, pushes, soft, more[0] / space.size)()
     value = sum((part.value() for part in parts), 0 if outside is None else outside.value)
-    free, ramp_share = rest[0] if box.bounded or walls else None, rest[-1] if ramps else None
+    free, free_gradient = rest[:2] if box.bounded or walls else (None, None)
+    ramp_share = rest[-1 - len(old)] if ramps else None
     scores, kept = Scores(value, -stationarity, force, size, extent), [] if outside is None else parts
-    return Point(place, fresh, kept, outside, gradient, metric, descent, free, ramp_share, scores)
+    point = Point(place, fresh, kept, outside, gradient, metric, descent, free, free_gradient, ramp_share, scores)
+    return Arrival(point, rest[-2], rest[-1], more[-2], more[-1]) if old else Arrival(point)
 
 
 def landed(objective: Objective, point: Point) -> Tensor:
@@ -151,6 +173,7 @@ def _summarise(
     ramps: list[Entry],
     stiffest: list[Entry],
     nonnegative: bool,
+    old: list[Entry],
 ) -> Entry:
     (lower, upper, wall), (least, most, flat) = sides, stiffest
     gradient, force, diagonal = sum(gradients), sum(forces), _soft_diagonal(*soft) + sum(steep)
@@ -165,7 +188,18 @@ def _summarise(
         free = [math.prod(free) * indicator((sum(walls) + pressed) * metric < WALL_SHARE)]
     scores = [total(gradient * descent), total(force * metric * force), total(x * diagonal * x)]
     scores += [peak(x if nonnegative else abs(x))] + [total(metric)] * bool(steep)
-    return gradient, metric, descent, free, [sum(ramps) * metric] if ramps else [], scores
+    outputs = [
+        gradient,
+        metric,
+        descent,
+        free,
+        [gradient * one for one in free],
+        [sum(ramps) * metric] if ramps else [],
+    ]
+    if not old:
+        return outputs, scores
+    step, change = x - old[0], gradient - old[1]
+    return outputs, step, change, scores, total(step * change), total(step * diagonal * step)
 
 
 def _beside_walls(

@@ -46,7 +46,7 @@ class RampFilter:
         parseval = (1 + np.sign(2 * np.arange(len(columns)) % self.padded[1])) / math.prod(self.padded)
         self.spectrum = torch.Size([*binding.shape[:-2], *projector.shape, 2])  # real and imaginary parts
         tables = (as_tensor(table, binding.like).unsqueeze(-1) for table in (projector, prior, parseval))
-        self.tables = [table.expand(self.spectrum).flatten() for table in tables]
+        self.tables = [binding.backend.kept(table.expand(self.spectrum).flatten()) for table in tables]
 
     def at(self, point: Point) -> "Filtering":
         scale, totals = self.binding.run_on_x(_scaling, point.ramp_share, point.metric, point.free, self.finest)
@@ -73,13 +73,16 @@ class Filtering(NamedTuple):
 
     def _filter(self, vectors: list[Tensor]) -> Entry:
         ramp, binding = self.ramp, self.ramp.binding
-        images = (torch.stack(vectors) * self.scale).unflatten(-1, binding.shape)
-        spectra = torch.view_as_real(torch.fft.rfft2(images, s=ramp.padded)).flatten(-len(ramp.spectrum))
-        return binding.backend.run(ramp.spectrum, _filtered, list(spectra), ramp.tables, self.projector, self.prior)
+        images = torch.stack(vectors).mul_(self.scale).view(len(vectors), *binding.batch, *binding.shape)
+        spectra = torch.view_as_real(torch.fft.rfft2(images, s=ramp.padded)).reshape(len(vectors), *binding.batch, -1)
+        operands = list(spectra.unbind()), ramp.tables, self.projector, self.prior
+        return binding.backend.run(ramp.spectrum, _filtered, *operands)
 
     def _image(self, spectrum: Tensor) -> Tensor:
         ramp = self.ramp
-        images = torch.fft.irfft2(torch.view_as_complex(spectrum.unflatten(-1, ramp.spectrum)), s=ramp.padded)
+        images = torch.fft.irfft2(
+            torch.view_as_complex(spectrum.view(*ramp.binding.batch, *ramp.spectrum)), s=ramp.padded
+        )
         if ramp.padded != ramp.image:
             images = images[..., : ramp.image[0], : ramp.image[1]]
         return images.flatten(-len(ramp.binding.shape)).mul_(self.scale)

@@ -33,6 +33,9 @@ class Edits(NamedTuple):
         return bool(self.rebound) or anywhere(self.moved | self.retuned)
 
 
+_NO_EDITS = Edits(np.False_, np.False_, [])
+
+
 class Solver:
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self.objective, self.monitor = iteration, iteration.objective, iteration.monitor
@@ -46,14 +49,16 @@ class Solver:
         self.objective.set_bounds(bounds)
         self.bounds_moved = True
 
-    def step(self, closure: Closure | None, settings: Settings, same_closure: bool = False) -> Tensor:
-        """Run up to `max_iter` iterations, and return F before them."""
+    def step(
+        self, closure: Closure | None, settings: Settings, same_closure: bool = False, undisturbed: bool = False
+    ) -> Tensor:
+        """Run up to `max_iter` iterations, and return F before them. `undisturbed` vouches that nothing was edited."""
         if settings.tol < self.tol:
             self.monitor.resume(TOLERANCE)
         if settings.lr > self.lr:  # a tiny lr may be all that held it up
             self.monitor.resume(STALLED)
         self.tol, self.lr = settings.tol, settings.lr
-        point, edits = self.point, self._edits(closure)
+        point, edits = self.point, _NO_EDITS if undisturbed else self._edits(closure)
         if point is None or edits or (closure is not None and not same_closure):
             point = self._catch_up(closure, edits)
         loss = point.scores.value

@@ -27,6 +27,7 @@ class Space:
                 raise ValueError(f"batch_dims={batch_dims} needs that many leading axes, the same in all of {shapes}")
         self.params = list(params)
         self.like = first.detach().real.new_empty(())
+        self.limits = torch.finfo(self.like.dtype)
         self.zero = torch.zeros_like(self.like)
         self.batch = first.shape[:batch_dims]
         self.shapes = [param.shape + (2,) * param.is_complex() for param in params]

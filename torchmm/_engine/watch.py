@@ -60,6 +60,8 @@ class Watch:
             return lambda: True
         if slot.copy is None or not isinstance(now, Tensor):
             return lambda: False
+        if not now.ndim and now.is_cpu and not slot.copy.ndim and now.item() == slot.copy.item():
+            return lambda: False
         if (now.shape, now.dtype, now.device) != (slot.copy.shape, slot.copy.dtype, slot.copy.device):
             return lambda: True
         return self.backend.differs(now, slot.copy)

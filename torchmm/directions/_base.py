@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._backends.tensors import Backend
 from .._backends.vocabulary import Entry
+from .._scalars import Scalar, as_tensor
 
 Memory = dict[str, Any]
 
@@ -27,7 +28,6 @@ class Position:
     """1 for variables that may move and 0 for held ones; None without bounds."""
     residual: Tensor
     """The optimizer's relative residual, for each problem."""
-    _backend: Backend | None = field(default=None, repr=False)
 
 
 @dataclass(slots=True)
@@ -42,7 +42,30 @@ class Move:
     """The step as a multiple of the proposed direction."""
     curvature: Tensor
     """step·change where that is safely positive, else 0."""
-    _backend: Backend | None = field(default=None, repr=False)
+
+
+class FromEngine:
+    """A `Position` or `Move` as the optimizer makes it. Its numbers stay on the host unless they are asked for."""
+
+    def __init__(self, *fields: object, backend: Backend | None = None, **named: object) -> None:
+        self.backend, self.numbers = backend, dict[str, Scalar]()
+        super().__init__(*fields, **named)
+
+    @staticmethod
+    def number(name: str) -> Any:
+        def read(self: FromEngine) -> Tensor:
+            value = self.numbers[name]
+            return value if self.backend is None or isinstance(value, Tensor) else as_tensor(value, self.backend.like)
+
+        return property(read, lambda self, value: self.numbers.update({name: value}))
+
+
+class HostPosition(FromEngine, Position):
+    residual = FromEngine.number("residual")
+
+
+class HostMove(FromEngine, Move):
+    length, curvature = FromEngine.number("length"), FromEngine.number("curvature")
 
 
 class Scaling(NamedTuple):

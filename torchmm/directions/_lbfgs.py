@@ -13,11 +13,15 @@ from torch import Tensor
 from .._backends.tensors import FEW_ROWS, Backend
 from .._backends.vocabulary import Entry, Rows, dots, mix, total
 from .._checks import whole_number
-from .._scalars import finite, where
+from .._scalars import finite, on_host, where
 from .._vectors import dot
-from ._base import Direction, Memory, Move, Position, Scaling
+from ._base import Direction, HostMove, Memory, Move, Position, Scaling
 
 _ON_HOST = ("inverse", "curvatures", "scale")
+
+
+def _products(steps: Entry, gradient: Entry, newest: Entry) -> Entry:
+    return dots(steps, gradient), dots(steps, newest)
 
 
 def _remainder(changes: Entry, gradient: Entry) -> Entry:
@@ -52,13 +56,16 @@ class LBFGS(Direction):
     @np.errstate(all="ignore")
     def propose(self, position: Position, memory: Memory) -> Tensor:
         gradient, precondition = position.gradient, position.precondition
-        backend, used = _backend(position, gradient), self._rows_in_use(gradient, memory)
+        backend, used = _backend(position, gradient), self._rows_in_use(gradient, memory, position)
         run, steps = partial(backend.run, gradient.shape[-1:]), Rows(memory["steps"], used)
         inverse, curvatures = memory["inverse"][..., :used, :used], memory["curvatures"]
         slot = (memory["count"] - 1) % curvatures.shape[-1]
 
-        first = _times(inverse, run(dots, steps, gradient)()[0])
-        changes, newest = Rows(memory["changes"], used, first), memory["changes"].select(-2, slot)
+        newest = memory["changes"].select(-2, slot)
+        pulls, products = run(_products, steps, gradient, newest)()
+        self._take_in(memory, slot, products)
+        first = _times(inverse, pulls)
+        changes = Rows(memory["changes"], used, first)
         if isinstance(precondition, Scaling):
             scaled, totals = run(_scaled_remainder, changes, gradient, precondition.factors, newest)
             along, energy = totals()
@@ -77,30 +84,39 @@ class LBFGS(Direction):
         second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
         return run(_proposal, steps._replace(weights=-second), scaled, factor)
 
-    @np.errstate(all="ignore")
     def update(self, move: Move, memory: Memory) -> None:
-        # The rows form a ring. The inverse of a triangle's trailing block is its inverse's trailing block, so the
-        # oldest pair is dropped by clearing its row; a useless pair gets a zero column and so has no effect.
-        backend, used = _backend(move, move.step), self._rows_in_use(move.step, memory)
-        inverse, slot = memory["inverse"], memory["count"] % memory["inverse"].shape[-1]
-        memory["count"] += 1
+        self._rows_in_use(move.step, memory, move)
+        slot = memory["count"] % memory["inverse"].shape[-1]
+        if memory.get("pending"):  # no proposal came between two updates
+            last = (slot - 1) % memory["inverse"].shape[-1]
+            self._take_in(memory, last, on_host(dot(memory["steps"], memory["changes"][..., last, None, :])))
         memory["steps"].select(-2, slot).copy_(move.step)
         memory["changes"].select(-2, slot).copy_(move.change)
-        products = backend.run(move.step.shape[-1:], dots, Rows(memory["steps"], used), move.change)
-        (curvature,) = backend.read(move.curvature)()
-        memory["curvatures"][..., slot] = curvature
-        inverse[..., slot, :] = inverse[..., slot] = 0
-        entries = _times(inverse[..., :used], products()[0])
-        entries[..., slot] = -1
-        inverse[..., slot] = finite(entries / -curvature[..., None])
+        curvature = move.numbers["curvature"] if isinstance(move, HostMove) else move.curvature
+        memory["curvatures"][..., slot] = on_host(curvature) if isinstance(curvature, Tensor) else curvature
+        memory.update(count=memory["count"] + 1, pending=1)
 
-    def _rows_in_use(self, vector: Tensor, memory: Memory) -> int:
+    @np.errstate(all="ignore")
+    def _take_in(self, memory: Memory, slot: int, products: np.ndarray) -> None:
+        """Give the newest pair its column, from the steps' `products` with its change, which share a pass with others.
+
+        The rows form a ring. The inverse of a triangle's trailing block is its inverse's trailing block, so the oldest
+        pair is dropped by clearing its row; a useless pair gets a zero column and so has no effect.
+        """
+        if memory.pop("pending", 0):
+            inverse = memory["inverse"]
+            inverse[..., slot, :] = inverse[..., slot] = 0
+            entries = _times(inverse[..., : products.shape[-1]], products)
+            entries[..., slot] = -1
+            inverse[..., slot] = finite(entries / -memory["curvatures"][..., slot, None])
+
+    def _rows_in_use(self, vector: Tensor, memory: Memory, given: Position | Move) -> int:
         """Enough for one more pair. Empty rows have no effect, and few different counts mean little compiling."""
         if "count" not in memory:
             batch, rows = vector.shape[:-1], self.history or 5
             shapes = (*batch, rows, rows), (*batch, rows), batch
             memory.update({key: np.zeros(shape) for key, shape in zip(_ON_HOST, shapes, strict=True)}, count=0)
-            memory.update({key: vector.new_zeros(*batch, rows, vector.shape[-1]) for key in ("steps", "changes")})
+            memory.update({key: _backend(given, vector).rows(rows, vector.shape[-1]) for key in ("steps", "changes")})
         return min(memory["inverse"].shape[-1], max(FEW_ROWS, 2 ** memory["count"].bit_length()))
 
     def _restored(self, memory: Memory) -> Memory:
@@ -125,4 +141,4 @@ class LBFGS(Direction):
 
 
 def _backend(given: Position | Move, vector: Tensor) -> Backend:
-    return given._backend or Backend(vector.new_empty(()), vector.shape[:-1])
+    return getattr(given, "backend", None) or Backend(vector.new_empty(()), vector.shape[:-1])

@@ -11,7 +11,7 @@ import torch
 from torch import Size, Tensor
 
 from .._backends.tensors import Backend
-from .._backends.vocabulary import Entry, peak
+from .._backends.vocabulary import Entry, Inline, peak, same
 from .._checks import broadcasts
 from .._scalars import Later, Scalar, as_tensor, only, then
 from .._vectors import normal_probes
@@ -62,10 +62,11 @@ class Local(NamedTuple):
     value: Later[Scalar]
     gradient: Tensor
     curvature: Tensor | None = None  # a diagonal, for terms whose `scales` need one
+    level: Later[Scalar] | None = None  # a total over this rank's rows, likewise
 
 
 class Scales(NamedTuple):
-    diagonal: Tensor  # stands for the Hessian
+    diagonal: Tensor | Inline  # stands for the Hessian
     force: Entry | None = None  # the size of what cancels in the gradient, if the term can tell
 
 
@@ -123,6 +124,9 @@ class Binding:
         assert local.curvature is not None
         return Scales(local.curvature)
 
+    def stored(self, diagonal: Tensor | Inline) -> Tensor:
+        return diagonal if isinstance(diagonal, Tensor) else self.run_on_x(same, diagonal)
+
     def stand_at(self, x: Tensor) -> None:
         """Note the x from which the next line starts."""
 
@@ -163,7 +167,7 @@ class Binding:
         if not self.share.whole:
             both = self.share.sum(torch.cat([gradient, as_tensor(value(), self.like).unsqueeze(-1)], -1))
             value, gradient = only(self.backend.read(both[..., -1])), both[..., :-1]
-        return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)))
+        return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)), local.level)
 
     def gram(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA, or else its mean. Only the first call may apply the operator."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, equal, larger, log, pick, total
+from .._backends.vocabulary import Entry, Inline, equal, larger, log, pick, total
 from .._scalars import on_host, only
 from ..linesearch import Line
 from ..operators import Operator
@@ -21,11 +21,7 @@ def _likelihood(u: Entry, offset: Entry, counts: Entry, excess: Entry, counted: 
     # (v − y)/v keeps the digits that 1 − y/v would lose.
     gradient = pick(equal(counts, 0), counted, linear / slack)
     # A row beyond the wall must come out as not finite, and a row with no counts as zero.
-    return gradient, total(linear + counts * log(counts / slack + tiny))
-
-
-def _light(magnitude: Entry, sensitivity: Entry) -> Entry:
-    return total(magnitude * sensitivity)
+    return gradient, total(linear + counts * log(counts / slack + tiny)), total(counted * abs(u))
 
 
 def _diagonal(magnitude: Entry, sensitivity: Entry, faintest: Entry, floor: Entry) -> Entry:
@@ -41,18 +37,17 @@ class PoissonBinding(DataBinding):
         counts, background, tiny = self.live("counts"), self.live("background"), self.limits.tiny
         logged = term._logged(counts, background, 1)
         # Rows without a logarithm get an infinite offset, which takes them out of every quotient at no cost.
-        self.offset = torch.where(logged, background, torch.inf)
-        self.counts = counts * logged
-        self.excess = background - counts
+        rows = torch.where(logged, background, torch.inf), counts * logged, background - counts
+        self.offset, self.counts, self.excess = map(self.backend.kept, rows)
         photons = self.total(counts)
 
         counted = self.like.new_ones(counts.shape[-1]) if term.mask is None else self.flat(term.mask, "mask")
-        self.counted = 1 if term.mask is None else counted
+        self.counted = 1 if term.mask is None else self.backend.kept(counted)
         self.sensitivity: Tensor | None = None
         if operator is None or operator._nonnegative is not False:
             sensitivity = self.share.sum(self.back(counted.contiguous()))
             if self.looks_nonnegative(sensitivity):
-                self.sensitivity = self.above_noise(sensitivity)
+                self.sensitivity = self.backend.kept(self.above_noise(sensitivity))
                 whole = sensitivity.sum(-1, keepdim=True).clamp(min=tiny)
                 self.flat_level = photons / whole
                 self.least_light = on_host((FLOOR**2 * photons / self.size).clamp(min=tiny).squeeze(-1))
@@ -68,7 +63,7 @@ class PoissonBinding(DataBinding):
         gradient, totals = self.run(
             _likelihood, u, self.offset, self.counts, self.excess, self.counted, self.limits.tiny
         )
-        return Local(only(totals), gradient)
+        return Local(only(totals), gradient, level=lambda: totals()[1])
 
     def line(self, u: Tensor, delta: Tensor) -> Line:
         return log_line(self.run, u, self.offset, delta, self.counts)
@@ -79,9 +74,9 @@ class PoissonBinding(DataBinding):
     def scales(self, magnitude: Tensor, local: Local) -> Scales:
         if self.sensitivity is None:
             return self.fixed_scales
-        (light,) = self.run_on_x(_light, magnitude, self.sensitivity)()
-        floor = self.least_light + FLOOR * light / self.size
-        return Scales(self.run_on_x(_diagonal, magnitude, self.sensitivity, self.faintest, floor), self.sensitivity)
+        assert local.level is not None
+        floor = self.least_light + FLOOR * self.share.added(local.level()) / self.size
+        return Scales(Inline(_diagonal, [magnitude, self.sensitivity, self.faintest, floor]), self.sensitivity)
 
     def level(self) -> Tensor | None:
         return None if self.sensitivity is None else self.flat_level

@@ -52,7 +52,8 @@ class SpatialPrior(Term):
             if ndim == 4 and dims[:1] == [0] and shape[1] == 1 and not isinstance(self.spacing, tuple):
                 warnings.warn(
                     f"x has shape {tuple(shape)}, like a batch of one-channel images, and {name} is about to smooth "
-                    "across its first axis; pass dims=(-2, -1) to keep the images apart, or dims=(0, 2, 3) if it is depth",
+                    "across its first axis; pass dims=(-2, -1) to keep the images apart, "
+                    "or dims=(0, 2, 3) if it is depth",
                     stacklevel=2,
                 )
             if sum(shape[dim] > 1 for dim in dims) > 3:

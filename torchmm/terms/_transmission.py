@@ -58,21 +58,22 @@ class TransmissionBinding(DataBinding):
     def __init__(self, term: "Transmission", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         counts, blank, dark = self.live("counts"), self.live("blank"), self.live("dark")
+        kept = self.backend.kept
         if blind := int(((blank + dark == 0) & (counts > 0)).sum()):
             raise ValueError(
                 f"no image explains the counts in {blind} rows of Transmission, where blank and dark are zero; "
                 "mask those rows"
             )
-        self.counts, self.blank, self.tiny, lit = counts.contiguous(), blank.contiguous(), self.limits.tiny, blank > 0
-        self.dark = dark.contiguous() if self.share.max(dark.max()) > 0 else None
+        self.counts, self.blank, self.tiny, lit = kept(counts), kept(blank), self.limits.tiny, blank > 0
+        self.dark = kept(dark) if self.share.max(dark.max()) > 0 else None
         typical = self.total(counts) / self.total(lit.to(self.like.dtype)).clamp(min=1)
         typical = torch.where(typical > 0, typical, self.share.max(blank.amax(-1, keepdim=True)))
-        self.expected = expected = torch.maximum(counts - dark, 1e-3 * typical) * lit
-        self.measured = torch.where(lit, (blank / expected).log(), 0)  # the u that would fit each row
-        self.log_ratio = torch.where(counts > 0, (counts / blank).log(), 0) if self.dark is None else None
+        self.expected = expected = kept(torch.maximum(counts - dark, 1e-3 * typical) * lit)
+        self.measured = kept(torch.where(lit, (blank / expected).log(), 0))  # the u that would fit each row
+        self.log_ratio = kept(torch.where(counts > 0, (counts / blank).log(), 0)) if self.dark is None else None
         weights = expected * (expected / (expected + dark).clamp(min=self.tiny))
         diagonal = self.fixed_diagonal(weights)
-        self.fixed_scales = Scales(diagonal, (diagonal / self.size).sqrt() * self.total(weights).sqrt())
+        self.fixed_scales = Scales(kept(diagonal), kept((diagonal / self.size).sqrt() * self.total(weights).sqrt()))
 
     def evaluate(self, u: Tensor) -> Local:
         if self.dark is None:

@@ -83,8 +83,8 @@ class Registers:
 class Entries:
     """The values at one place. A neighbour's value is worked out afresh, from the vectors at its offset.
 
-    `given(symbol, offset)` is a number's register or a vector's address. `inside(offset)` is the mask of the lanes whose
-    neighbour exists, or None where all are known to; `reached` collects the offsets that were asked about.
+    `given(symbol, offset)` is a number's register or a vector's address. `inside(offset)` is the mask of the lanes
+    whose neighbour exists, or None where all are known to; `reached` collects the offsets that were asked about.
     """
 
     def __init__(

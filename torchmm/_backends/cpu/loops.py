@@ -35,7 +35,7 @@ Loop = Callable[[int, int, Words, int], None]
 class Array(NamedTuple):
     """A tensor that a loop gets as a flat array, with what the loop takes it to be."""
 
-    tensor: Tensor
+    tensor: Tensor | None  # None for the first array of a `Launch` that is to `run_on` one
     dtype: torch.dtype
     entries: int
     written: bool = False
@@ -46,18 +46,41 @@ def arguments(words: Words) -> tuple[Any, ...]:
     raise NotImplementedError("it exists only inside loops")
 
 
+class Launch:
+    """A loop over `items`, `span` at a time, ready to run again and again, though by one thread at a time.
+
+    It is compiled for each set of values of its module's `constants`. The arrays must be nobody else's to resize.
+    """
+
+    def __init__(
+        self, loop: Loop, given: list[Array | int | float], *, items: int, span: int, work: int, **constants: int
+    ) -> None:
+        self._given, self._held = given, list[Tensor]()
+        words = [word for one in given for word in (_words(one, self._held) if isinstance(one, Array) else [one])]
+        kinds = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
+        code, packer = _prepared(loop, kinds, tuple(constants.items()))
+        self._job = team.Job(code.address, packer.size, 1, items, span, work)
+        packer.pack_into(self._job.words, 0, *words)
+
+    def run(self) -> None:
+        self._job.run()
+
+    def run_on(self, tensor: Tensor) -> None:
+        """With this in place of the first array."""
+        first, held = self._given[0], list[Tensor]()
+        assert isinstance(first, Array)
+        struct.pack_into("q", self._job.words, 0, _words(Array(tensor, *first[1:]), held)[0])
+        self._job.run()
+
+
 def run(loop: Loop, given: list[Array | int | float], *, items: int, span: int, work: int, **constants: int) -> None:
-    """Run a loop over `items`, `span` at a time. It is compiled for each set of values of its module's `constants`."""
-    held: list[Tensor] = []
-    words: list[int | float] = []
-    for one in given:
-        if isinstance(one, Array):
-            words += memory.address(one.tensor, one.dtype, one.entries, None if one.written else held), one.entries
-        else:
-            words.append(one)
-    kinds = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
-    code, packer = _prepared(loop, kinds, tuple(constants.items()))
-    team.run(code.address, packer.pack(*words), 1, items, span, work)
+    Launch(loop, given, items=items, span=span, work=work, **constants).run()
+
+
+def _words(array: Array, held: list[Tensor]) -> tuple[int, int]:
+    if array.tensor is None:
+        return 0, array.entries
+    return memory.address(array.tensor, array.dtype, array.entries, None if array.written else held), array.entries
 
 
 @functools.cache

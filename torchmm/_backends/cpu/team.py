@@ -19,28 +19,36 @@ from llvmlite import ir
 from .machine import WORD, machine_code, word
 
 # The work from which threads gain more than waking them costs: torch's, and our own, which sleep.
-THREADED, THREADED_BY_US = 2**14, 2**17
+THREADED, THREADED_BY_US = 2**15, 2**17
 
 SIGNATURE = ir.FunctionType(ir.VoidType(), [WORD, WORD, WORD.as_pointer(), WORD])
 _TAKEN, _SHARES, _CODE, _WORDS, _PROBLEMS, _SIZE, _SPAN = range(7)
 _Frame = ctypes.c_int64 * 7
 
 
-def run(code: int, words: bytes, problems: int, size: int, span: int, work: int) -> None:
-    """Call the code for every task, without the GIL, and wait. `work` is roughly the number of entries touched."""
-    start_team, (alone, worker) = openmp(), _worker()
-    threads = torch.get_num_threads() if work >= (THREADED if start_team else THREADED_BY_US) else 1
-    frame = _Frame(0, threads, code, ctypes.c_void_p.from_buffer(ctypes.c_char_p(words)).value, problems, size, span)
-    if threads == 1:
-        alone(frame)
-    elif start_team is not None:
-        start_team(worker, frame, threads, 0)
-    else:
-        others = [_pool(os.getpid(), threads - 1).submit(alone, frame) for _ in range(threads - 1)]
-        try:
-            alone(frame)
-        finally:
-            _wait(others)
+class Job:
+    """Code and its tasks. Fill in `words` before each run. `work` is roughly the number of entries touched."""
+
+    def __init__(self, code: int, length: int, problems: int, size: int, span: int, work: int) -> None:
+        self.words, self.work = ctypes.create_string_buffer(length), work
+        self._frame = _Frame(0, 1, code, ctypes.addressof(self.words), problems, size, span)
+        self._alone, self._worker = _worker()
+
+    def run(self) -> None:
+        """Call the code for every task, without the GIL, and wait."""
+        start_team, frame = openmp(), self._frame
+        threads = torch.get_num_threads() if self.work >= (THREADED if start_team else THREADED_BY_US) else 1
+        frame[_TAKEN], frame[_SHARES] = 0, threads
+        if threads == 1:
+            self._alone(frame)
+        elif start_team is not None:
+            start_team(self._worker, frame, threads, 0)
+        else:
+            others = [_pool(os.getpid(), threads - 1).submit(self._alone, frame) for _ in range(threads - 1)]
+            try:
+                self._alone(frame)
+            finally:
+                _wait(others)
 
 
 @functools.cache

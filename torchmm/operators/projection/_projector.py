@@ -92,8 +92,10 @@ class Projector(Builtin):
         result = x.new_empty(x.shape[:-2] + shape)
         if not has_values(x):
             return result
-        items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
-        if (swept := self._swept(x)) is not None:
+        swept, items, results = self._swept(x), x, result
+        if swept is None or x.ndim > 3:
+            items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
+        if swept is not None:
             swept.multiply(items, results, transposed)
             return result
         step, product = _COLUMNS // len(self._folding.symmetries), self._backproject if transposed else self._project

@@ -1,13 +1,14 @@
 """A parallel beam on the CPU, for pixels no wider than a bin. It stores no weights, and is the fastest form."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import cosdg, sindg
 from torch import Tensor
 
-from ..._backends.cpu.loops import Array, Loop, run
+from ..._backends.cpu.loops import Array, Launch, Loop
 from . import _rays
 from ._rays import GROUP, TILE
 from ._symmetry import Folding
@@ -15,6 +16,13 @@ from ._symmetry import Folding
 _LANES = 16  # images in one product, symmetric copies counted; more gain nothing and fall out of cache
 _TILES_IN_A_TASK = 2
 _ENTRIES_IN_A_TASK = 2**12
+_KEPT_SCRATCH = 2**21  # entries; for smaller scans, setting a product up costs a good part of making it
+
+
+class _Route(NamedTuple):
+    lay_out: Launch
+    sweep: Launch
+    collect: Launch
 
 
 class Swept:
@@ -29,62 +37,47 @@ class Swept:
         first_bin, bins = self._tabulate(folding)
         self.image_size, self.pairs_size = math.prod(self.tiles) * TILE * TILE, self.groups * GROUP * bins * 2
         self.pixel_places, self.bin_places = self._pixel_places(folding), self._bin_places(folding, first_bin, bins)
+        self._routes: dict[tuple[int, bool], _Route] = {}
 
     def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
-        product = self._backproject if transposed else self._project
-        if len(items) == 1:
-            return product(items, results)
-        start = 0
-        while start < len(items):
-            count = min(self.slices, 2 ** ((len(items) - start).bit_length() - 1))  # so few widths need compiling
-            product(items[start : start + count], results[start : start + count])
+        """Both have one leading axis, or none."""
+        total, start = len(items) if items.ndim > 2 else 1, 0
+        while start < total:
+            count = min(self.slices, 2 ** ((total - start).bit_length() - 1))  # so few widths need compiling
+            source, target = (one if count == total else one[start : start + count] for one in (items, results))
+            # Taken out while in use, so that another thread makes its own.
+            route = self._routes.pop((count, transposed), None) or self._route(count, transposed)
+            route.lay_out.run_on(source)
+            route.sweep.run()
+            route.collect.run_on(target)
+            if (self.image_size + self.pairs_size) * count * self.symmetries <= _KEPT_SCRATCH:
+                self._routes[count, transposed] = route
             start += count
 
-    def _project(self, images: Tensor, sinograms: Tensor) -> None:
-        slices = len(images)
-        image, pairs = self._scratch(self.image_size, slices), self._scratch(self.pairs_size, slices)
-        image.tensor.zero_()
-        self._move_pixels(_rays.lay_out, Array(images, self.dtype, slices * self.pixels), image, slices)
-        self._sweep(_rays.project, image, pairs, slices, self.groups, 1)
-        self._move_bins(_rays.collect, Array(sinograms, self.dtype, slices * self.rays, written=True), pairs, slices)
+    def _route(self, slices: int, transposed: bool) -> _Route:
+        """What is never laid out stays zero."""
+        lanes = slices * self.symmetries
+        image, pairs = self._scratch(self.image_size * lanes), self._scratch(self.pairs_size * lanes)
 
-    def _backproject(self, sinograms: Tensor, images: Tensor) -> None:
-        slices = len(sinograms)
-        image, pairs = self._scratch(self.image_size, slices), self._scratch(self.pairs_size, slices)
-        pairs.tensor.zero_()
-        self._move_bins(_rays.lay_out, Array(sinograms, self.dtype, slices * self.rays), pairs, slices)
-        self._sweep(_rays.backproject, image, pairs, slices, math.prod(self.tiles), _TILES_IN_A_TASK)
-        self._move_pixels(_rays.collect, Array(images, self.dtype, slices * self.pixels, written=True), image, slices)
+        def move(loop: Loop, bins: bool) -> Launch:
+            entries, places, laid = (
+                (self.rays, self.bin_places, pairs) if bins else (self.pixels, self.pixel_places, image)
+            )
+            layout = {"SLICES": slices, "COPIES": 2 if bins else self.symmetries, "PAIRED": int(bins)}
+            outside = Array(None, self.dtype, entries * slices, written=loop is _rays.collect)
+            return Launch(loop, [outside, places, laid], items=entries, span=_ENTRIES_IN_A_TASK, work=entries, **layout)
 
-    def _scratch(self, size: int, slices: int) -> Array:
-        entries = size * slices * self.symmetries
-        return Array(torch.empty(entries, dtype=self.dtype, device="cpu"), self.dtype, entries, written=True)
-
-    def _sweep(self, loop: Loop, image: Array, pairs: Array, slices: int, items: int, span: int) -> None:
-        work, lanes = self.pixels * self.groups, slices * self.symmetries
-        run(loop, [image, pairs, *self.tables, *self.tiles], items=items, span=span, work=work, LANES=lanes)
-
-    def _move_pixels(self, loop: Loop, images: Array, tiled: Array, slices: int) -> None:
-        layout = {"SLICES": slices, "COPIES": self.symmetries, "PAIRED": 0}
-        run(
-            loop,
-            [images, self.pixel_places, tiled],
-            items=self.pixels,
-            span=_ENTRIES_IN_A_TASK,
-            work=self.pixels,
-            **layout,
+        loop, items, span = (
+            (_rays.backproject, math.prod(self.tiles), _TILES_IN_A_TASK)
+            if transposed
+            else (_rays.project, self.groups, 1)
         )
+        given: list[Array | int | float] = [image, pairs, *self.tables, *self.tiles]
+        sweep = Launch(loop, given, items=items, span=span, work=self.pixels * self.groups, LANES=lanes)
+        return _Route(move(_rays.lay_out, transposed), sweep, move(_rays.collect, not transposed))
 
-    def _move_bins(self, loop: Loop, sinograms: Array, pairs: Array, slices: int) -> None:
-        layout = {"SLICES": slices, "COPIES": 2, "PAIRED": 1}
-        run(
-            loop,
-            [sinograms, self.bin_places, pairs],
-            items=self.rays,
-            span=_ENTRIES_IN_A_TASK,
-            work=self.rays,
-            **layout,
-        )
+    def _scratch(self, entries: int) -> Array:
+        return Array(torch.zeros(entries, dtype=self.dtype, device="cpu"), self.dtype, entries, written=True)
 
     def _tabulate(self, folding: Folding) -> tuple[int, int]:
         """Work out `Geometry.shadows` by row and by column. Returns the first bin reached, and how many are."""
