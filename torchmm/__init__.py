@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from . import directions, distributed, psf, testing
     from ._engine.stopping import Status
     from .constraints import BarrierSchedule, Inequality
-    from .imaging import deconvolve, reconstruct
+    from .imaging import FitWarning, deconvolve, reconstruct
     from .operators import Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
     from .optimizer import MM
     from .solve import Result, minimize
@@ -38,6 +38,7 @@ __all__ = [
     "Diagonal",
     "Entropy",
     "FanBeam",
+    "FitWarning",
     "Hessian",
     "Huber",
     "Inequality",

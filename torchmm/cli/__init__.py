@@ -9,7 +9,10 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, 1 for bad input, 130 after Ctrl-C. A bad flag exits with 2."""
+    """Run a command and return its exit status.
+
+    That is 0, 1 for bad input, 3 for a warning under --strict, or 130 after Ctrl-C. A bad flag exits with 2.
+    """
     flags = arguments.parse(argv)
     try:
         with console.plain_warnings():

@@ -49,6 +49,14 @@ def _slices(text: str) -> slice:
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        lower, upper = (float(end) if end else None for end in (":" if text.lower() == "none" else text).split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected LOW:HIGH, LOW:, :HIGH or none, not {text!r}") from None
+    return lower, upper
+
+
 def _add_deblur(add: Callable[..., Any]) -> None:
     add("input", metavar="IMAGE", help="a signal, a picture or a stack, as FILE or FILE:KEY")
     add(
@@ -109,6 +117,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE", help="draw input, result, residual and convergence: .png .pdf .svg")
     add("--dtype", choices=("uint8", "uint16", "uint32", "float32", "float64"), help="type of the stored values")
     add("--compress", action="store_true", help="compress TIFF, npz or HDF5 without loss")
+    add("--strict", action="store_true", help="exit with status 3 if there is a reason to distrust the result")
 
     add = parser.add_argument_group("model (chosen from the data unless given)").add_argument
     add("--prior", choices=("auto", "tv", "huber", "rdp", "entropy", "roughness", "none"), help="what is penalised")
@@ -116,6 +125,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--eps", type=_number(float, above=0, word="auto"), help="the prior's scale, in the result's units")
     add("--noise", choices=("auto", "poisson", "gaussian"), help="the data's statistics")
     add("--gain", type=_number(float, above=0, word="auto"), help="data units for one photon")
+    add("--calibrate", choices=("auto", "none"), help="correct the instrument's faults that the data reveal, or not")
+    add("--bounds", type=_bounds, metavar="LOW:HIGH|none", help="limits of the result's values (default: 0:)")
     add("--seed", type=_number(int, least=0), help="of the data held out to choose the rest (default: 0)")
 
     add = parser.add_argument_group("solver").add_argument

@@ -1,6 +1,7 @@
 """Talking to the user: results on standard output, trouble in one line on standard error, and Ctrl-C."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -10,6 +11,10 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 INTERRUPTED = 128 + signal.SIGINT
+DISTRUSTED = 3
+# The library's advice names arguments. These have a flag of the same name.
+_ADVISED = "angles|background|bounds|calibrate|center|channel_axis|dark|eps|flat|gain|gamma|mask|mode|noise|pixel_size"
+_ADVISED += "|prior|size|source_distance|detector_distance|variance|weight"
 
 
 class Refusal(Exception):
@@ -34,12 +39,24 @@ def complain(message: str) -> None:
     _print("torchmm: " + " ".join(message.splitlines()), sys.stderr)
 
 
+def in_flags(message: str) -> str:
+    """The library's advice in the command's words: `bounds=None` becomes `--bounds none`."""
+
+    def flag(match: re.Match[str]) -> str:
+        value = match[2].strip("'\"")
+        return f"--{match[1].replace('_', '-')} {'none' if value in ('None', 'False') else value}"
+
+    message = message.replace("convert with numpy.rad2deg", "say --angle-unit radians")
+    message = message.replace("pass channel_axis", "pass --channel-axis")
+    return re.sub(rf"""\b({_ADVISED})=('\w+'|"\w+"|[-+\w.:]*\w)""", flag, message)
+
+
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each warning as a line, without the source code that raised it."""
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        complain(f"warning: {message}".replace("convert with numpy.rad2deg", "say --angle-unit radians"))
+        complain(in_flags(f"warning: {message}"))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

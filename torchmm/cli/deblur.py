@@ -108,7 +108,7 @@ def run(flags: Namespace) -> int:
         job.finish(result, ending, replace(output, values=layout.unfold(result.x.cpu().numpy())), data)
     if job.report is not None:
         save_figure(job.report, _report(flags, image, layout, mask, result))
-    return exit_status(ending)
+    return exit_status(ending, flags.strict)
 
 
 def _blurred_axes(psf: Stored, image: Stored) -> int:

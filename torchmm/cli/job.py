@@ -19,10 +19,10 @@ from torchmm.io import reading
 from torchmm.io.stored import GIB, FileError, Request, Stored
 from torchmm.io.writing import Output, atomically, require_separate
 
-SOLVER_FLAGS = ("prior", "weight", "eps", "noise", "gain", "seed", "device", "tol", "max_iter", "compile")
+SOLVER_FLAGS = ("prior", "weight", "eps", "noise", "gain", "seed", "device", "tol", "max_iter", "compile", "bounds")
 CHOICES = ("prior", "weight", "eps", "noise", "gain", "center")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-NOT_SETTINGS = ("output", "report", "compress", "max_input_gib", "rank_timeout")
+NOT_SETTINGS = ("output", "report", "compress", "strict", "max_input_gib", "rank_timeout")
 
 
 @dataclass
@@ -32,10 +32,11 @@ class Ending:
     converged: bool
     reason: str
     iterations: int
+    warnings: list[str]
 
     @classmethod
     def of(cls, result: Any) -> "Ending":
-        return cls(bool(result.converged), result.reason, int(result.iterations))
+        return cls(bool(result.converged), result.reason, int(result.iterations), list(result.warnings))
 
 
 class Job:
@@ -109,9 +110,15 @@ class Job:
         arguments = {name: value for name, value in arguments.items() if value is not None}
         if self.flags.prior == "none":
             arguments["prior"] = None
+        if self.flags.calibrate == "none":
+            arguments["calibrate"] = False
         if self.leads:
             console.say(*self.notes)
-        with naming_the_source(self.sources, self.flags):
+
+        from torchmm.imaging import FitWarning
+
+        with naming_the_source(self.sources, self.flags), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # `finish` prints them last, where they are seen
             return solver(**arguments, progress=self.leads, callback=lambda x, status: stop.is_set())
 
     def finish(self, result: Any, ending: Ending, image: Stored, data: np.ndarray | None, **settings: Any) -> None:
@@ -121,19 +128,25 @@ class Job:
         given = {name: value for name, value in vars(self.flags).items() if value is not None}
         given = {name: _as_flag(value) for name, value in given.items() if name not in NOT_SETTINGS}
         settings = {"version": __version__, **given, **self.sources, **settings, **chosen, **vars(ending)}
+        del settings["warnings"]
         conversions = self.output.write(image, settings, data)
-        console.say(*result.notes, "settings: " + " ".join(f"--{name} {value}" for name, value in chosen.items()))
+        console.say(*map(console.in_flags, result.notes))
+        console.say("settings: " + " ".join(f"--{name} {value}" for name, value in chosen.items()))
         if ending.converged:
             console.say(f"converged in {ending.iterations} iterations")
         else:
             cause = {"stopped": "interrupted", "max_iter": "reached --max-iter"}.get(ending.reason, ending.reason)
             console.complain(f"warning: {self.output.path} is unfinished: {cause} after {ending.iterations} iterations")
         console.say(*conversions, f"wrote {self.output.path}")
+        for warning in ending.warnings:
+            console.complain(console.in_flags(f"warning: {warning}"))
 
 
 def _as_flag(value: Any) -> Any:
     if isinstance(value, slice):
         return ":".join("" if end is None else str(end) for end in (value.start, value.stop, value.step or 1))
+    if isinstance(value, tuple):
+        return ":".join("" if end is None else str(end) for end in value)
     return value
 
 
@@ -148,7 +161,7 @@ def naming_the_source(sources: dict[str, str], flags: Namespace) -> Iterator[Non
             raise
         name = re.split(r"\W", message.removeprefix("unknown "))[0]
         flag = f"--{name.replace('_', '-')}" if name in vars(flags) else getattr(flags, "input", flags.command)
-        raise console.Refusal(f"{sources.get(name, flag)}: {message}") from error
+        raise console.Refusal(f"{sources.get(name, flag)}: {console.in_flags(message)}") from error
 
 
 def save_figure(path: Path, figure: Any) -> None:
@@ -158,8 +171,10 @@ def save_figure(path: Path, figure: Any) -> None:
     console.say(f"wrote {path}")
 
 
-def exit_status(ending: Ending) -> int:
-    return console.INTERRUPTED if ending.reason == "stopped" else 0
+def exit_status(ending: Ending, strict: bool) -> int:
+    if ending.reason == "stopped":
+        return console.INTERRUPTED
+    return console.DISTRUSTED if strict and ending.warnings else 0
 
 
 def short_name(source: str) -> str:

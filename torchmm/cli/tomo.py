@@ -44,13 +44,14 @@ def run(flags: Namespace) -> int:
                     job.finish(result, ending, replace(output, values=image.cpu().numpy()), None, mode=scan.mode)
     if job.leads and job.report is not None:
         save_figure(job.report, _report(flags, scan, result))
-    return exit_status(ending)
+    return exit_status(ending, flags.strict)
 
 
 def _worst(endings: list[Ending | None]) -> Ending:
     solved = [ending for ending in endings if ending is not None]
     worst = max(solved, key=lambda ending: (ending.reason == "stopped", not ending.converged))
-    return replace(worst, iterations=max(ending.iterations for ending in solved))
+    warnings = list(dict.fromkeys(warning for ending in solved for warning in ending.warnings))
+    return replace(worst, iterations=max(ending.iterations for ending in solved), warnings=warnings)
 
 
 def _report(flags: Namespace, scan: Scan, result: Any) -> Any:

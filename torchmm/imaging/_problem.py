@@ -1,9 +1,9 @@
-"""One solve's data, model and start; and the job that cuts a user's input into such problems."""
+"""One solve's data, model and start."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,26 +59,6 @@ def line_integrals(data: Tensor, background: Tensor, blank: Tensor | None) -> Te
     # A ray that let nothing through counts as a little darker than the darkest other one in its slice.
     darkest = transmitted.masked_fill(transmitted <= 0, 1).amin((-2, -1), keepdim=True)
     return -transmitted.clamp(min=darkest / 2).log()
-
-
-class Job(Protocol):
-    """A user's input. `image` and `prediction` have channels or slices first, and are filled in part by part."""
-
-    image: Tensor
-    prediction: Tensor
-    parts: list[Any]
-    notes: list[str]
-    noise: str
-    psf: Tensor | None  # None for tomography
-
-    def problem(self, part: Any) -> Problem:
-        """The problem of one of `parts`."""
-
-    def sample(self) -> Problem:
-        """A problem of modest size that stands for the whole input, on which to choose settings."""
-
-    def record(self, problem: Problem, x: Tensor) -> None:
-        """Write x and its prediction to their places."""
 
 
 def split_into(total: int, most: int) -> list[slice]:

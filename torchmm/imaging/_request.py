@@ -32,13 +32,18 @@ class Request:
     callback: Callable[[Tensor, Any], Any] | None
     progress: bool | str
     options: dict[str, Any]
+    calibrate: bool
 
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def read_request(prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed: Any, options: dict) -> Request:
+def read_request(
+    prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed: Any, options: dict, calibrate: Any = "auto"
+) -> Request:
+    if not (is_auto(calibrate) or calibrate is None or isinstance(calibrate, bool)):
+        raise ValueError(f"calibrate must be 'auto' or False, not {calibrate!r}")
     weight = _number_or_auto(weight, "weight", zero_allowed=True)
     eps, gain = _number_or_auto(eps, "eps"), _number_or_auto(gain, "gain")
     if prior is None or isinstance(prior, Term):
@@ -57,7 +62,7 @@ def read_request(prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed:
     progress = options.pop("progress", False)
     _check_options(options)
     noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
-    return Request(prior, weight, eps, noise, gain, seed, bounds, callback, progress, options)
+    return Request(prior, weight, eps, noise, gain, seed, bounds, callback, progress, options, bool(calibrate))
 
 
 def _number_or_auto(value: Any, name: str, zero_allowed: bool = False) -> float | None:

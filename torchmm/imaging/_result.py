@@ -1,6 +1,8 @@
 """What the imaging calls return: an optimizer's result, and the settings that led to it."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -21,6 +23,9 @@ class ImagingResult(Result):
         center: the bin of the rotation axis; None for deconvolution.
         prediction: the data that the image explains, in the input's shape and units.
         notes: what was assumed, in short sentences.
+        calibration: what was corrected in the instrument, by name; only what was.
+        misfit: the residual's size over the noise's; near 1 for a good model, and NaN if the solve was stopped.
+        warnings: reasons to distrust the image, in sentences. Each was also raised as a `FitWarning`.
     """
 
     prior: str | Term | None
@@ -31,3 +36,10 @@ class ImagingResult(Result):
     center: float | None
     prediction: Tensor = field(repr=False)
     notes: list[str]
+    calibration: dict[str, Any] = field(default_factory=dict)
+    misfit: float = math.nan
+    warnings: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Results pickled by earlier versions have no calibration and no warnings."""
+        self.__dict__.update({"calibration": {}, "warnings": [], **state})

@@ -1,75 +1,110 @@
-"""Run a job: settle what was left automatic on its sample, then solve it part by part.
+"""Run a job: calibrate it, settle what was left automatic on its sample, solve it part by part, and check the fit.
 
 The final solves start afresh from the data, so the image depends on the settings and not on how they were found.
 """
 
-from dataclasses import replace
-from functools import partial
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..solve import Result, minimize
+from ..solve import Result
 from ..terms import Term
 from ._arguments import counted, on_host
-from ._problem import Job, Problem
+from ._fit import Fit, FitWarning, check_fit
+from ._job import Job
+from ._pilot import Pilot
+from ._problem import Problem
 from ._request import Request, is_auto
 from ._result import ImagingResult
+from ._solving import Stopped, solve, trial
 from .choice._noise import Noise, measure_noise
 from .choice._priors import Priors
-from .choice._search import Search, has_settled
+from .choice._search import Search
 
-_MISFIT = (
+_CAUTIOUS = (
     "The data hold more than blur and independent noise (hot pixels, compression or a wrong PSF?), "
     "so the weight is a cautious one."
 )
 
 
-class _Stopped(Exception):
-    """The user's callback ended a trial of the search."""
-
-    def __init__(self, result: Result, name: str, weight: float) -> None:
-        self.result, self.name, self.weight = result, name, weight
+@dataclass
+class _Settings:
+    prior: str | Term | None
+    weight: float | None
+    eps: float | None = None
+    term: Term | None = None
 
 
 def run(job: Job, request: Request) -> ImagingResult:
     """The result, with its `x` and `prediction` laid out as the job's."""
-    sample = job.sample()
-    noise, note = measure_noise(sample, job.psf, request.gain)
-    notes = job.notes + _too_dark(sample, noise, request)
-    prior, weight, eps = request.prior, request.weight, None
-    term = prior if isinstance(prior, Term) else None
-    results: list[Result] = []
-    if isinstance(prior, str):
-        priors = Priors.for_problem(sample, job.psf is None, request.eps)
-        if weight is None:
-            names = _candidates(request) if is_auto(prior) else [prior]
-            search = Search(sample, noise, priors, request.seed, partial(_trial, request, priors))
-            try:
-                prior, weight = search.choose(names)
-            except _Stopped as stop:
-                prior, weight, results = stop.name, stop.weight, [stop.result]
-                _keep_unfinished(job, sample, stop.result.x)
-            notes += [] if search.trusts_noise else [_MISFIT]
-            del search
-        eps, term = priors.eps(prior), priors.term(prior, weight) if weight else None
-    del sample
+    results, fits, noise, note = list[Result](), list[Fit](), None, ""
+    try:
+        if request.calibrate:
+            job.calibrate(Pilot(request, job.psf))
+        sample = job.sample()
+        noise, note = measure_noise(sample, job.psf, request.gain)
+        job.warnings += _too_dark(sample, noise, request)
+        settings = _choose(job, sample, noise, request)
+        del sample
+    except Stopped as stop:
+        eps = Priors.for_problem(stop.problem, job.psf is None, request.eps).eps(stop.name)
+        settings, results = _Settings(stop.name, stop.weight, eps), [stop.result]
+        _keep_unfinished(job, stop.problem, stop.result.x)
+    else:
+        for number, part in enumerate(job.parts, 1):
+            label = "solving" + f" part {number} of {len(job.parts)}" * (len(job.parts) > 1)
+            result, fit = _solve_part(job, part, settings.term, noise, request, label)
+            results.append(result)
+            if result.reason == "stopped":
+                fits.clear()
+                break
+            fits.append(fit)
 
-    for number, part in enumerate([] if results else job.parts, 1):
-        label = "solving" + f" part {number} of {len(job.parts)}" * (len(job.parts) > 1)
-        results.append(_solve_part(job, part, term, request, label))
-        if results[-1].reason == "stopped":
-            break
-    settings: dict[str, Any] = {"prior": prior, "weight": weight, "eps": eps, "noise": job.noise, "gain": noise.gain}
-    notes += [note] * bool(note)
+    fit = Fit.pooled(fits)
+    if fit.is_poor:
+        with suppress(Stopped):
+            job.warnings.append(fit.complaint(job.diagnose(fit, Pilot(request, job.psf))))
+    for warning in job.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=3)
     return ImagingResult(
-        x=job.image, prediction=job.prediction, center=None, notes=notes, **settings, **_outcome(results, job)
+        x=job.image,
+        prediction=job.prediction,
+        prior=settings.prior,
+        weight=settings.weight,
+        eps=settings.eps,
+        noise=job.noise,
+        gain=noise.gain if noise else request.gain or 1.0,
+        center=None,
+        notes=job.notes + [note] * bool(note),
+        calibration=job.calibration,
+        misfit=fit.misfit,
+        warnings=job.warnings,
+        **_outcome(results, job),
     )
 
 
+def _choose(job: Job, sample: Problem, noise: Noise, request: Request) -> _Settings:
+    prior, weight = request.prior, request.weight
+    if not isinstance(prior, str):
+        return _Settings(prior, weight, term=prior)
+    priors = Priors.for_problem(sample, job.psf is None, request.eps)
+
+    def attempt(problem: Problem, name: str, weight: float, start: Tensor) -> Tensor:
+        return trial(request, problem, priors.term(name, weight), start, name, weight, "trying")
+
+    if weight is None:
+        search = Search(sample, noise, priors, request.seed, attempt)
+        prior, weight = search.choose(_candidates(request) if is_auto(prior) else [prior])
+        job.notes += [] if search.trusts_noise else [_CAUTIOUS]
+    return _Settings(prior, weight, priors.eps(prior), priors.term(prior, weight) if weight else None)
+
+
 def _too_dark(sample: Problem, noise: Noise, request: Request) -> list[str]:
-    """A note if no image within the bounds can reach much of the data."""
+    """A warning if no image within the bounds can reach much of the data."""
     if sample.blank is not None or request.bounds[0] != 0:
         return []
     shortfall = on_host(counted(sample.background - sample.data, sample.mask))
@@ -83,48 +118,13 @@ def _candidates(request: Request) -> list[str]:
     return ["tv", "rdp"] if lower is not None and lower >= 0 else ["tv", "roughness"]
 
 
-def _solve(
-    problem: Problem, term: Term | None, start: Tensor, request: Request, label: str, rough: bool = False
-) -> Result:
-    stopped, losses = False, []
-
-    def watch(x: Tensor, status: Any) -> bool:
-        nonlocal stopped
-        stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
-        if rough:
-            losses.append(float(on_host(status.loss).sum()))
-        return stopped or (rough and has_settled(losses))
-
-    terms = [problem.likelihood()] + ([] if term is None else [term])
-    if isinstance(request.progress, str):
-        label = f"{request.progress}: {label}"
-    result = minimize(
-        start,
-        terms,
-        bounds=request.bounds,
-        batch_dims=problem.batch_dims,
-        progress=bool(request.progress) and label,
-        callback=watch if rough or request.callback else None,
-        **({} if rough else request.options),
-    )
-    if stopped:
-        return replace(result, reason="stopped", converged=False)
-    return replace(result, reason="tolerance") if rough else result
-
-
-def _trial(request: Request, priors: Priors, problem: Problem, name: str, weight: float, start: Tensor) -> Tensor:
-    result = _solve(problem, priors.term(name, weight), start, request, f"trying {name} {weight:.2g}", rough=True)
-    if result.reason == "stopped":
-        raise _Stopped(result, name, weight)
-    return result.x
-
-
-def _solve_part(job: Job, part: Any, term: Term | None, request: Request, label: str) -> Result:
+def _solve_part(
+    job: Job, part: Any, term: Term | None, noise: Noise, request: Request, label: str
+) -> tuple[Result, Fit]:
     problem = job.problem(part)
-    result = _solve(problem, term, problem.start, request, label)
+    result = solve(problem, term, problem.start, request, label)
     job.record(problem, result.x)
-    result.x = job.image  # lets go of the padded one
-    return result
+    return replace(result, x=job.image), check_fit(problem, result.x, noise)  # lets go of the padded image
 
 
 def _keep_unfinished(job: Job, sample: Problem, x: Tensor) -> None:

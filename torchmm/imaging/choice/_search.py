@@ -19,8 +19,6 @@ _STRIDE = math.log(3)
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
-_MOST_ITERATIONS = 60
-_SETTLED = 0.02
 
 Solver = Callable[[Problem, str, float, Tensor], Tensor]
 
@@ -44,7 +42,7 @@ class Search:
     def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
         random = np.random.default_rng(seed)
         self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
-        self.pull = _pull_of_noise(self.holdout.fitted, noise, random)
+        self.pull = pull_of_noise(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.solve = noise, priors, solve
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
@@ -141,14 +139,7 @@ def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:
     return bool(most.sum() > _DOUBT * most.norm() and total.sum() > _DOUBT / 2 * total.norm())
 
 
-def has_settled(losses: list[float]) -> bool:
-    """Whether a trial has gone far enough to be scored: its last steps gained little beside what came before."""
-    if len(losses) < 4:
-        return False
-    return len(losses) >= _MOST_ITERATIONS or losses[-3] - losses[-1] <= _SETTLED * (losses[0] - losses[-1])
-
-
-def _pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
+def pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
     """The size of the gradient that noise gives the likelihood at a lit pixel. A good prior pulls about as hard."""
     mean = on_host(problem.predict(problem.start))
     mean = mean.clamp(min=float(mean.abs().mean()) / 10)

@@ -12,7 +12,9 @@ from ..._checks import require_nonnegative
 from ...operators import Diagonal
 from ...terms import Term
 from .._arguments import choose_noise, counted, read_data, read_device, read_map, read_mask
+from .._fit import Fit
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._pilot import Pilot
 from .._problem import Problem, split_into, typical
 from .._request import read_request
 from .._result import ImagingResult
@@ -36,6 +38,7 @@ def deconvolve(
     mask: Any = None,
     channel_axis: int | None = None,
     exposure: Any = None,
+    calibrate: str | bool = "auto",
     seed: int = 0,
     device: torch.device | str | None = None,
     **options: Any,
@@ -54,6 +57,7 @@ def deconvolve(
         mask: true where a measurement counts.
         channel_axis: an axis of colours, frames or planes, which are restored apart with the same settings.
         exposure: a map that multiplies the scene before the blur.
+        calibrate: "auto" corrects the faults that the data reveal; False takes the instrument exactly as given.
         seed: of the split into fitted and held-out data.
         device: where to solve. The result is on the image's device.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
@@ -61,7 +65,7 @@ def deconvolve(
     Returns:
         An `ImagingResult` whose `x` has the image's shape.
     """
-    request = read_request(prior, weight, eps, noise, gain, seed, options)
+    request = read_request(prior, weight, eps, noise, gain, seed, options, calibrate)
     job = _Deblurring(image, psf, request.noise, background, mask, channel_axis, exposure, device)
     result = run(job, request)
     result.x, result.prediction = job.as_given(job.image), job.as_given(job.prediction)
@@ -87,6 +91,7 @@ class _Deblurring:
         data = read_data(image, "image")
         self.channel_axis = _channel_axis(channel_axis, data.shape)
         self.device, self.notes = read_device(device, data), list[str]()
+        self.warnings, self.calibration = list[str](), dict[str, Any]()
         mask = read_mask(mask, data, "image", image)
         background = read_map(background, "background", data, mask)
         self.noise = choose_noise(noise, "image", data, background, mask, self.notes)
@@ -110,6 +115,12 @@ class _Deblurring:
         self.image = self.prediction - self.background
         if self.exposure is not None:
             self.image = (self.image / self.exposure).nan_to_num_(0, 0, 0)
+
+    def calibrate(self, pilot: Pilot) -> None:
+        pass
+
+    def diagnose(self, fit: Fit, pilot: Pilot) -> str:
+        return "Check the PSF and the background."
 
     def problem(self, part: Any, region: tuple[slice, ...] = ()) -> Problem:
         place = (0 if self.channel_axis is None else part, *region)

@@ -10,7 +10,9 @@ from torch import Tensor
 from ..._checks import count, one_of, positive_number, whole_number
 from ...terms import Term
 from .._arguments import counted, read_data, read_device
+from .._fit import Fit
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._pilot import Pilot
 from .._problem import Problem, line_integrals, split_into, typical
 from .._request import is_auto, read_request
 from .._result import ImagingResult
@@ -112,6 +114,7 @@ class _Tomography:
     ) -> None:
         self.scan, self.size, self.chosen, self.device = scan, size, chosen, device
         self.notes, self.noise = notes, scan.noise
+        self.warnings, self.calibration = list[str](), dict[str, Any]()
         self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
         self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
         total, views, bins = scan.data.shape
@@ -134,6 +137,12 @@ class _Tomography:
         self.hits = self.projector(torch.ones(self.field, self.field, dtype=scan.data.dtype, device=device)) > 0
         if self.field > size:
             notes.append(f"The object reaches beyond {size} pixels, so {self.field} were solved for and cropped.")
+
+    def calibrate(self, pilot: Pilot) -> None:
+        pass
+
+    def diagnose(self, fit: Fit, pilot: Pilot) -> str:
+        return "Check the angles and the center."
 
     def problem(self, part: Any) -> Problem:
         return self._problem(0, 0) if self.chosen is None else self._problem(list(self.chosen[part]), part)

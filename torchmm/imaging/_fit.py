@@ -1,0 +1,97 @@
+"""The one check of a fit: a right model leaves a residual as large as the noise, and with no structure."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._arguments import counted, on_host
+from ._problem import Problem
+from .choice._noise import Noise
+
+_POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
+_POOR_STRUCTURE = 2.0
+_BLOCKS = (4, 16, 64)  # samples along a block's side
+_FEWEST_BLOCKS = 8
+
+
+class FitWarning(UserWarning):
+    """A reason to distrust an image from `deconvolve` or `reconstruct`."""
+
+    __module__ = "torchmm"
+
+
+@dataclass
+class Fit:
+    """The residual's size over the noise's: value by value (`misfit`), and summed over blocks (`structure`).
+
+    Noise cancels in a block and a model's error does not, so `structure` shows errors far fainter than the noise.
+    """
+
+    misfit: float
+    structure: float
+    count: int  # of the values behind them
+
+    @property
+    def is_poor(self) -> bool:
+        chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
+        return self.misfit > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE
+
+    @classmethod
+    def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
+        """The fit of several parts together."""
+        count = sum(fit.count for fit in fits)
+        if not count:
+            return cls(math.nan, math.nan, 0)
+        misfit = math.sqrt(sum(fit.count * fit.misfit**2 for fit in fits if fit.count) / count)
+        return cls(misfit, math.sqrt(sum(fit.count * fit.structure**2 for fit in fits if fit.count) / count), count)
+
+    def complaint(self, cause: str) -> str:
+        """A warning that gives the evidence, and then the likely `cause`."""
+        if self.misfit > _POOR_MISFIT:
+            return f"The image does not explain the data: the residual is {self.misfit:.1f} times the noise. {cause}"
+        evidence = f"the residual has patterns {self.structure:.1f} times as strong as noise would leave"
+        return f"The image does not explain the data: {evidence}. {cause}"
+
+
+def standard_residual(problem: Problem, x: Tensor, noise: Noise) -> Tensor:
+    """Data less prediction, in standard deviations of the noise; zero where masked. On the host."""
+    prediction, data = on_host(problem.predict(x)), on_host(problem.data)
+    variance = noise.variance(prediction)
+    if problem.noise == "poisson":
+        # One stray count where almost none is expected is no sign of a wrong model.
+        variance = torch.maximum(variance, noise.variance(data) / 4)
+    return counted(((data - prediction) / variance.sqrt()).nan_to_num_(0, 0, 0), problem.mask)
+
+
+def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
+    residual = standard_residual(problem, x, noise)
+    seen = counted(torch.ones_like(residual), problem.mask)
+    count = int(seen.sum())
+    if not count:
+        return Fit(math.nan, math.nan, 0)
+    structure = 0.0
+    for block in _block_shapes(residual.shape, problem.batch_dims):
+        sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
+        if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
+            chance = 1 + 3 / math.sqrt(2 * blocks)
+            structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
+    return Fit(float(residual.norm()) / math.sqrt(count), structure, count)
+
+
+def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:
+    """Cubes, for blotches; and runs along each axis, for stripes."""
+    axes = range(batch_dims, len(shape))
+    for side in _BLOCKS:
+        yield dict.fromkeys(axes, side)
+        if len(axes) > 1:
+            yield from ({axis: side} for axis in axes)
+
+
+def _block_sums(values: Tensor, block: dict[int, int]) -> Tensor:
+    for axis, side in block.items():
+        side = min(side, values.shape[axis])
+        values = values.unfold(axis, side, side).sum(-1)
+    return values

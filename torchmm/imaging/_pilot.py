@@ -1,0 +1,42 @@
+"""Rough solves by which a job calibrates itself, or tests why its fit is poor.
+
+They take no account of the user's prior, weight, gain or seed, so passing a result's settings back repeats them.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from ._problem import Problem
+from ._request import Request
+from ._solving import trial
+from .choice._noise import Noise, measure_noise
+from .choice._priors import Priors
+from .choice._search import pull_of_noise
+
+
+class Pilot:
+    """For a job whose PSF is `psf`, which is None in tomography."""
+
+    def __init__(self, request: Request, psf: Tensor | None) -> None:
+        self.request, self.psf = request, psf
+
+    def noise(self, problem: Problem) -> Noise:
+        return measure_noise(problem, self.psf, None)[0]
+
+    def solve(
+        self,
+        problem: Problem,
+        noise: Noise,
+        start: Tensor | None = None,
+        stiffness: float = 1.0,
+        like: Problem | None = None,
+    ) -> Tensor:
+        """A rough image under total variation that pulls `stiffness` times as hard as the noise.
+
+        The prior is scaled on the problem `like`, if one is given, so that rival models can meet the same prior.
+        """
+        like = problem if like is None else like
+        priors = Priors.for_problem(like, self.psf is None, None)
+        weight = priors.weight("tv", stiffness * pull_of_noise(like, noise, np.random.default_rng(0)))
+        start = problem.start if start is None else start
+        return trial(self.request, problem, priors.term("tv", weight), start, "tv", weight, "checking with")
