@@ -1,32 +1,25 @@
 """The quality benchmark runs, and its targets hold on a small case of each kind."""
 
-import runpy
-from pathlib import Path
-
-import pytest
+from studies.common import print_table
+from studies.settings import deblurring, tomography
 
 
-@pytest.fixture(scope="module")
-def quality():
-    return runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "quality.py"))
-
-
-def test_deblurring_beats_richardson_lucy_in_a_few_solves(quality, capsys):
-    row = quality["deblurring"](("coins", 300, "gaussian 2"), 96, "cpu", False)
+def test_deblurring_beats_richardson_lucy_in_a_few_solves(capsys):
+    row = deblurring(("coins", 300, "gaussian 2"), 96, "cpu", False)
     assert row["less best weight"] > -0.5 and row["less Richardson-Lucy"] > 0 and row["solves"] < 8
-    quality["print_table"](iter([row]))
+    print_table(iter([row]))
     assert "| coins | 300 | gaussian 2 | tv |" in capsys.readouterr().out
 
 
-def test_tomography_beats_backprojection_and_mlem_in_a_few_solves(quality):
-    row = quality["tomography"](("camera", 60, "emission", 1e6, "same"), 48, "cpu", False)
+def test_tomography_beats_backprojection_and_mlem_in_a_few_solves():
+    row = tomography(("camera", 60, "emission", 1e6, "same"), 48, "cpu", False)
     assert row["less best weight"] > -0.5 and min(row["less FBP"], row["less MLEM"]) > 0 and row["solves"] < 8
 
 
-def test_a_grainy_sky_does_not_win_total_variation_a_star_field(quality):
-    row = quality["deblurring"](("hubble_deep_field", 1000, "gaussian 1.5"), 192, "cpu", False)
+def test_a_grainy_sky_does_not_win_total_variation_a_star_field():
+    row = deblurring(("hubble_deep_field", 1000, "gaussian 1.5"), 192, "cpu", False)
     assert row["prior"] == "rdp" and row["less Richardson-Lucy"] > -0.3
 
 
-def test_clean_views_of_detail_finer_than_the_pixels_still_beat_mlem(quality):
-    assert quality["tomography"](("shepp_logan", 45, "emission", 2e7, "finer"), 96, "cpu", False)["less MLEM"] > 1
+def test_clean_views_of_detail_finer_than_the_pixels_still_beat_mlem():
+    assert tomography(("shepp_logan", 45, "emission", 2e7, "finer"), 96, "cpu", False)["less MLEM"] > 1
