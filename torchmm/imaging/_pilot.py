@@ -6,6 +6,7 @@ They take no account of the user's prior, weight, gain or seed, so passing a res
 import numpy as np
 from torch import Tensor
 
+from ..terms import Term
 from ._problem import Problem
 from ._request import Request
 from ._solving import trial
@@ -40,3 +41,7 @@ class Pilot:
         weight = priors.weight("tv", stiffness * pull_of_noise(like, noise, np.random.default_rng(0)))
         start = problem.start if start is None else start
         return trial(self.request, problem, priors.term("tv", weight), start, "tv", weight, "checking with")
+
+    def advance(self, problem: Problem, term: Term, weight: float, steps: int) -> Tensor:
+        """The image after a fixed number of steps from the start, with `term`: total variation at `weight`."""
+        return trial(self.request, problem, term, problem.start, "tv", weight, "checking with", steps)

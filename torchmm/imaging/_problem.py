@@ -30,6 +30,8 @@ class Problem:
     window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
     place: Any  # where that image goes in the job's; None if nowhere
     blank: Tensor | None = None
+    variance: float | None = None  # of every value, where it is known
+    censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
 
     @cached_property
     def start(self) -> Tensor:

@@ -4,6 +4,7 @@ The final solves start afresh from the data, so the image depends on the setting
 """
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,14 +41,26 @@ class _Settings:
 
 
 def run(job: Job, request: Request) -> ImagingResult:
-    """The result, with its `x` and `prediction` laid out as the job's."""
+    """The result, with its `x` and `prediction` laid out as the job's. Its warnings are raised too."""
+    return announced(restore(job, request), depth=1)
+
+
+def announced(result: ImagingResult, depth: int = 0) -> ImagingResult:
+    """Raise the result's warnings at the user's line. `depth` counts the calls between here and the public one."""
+    for warning in result.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=3 + depth)
+    return result
+
+
+def restore(job: Job, request: Request) -> ImagingResult:
     results, fits, noise, note = list[Result](), list[Fit](), None, ""
     try:
         if request.calibrate:
             job.calibrate(Pilot(request, job.psf))
         sample = job.sample()
         noise, note = measure_noise(sample, job.psf, request.gain)
-        job.warnings += _too_dark(sample, noise, request)
+        job.notes += (too_dark := _too_dark(sample, noise, request))
+        job.warnings += too_dark
         settings = _choose(job, sample, noise, request)
         del sample
     except Stopped as stop:
@@ -68,8 +81,6 @@ def run(job: Job, request: Request) -> ImagingResult:
     if fit.is_poor:
         with suppress(Stopped):
             job.warnings.append(fit.complaint(job.diagnose(fit, Pilot(request, job.psf))))
-    for warning in job.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=3)
     return ImagingResult(
         x=job.image,
         prediction=job.prediction,
@@ -83,7 +94,7 @@ def run(job: Job, request: Request) -> ImagingResult:
         calibration=job.calibration,
         misfit=fit.misfit,
         warnings=job.warnings,
-        **_outcome(results, job),
+        **outcome(results, job.image),
     )
 
 
@@ -136,11 +147,11 @@ def _keep_unfinished(job: Job, sample: Problem, x: Tensor) -> None:
         job.record(sample, x)
 
 
-def _outcome(results: list[Result], job: Job) -> dict[str, Any]:
+def outcome(results: Sequence[Result], image: Tensor) -> dict[str, Any]:
     """How the parts ended, as one."""
     if not results:
         return {
-            "loss": job.image.new_zeros(0),
+            "loss": image.new_zeros(0),
             "converged": True,
             "reason": "tolerance",
             "iterations": 0,
@@ -148,7 +159,7 @@ def _outcome(results: list[Result], job: Job) -> dict[str, Any]:
         }
     worst = max(results, key=lambda result: (result.reason == "stopped", not result.converged))
     return {
-        "loss": worst.loss if len(results) == 1 else torch.cat([torch.as_tensor(result.loss) for result in results]),
+        "loss": worst.loss if len(results) == 1 else torch.cat([result.loss.reshape(-1) for result in results]),
         "converged": worst.converged,
         "reason": worst.reason,
         "iterations": sum(result.iterations for result in results),

@@ -23,8 +23,15 @@ class Stopped(Exception):
 
 
 def solve(
-    problem: Problem, term: Term | None, start: Tensor, request: Request, label: str, rough: bool = False
+    problem: Problem,
+    term: Term | None,
+    start: Tensor,
+    request: Request,
+    label: str,
+    rough: bool = False,
+    steps: int = 0,
 ) -> Result:
+    """A `rough` solve ends after `steps` iterations or, if that is 0, once it has settled."""
     stopped, losses = False, []
 
     def watch(x: Tensor, status: Any) -> bool:
@@ -32,9 +39,9 @@ def solve(
         stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
         if rough:
             losses.append(float(on_host(status.loss).sum()))
-        return stopped or (rough and _has_settled(losses))
+        return stopped or (rough and (len(losses) >= steps if steps else _has_settled(losses)))
 
-    terms = [problem.likelihood()] + ([] if term is None else [term])
+    terms = [each for each in (problem.likelihood(), problem.censored, term) if each is not None]
     if isinstance(request.progress, str):
         label = f"{request.progress}: {label}"
     result = minimize(
@@ -51,9 +58,11 @@ def solve(
     return replace(result, reason="tolerance") if rough else result
 
 
-def trial(request: Request, problem: Problem, term: Term, start: Tensor, name: str, weight: float, verb: str) -> Tensor:
+def trial(
+    request: Request, problem: Problem, term: Term, start: Tensor, name: str, weight: float, verb: str, steps: int = 0
+) -> Tensor:
     """A rough solution with `term`, which is the prior `name` at `weight`."""
-    result = solve(problem, term, start, request, f"{verb} {name} {weight:.2g}", rough=True)
+    result = solve(problem, term, start, request, f"{verb} {name} {weight:.2g}", rough=True, steps=steps)
     if result.reason == "stopped":
         raise Stopped(result, problem, name, weight)
     return result.x

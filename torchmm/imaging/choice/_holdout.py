@@ -47,20 +47,21 @@ class Holdout:
         return counted(rows, self.fitted.mask), middles
 
 
-def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> Holdout:
+def hold_out_noise(problem: Problem, noise: Noise, random: np.random.Generator, share: float = _KEPT) -> Holdout:
     """Two copies of every value, each with the same mean and its own noise; and a grid of holes in the fitted one.
 
     The copies share any error that is not the modelled noise: hot pixels, compression, a wrong PSF. The holes do not.
+    The fitted copy has `share` of the dose.
     """
     data, variance = on_host(problem.data).numpy(), noise.variance(problem.data).numpy()
     if problem.noise == "poisson":
         # Deal out the photons, or as many equal quanta as would have the value's variance.
         quanta = np.divide(data**2, variance, out=np.ones_like(data), where=variance > 0).clip(1, 1e15).round()
-        fitted = data * random.binomial(quanta.astype(np.int64), _KEPT) / (quanta * _KEPT)
-        held = ((data - _KEPT * fitted) / (1 - _KEPT)).clip(0)
+        fitted = data * random.binomial(quanta.astype(np.int64), share) / (quanta * share)
+        held = ((data - share * fitted) / (1 - share)).clip(0)
     else:
-        fitted = data + np.sqrt(variance * (1 - _KEPT) / _KEPT) * random.standard_normal(data.shape)
-        held = (data - _KEPT * fitted) / (1 - _KEPT)
+        fitted = data + np.sqrt(variance * (1 - share) / share) * random.standard_normal(data.shape)
+        held = (data - share * fitted) / (1 - share)
 
     axes = [axis for axis in range(problem.batch_dims, data.ndim) if data.shape[axis] >= 4 * _HOLE]
     firsts = {axis: np.arange(_HOLE, data.shape[axis] - _HOLE, _PITCHES[len(axes)]) for axis in axes}

@@ -34,6 +34,8 @@ class Noise:
 
 def measure_noise(problem: Problem, psf: Tensor | None, gain: float | None) -> tuple[Noise, str]:
     """The noise of a problem's data, and a sentence that says what was assumed."""
+    if problem.variance is not None:
+        return Noise(1.0, 0.0, problem.variance), "The noise is taken as Gaussian, with the variance that was given."
     data = problem.data.cpu().numpy().astype(float)
     if problem.mask is not None:
         data[~problem.mask.cpu().numpy()] = np.nan

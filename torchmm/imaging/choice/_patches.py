@@ -39,7 +39,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
         shape = [min(side, n // 2) if axis in axes else 1 for axis, n in enumerate(data.shape)]
         if minimum_filter(known, shape).sum() >= known.sum() / 4:
             break
-    filters = _quiet_filters(shape[1:], psf)
+    filters = quiet_filters(shape[1:], psf)
     windows = sliding_window_view(data, shape)
     windows = windows.reshape(*windows.shape[: data.ndim], -1)
     level = windows @ (filters**2).mean(1)
@@ -55,7 +55,7 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
     return Patches(totals[kept] / sizes[kept], squares[kept] / sizes[kept], samples * (samples >= _FEWEST))
 
 
-def _quiet_filters(shape: list[int], psf: Tensor | None) -> np.ndarray:
+def quiet_filters(shape: list[int], psf: Tensor | None) -> np.ndarray:
     """Orthonormal columns of sum zero that let through least of a blurred scene with a 1/f² spectrum."""
     blur = np.ones([1] * len(shape)) if psf is None else on_host(psf).numpy()
     grid = [max(_GRID, n) for n in blur.shape]

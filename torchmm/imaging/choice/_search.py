@@ -123,14 +123,18 @@ class Search:
         return min(trials, key=lambda trial: float(self._rows(trial).sum()))
 
     def _lowest(self, trials: list[_Trial]) -> _Bottom:
-        """The bottom of a parabola through the best trial and its neighbours."""
-        scores = [float(self._rows(trial).sum()) for trial in trials]
-        best = int(np.argmin(scores))
-        if not 0 < best < len(trials) - 1:
-            return _Bottom(trials[best].position, scores[best])
-        below, at, above = scores[best - 1 : best + 2]
-        shift = (below - above) / (2 * (below - 2 * at + above))
-        return _Bottom(trials[best].position + shift * _STRIDE, at - (below - above) * shift / 4)
+        bottom = lowest_point([float(self._rows(trial).sum()) for trial in trials])
+        return _Bottom(trials[0].position + bottom.position * _STRIDE, bottom.score)
+
+
+def lowest_point(scores: Sequence[float]) -> _Bottom:
+    """The bottom of a parabola through the least of evenly spaced scores and its neighbours, at a fractional index."""
+    best = int(np.argmin(scores))
+    if not 0 < best < len(scores) - 1:
+        return _Bottom(best, scores[best])
+    below, at, above = scores[best - 1 : best + 2]
+    shift = (below - above) / (2 * (below - 2 * at + above))
+    return _Bottom(best + shift, at - (below - above) * shift / 4)
 
 
 def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:

@@ -1,13 +1,16 @@
 """A user's point spread function, checked, scaled to sum 1 and rid of its empty tails."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from ..._checks import count, require_finite
 from .._arguments import on_host, read_data
+from ._bead import Mended, mend_psf
 
 _NEGLIGIBLE = 1e-6  # of the light, on each side of each axis
 
@@ -19,10 +22,39 @@ class Kernel:
     values: Tensor
     origin: list[int]
     core: list[int]
+    offset: float = 0.0  # the camera's, if one was taken away
+    shift: tuple[int, ...] = ()  # samples by which it was moved to its origin
+
+    def scaled(self, factor: float) -> "Kernel":
+        """`factor` times as wide about its centre of light, on the same grid. Each sample gathers its share of light."""
+        psf = on_host(self.values).numpy()
+        for axis, length in enumerate(psf.shape):
+            rows, edges = psf.swapaxes(0, axis), np.arange(length + 1) - 0.5
+            centre = np.average(np.arange(length), weights=np.abs(rows).reshape(length, -1).sum(1))
+            running = CubicSpline(edges, np.concatenate([0 * rows[:1], rows.cumsum(0)]), bc_type="natural")
+            psf = np.diff(running((centre + (edges - centre) / factor).clip(-0.5, length - 0.5)), axis=0).swapaxes(
+                0, axis
+            )
+        psf = psf.clip(0) if self.values.min() >= 0 else psf
+        return replace(self, values=torch.from_numpy(psf / psf.sum()).to(self.values).contiguous())
+
+    def turned(self, flips: tuple[int, ...], transposed: bool = False) -> "Kernel":
+        """Reversed along the axes `flips`, and then perhaps with its last two axes swapped."""
+        sides = list(enumerate(self.values.shape))
+        origin, core = ([n - 1 - at[a] if a in flips else at[a] for a, n in sides] for at in (self.origin, self.core))
+        values = self.values.flip(flips)
+        if transposed:
+            values, origin[-2:], core[-2:] = values.mT.contiguous(), origin[:-3:-1], core[:-3:-1]
+        return Kernel(values, origin, core)
 
 
-def read_psf(psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str]) -> list[Kernel]:
-    """One kernel, or one for each channel, on the CPU. `image` has its channels first."""
+def read_psf(
+    psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str], mend: bool = False
+) -> list[Kernel]:
+    """One kernel, or one for each channel, on the CPU. `image` has its channels first.
+
+    Channels with equal PSFs share one kernel. With `mend`, a camera's offset and a peak in the corner are put right.
+    """
     values = on_host(read_data(psf.cpu() if isinstance(psf, Tensor) else psf, "psf"))
     require_finite(values, "psf")
     given, channels, axes = tuple(values.shape), len(image), image.ndim - 1
@@ -43,17 +75,36 @@ def read_psf(psf: Any, image: Tensor, channel_axis: int | None, signed: bool, no
             )
         values = values[None]
 
-    totals = values.flatten(1).sum(1)
-    if (totals <= values.abs().flatten(1).sum(1) / 100).any():
-        raise ValueError(f"psf must have a sum well above zero, but it is {float(totals.min()):g}")
-    if not signed and (negative := count(values < 0)):
+    distinct = {one.numpy().tobytes(): one.numpy() for one in values}
+    mended = {key: mend_psf(one, signed) if mend else Mended(one) for key, one in distinct.items()}
+    notes += _mending_notes(list(mended.values()))
+    for one in mended.values():
+        if (total := one.values.sum()) <= np.abs(one.values).sum() / 100:
+            raise ValueError(f"psf must have a sum well above zero, but it is {total:g}")
+    if not signed and (negative := sum(np.count_nonzero(one.values < 0) for one in mended.values())):
         notes.append(f"The PSF's {negative} negative value(s) were set to zero.")
-        values = values.clamp(min=0)
-    kernels = [_trimmed(one / one.sum(), image.dtype) for one in values]
+    made = {key: _kernel(one, signed, image.dtype) for key, one in mended.items()}
+    kernels = [made[one.numpy().tobytes()] for one in values]
     shifts = [[core - origin for core, origin in zip(k.core, k.origin, strict=True)] for k in kernels]
     if max(map(abs, shift := max(shifts, key=lambda shift: max(map(abs, shift))))) > 1:
         notes.append(f"The PSF's light lies {tuple(shift)} samples from its middle; the result undoes that shift.")
     return kernels
+
+
+def _mending_notes(mended: list[Mended]) -> list[str]:
+    notes = []
+    if offsets := [f"{one.offset:.4g}" for one in mended if one.offset]:
+        notes.append(f"The PSF stood on an offset of {', '.join(offsets)}, which was taken away.")
+    if any(one.is_cleared for one in mended):
+        notes.append("The noise around the PSF's light was cleared.")
+    if shifts := [str(one.shift) for one in mended if one.shift]:
+        notes.append(f"The PSF's peak lay in a corner or off its middle, and was moved by {', '.join(shifts)} samples.")
+    return notes
+
+
+def _kernel(mended: Mended, signed: bool, dtype: torch.dtype) -> Kernel:
+    psf = torch.from_numpy(mended.values if signed else mended.values.clip(0))
+    return replace(_trimmed(psf / psf.sum(), dtype), offset=mended.offset, shift=mended.shift)
 
 
 def _trimmed(psf: Tensor, dtype: torch.dtype) -> Kernel:

@@ -1,0 +1,152 @@
+"""What the user gave to deblur: checked, in linear light, and with the channels first."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import positive_number, require_nonnegative
+from .._arguments import broadcast, choose_noise, counted, on_host, read_data, read_map, read_mask, read_numbers
+from .._request import Request, is_auto
+from ._floor import dark_level
+from ._gamma import largest_integer, read_gamma
+from ._psf import read_psf
+
+_FEW = 0.1  # of the pixels: a mask that keeps fewer is more likely the wrong way round
+
+
+class Frames:
+    """The input. `image` and `prediction` hold the data until they are solved for."""
+
+    def __init__(
+        self,
+        image: Any,
+        psf: Any,
+        request: Request,
+        *,
+        background: Any,
+        mask: Any,
+        channel_axis: Any,
+        exposure: Any,
+        variance: Any,
+        gamma: Any,
+        saturation: Any,
+    ) -> None:
+        data = read_data(image, "image")
+        self.channel_axis, self.shape = _channel_axis(channel_axis, data.shape), tuple(data.shape)
+        self.notes, self.warnings, self.calibration = list[str](), list[str](), dict[str, Any]()
+        mask = read_mask(mask, data, "image", image)
+        if mask is not None and (kept := float(mask.sum()) / mask.numel()) < _FEW:
+            self.warnings.append(
+                f"The mask keeps only {kept:.1%} of the pixels. It must be true (non-zero) where a measurement "
+                "counts: if it marks the bad pixels, invert it."
+            )
+        self.variance: Tensor | None = None
+        if variance is not None:
+            mask = self._read_variance(variance, data, mask, request.noise)
+        finds_background = is_auto(background)
+        background = self._map(0 if finds_background else background, "background", data, mask)
+        self.type_limit: float | None = largest_integer(image)
+        self.saturation = None if saturation is None else positive_number(saturation, "saturation")
+
+        in_own_units = variance is not None or exposure is not None
+        self.gamma = read_gamma(None if in_own_units and is_auto(gamma) else gamma, image, counted(data, mask))
+        if self.gamma is not None:
+            if variance is not None:
+                raise ValueError("variance is that of linear data, so it cannot be given with gamma")
+            data, background = self.gamma.decode(data), self.gamma.decode(background)
+            self.saturation = self.saturation and float(self.gamma.decode(data.new_tensor(self.saturation)))
+            self.type_limit = self.type_limit and float(self.gamma.decode(data.new_tensor(self.type_limit)))
+            self.notes.append(f"The image was decoded from {self.gamma}, deblurred in linear light and encoded again.")
+        noise = request.noise if variance is None else "gaussian"
+        self.noise = choose_noise(noise, "image", data, background, mask, self.notes)
+
+        self.data, self.background = self._channels_first(data), self._channels_first(background)
+        self.mask = None if mask is None else self._channels_first(mask)
+        kernels = read_psf(psf, self.data, self.channel_axis, self.noise == "gaussian", self.notes, request.calibrate)
+        self.kernels = kernels * (len(self.data) // len(kernels))
+        if any(offsets := [kernel.offset for kernel in self.kernels]):
+            self.calibration["psf_offset"] = one_or_each(offsets)
+        if any(shifts := [kernel.shift for kernel in self.kernels]):
+            self.calibration["psf_shift"] = one_or_each(shifts)
+        if finds_background:
+            self._find_background()
+        self.exposure = None
+        if exposure is not None:
+            self.exposure = self._channels_first(read_map(exposure, "exposure", data, mask))
+            require_nonnegative(self.exposure, "exposure")
+            if not self.exposure.any():
+                raise ValueError("exposure is zero everywhere")
+        self.prediction = counted(self.data, self.mask).clone()
+        self.image = self.prediction - self.background
+        if self.exposure is not None:
+            self.image = (self.image / self.exposure).nan_to_num_(0, 0, 0)
+
+    def as_given(self, values: Tensor) -> Tensor:
+        """With the input's order of axes, and its encoding."""
+        values = values if self.gamma is None else self.gamma.encode(values)
+        return values[0] if self.channel_axis is None else values.movedim(0, self.channel_axis).contiguous()
+
+    def contrasts(self, channels: list[int], region: tuple[slice, ...]) -> Tensor:
+        """The standard deviation of the signal in a region of each channel, on the host."""
+        found = []
+        for place in ((channel, *region) for channel in channels):
+            signal = on_host(self.data[place] - self.background[place])
+            found.append(counted(signal, None if self.mask is None else self.mask[place]).std(correction=0))
+        return torch.stack(found)
+
+    def _channels_first(self, values: Tensor) -> Tensor:
+        return values[None] if self.channel_axis is None else values.movedim(self.channel_axis, 0)
+
+    def _map(self, value: Any, name: str, data: Tensor, mask: Tensor | None) -> Tensor:
+        """A number, a map, or one number for each channel. A row that broadcasts as it is stays a map."""
+        if isinstance(value, str):
+            raise ValueError(f"{name} must be 'auto', a number, one for each channel or a map, not {value!r}")
+        values, axis = read_numbers(value, name), self.channel_axis
+        if axis is not None and values.shape == (data.shape[axis],) and len(values) != data.shape[-1]:
+            values = values.reshape(-1, *[1] * (data.ndim - 1 - axis))
+        return read_map(values, name, data, mask)
+
+    def _read_variance(self, variance: Any, data: Tensor, mask: Tensor | None, noise: str) -> Tensor | None:
+        """Keep the map, and return the mask less the pixels whose variance is zero, infinite or unknown."""
+        if noise == "poisson":
+            raise ValueError("variance describes Gaussian noise, so it cannot be given with noise='poisson'")
+        values = broadcast(read_numbers(variance, "variance").to(data), "variance", data.shape)
+        require_nonnegative(counted(values.nan_to_num(0), mask), "variance")
+        known = (values > 0) & (values < math.inf) & (True if mask is None else mask)
+        if not known.any():
+            raise ValueError("variance is zero or not finite everywhere")
+        if unknown := (data.numel() if mask is None else int(mask.sum())) - int(known.sum()):
+            self.notes.append(f"{unknown} pixel(s) whose variance is zero or not finite were left out.")
+        self.variance = self._channels_first(torch.where(known, values, values[known].median()))
+        return None if known.all() else known
+
+    def _find_background(self) -> None:
+        masks = [None] * len(self.data) if self.mask is None else self.mask.cpu().numpy()
+        levels = [dark_level(on_host(channel).numpy(), mask) for channel, mask in zip(self.data, masks, strict=True)]
+        levels = [float(f"{max(level, 0) if self.noise == 'poisson' else level:.6g}") for level in levels]
+        found = self.data.new_tensor(levels)
+        self.background = found.reshape(-1, *[1] * (self.data.ndim - 1)).expand(self.data.shape)
+        levels = levels if self.gamma is None else self.gamma.encode(found).tolist()
+        self.calibration["background"] = one_or_each(levels)
+        shown = ", ".join(f"{level:.4g}" for level in levels[:8]) + ", ..." * (len(levels) > 8)
+        self.notes.append(f"The background is taken as {shown}, the level of the darkest parts.")
+
+
+def one_or_each(values: Sequence[Any]) -> Any:
+    """The channels' common value, or else one for each: an array if they are all numbers, and a list if not."""
+    if all(value == values[0] for value in values):
+        return values[0]
+    return np.array(values, float) if all(isinstance(value, numbers.Real) for value in values) else list(values)
+
+
+def _channel_axis(axis: Any, shape: torch.Size) -> int | None:
+    if axis is not None and (not isinstance(axis, numbers.Integral) or not -len(shape) <= int(axis) < len(shape)):
+        raise ValueError(f"channel_axis must be an axis of the image, of shape {tuple(shape)}, not {axis!r}")
+    if not 1 <= len(shape) - (axis is not None) <= 3:
+        raise ValueError(f"image must have 1 to 3 axes besides channel_axis, but its shape is {tuple(shape)}")
+    return None if axis is None else int(axis) % len(shape)

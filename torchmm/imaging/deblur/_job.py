@@ -1,0 +1,187 @@
+"""The `Job` of some channels of an image that are alike enough to share their settings."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import counted
+from .._fit import Fit
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._pilot import Pilot
+from .._problem import Problem, split_into, typical
+from ._frames import Frames
+from ._margin import Margin
+from ._model import Block, Calibration, Region
+from ._outliers import CERTAIN, Outliers
+from ._psf import Kernel
+from ._rivals import Rivals
+from ._saturation import find_ceiling
+
+_SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
+_PROBE = {1: 2048, 2: 96**2, 3: 32**3}  # values in the tile on which PSFs are compared, by the number of axes
+_FEWEST = 200  # values that can say anything about the instrument
+
+
+class Deblurring:
+    """`channels` are calibrated and tuned together; `only` limits the solve to some of them."""
+
+    psf: Tensor | None
+
+    def __init__(self, frames: Frames, channels: list[int], device: torch.device) -> None:
+        self.frames, self.channels, self.device, self.noise = frames, channels, device, frames.noise
+        self.image, self.prediction, self.psf = frames.image, frames.prediction, frames.kernels[channels[0]].values
+        self.known = {c: Calibration(frames.kernels[c], ceiling=frames.saturation or math.inf) for c in channels}
+        by_kernel: dict[int, list[int]] = {}
+        for channel in channels:
+            by_kernel.setdefault(id(frames.kernels[channel]), []).append(channel)
+        self.families = list(by_kernel.values())  # of channels that have one PSF
+        data = frames.data
+        padded = max(math.prod(Margin(data.shape[1:], frames.kernels[c]).shape) for c, *_ in self.families)
+        each, subject = ARRAYS_IN_A_SOLVE * padded * data.itemsize, f"image of shape {frames.shape} with this psf"
+        self.most = batch_size(each, 2 * data.nbytes, device, data.device, subject)
+        self.is_calibrated, self.outliers, self.saturated = False, 0, 0
+        self._last: Block | None = None
+        self.only(channels)
+
+    def only(self, channels: Sequence[int]) -> None:
+        """Make ready for a run that solves these channels."""
+        self.notes, self.warnings, self.calibration = list[str](), list[str](), dict[str, Any]()
+        self.wanted = [wanted for family in self.families if (wanted := [c for c in family if c in channels])]
+        self.parts: list[Any] = [each[part] for each in self.wanted for part in split_into(len(each), self.most)]
+
+    def calibrate(self, pilot: Pilot) -> None:
+        if self.is_calibrated or self.frames.data[0].numel() < _FEWEST:
+            return
+        self.is_calibrated = True
+        for family in self.families:
+            own = Pilot(pilot.request, self.known[family[0]].kernel.values)
+            self._calibrate_pixels(family, own)
+            self._calibrate_psf(family, own)
+
+    def problem(self, part: Any, region: Region = ()) -> Problem:
+        return self._block(part, region).problem(self.known[part[0]].kernel, self.device)
+
+    def sample(self) -> Problem:
+        return self.problem(*self._typical(self.wanted[0]))
+
+    def record(self, problem: Problem, x: Tensor) -> None:
+        block, home = problem.place, self.image.device
+        factors, prediction = block.whitening(), problem.predict(x).to(home)
+        self.image[block.place] = problem.window(x).to(home)
+        self.prediction[block.place] = prediction if factors is None else prediction / factors
+        if not block.region:
+            self.outliers += int(block.outliers.sum())
+            self.saturated += int(block.clipped.sum())
+
+    def diagnose(self, fit: Fit, pilot: Pilot) -> str:
+        if self.warnings:
+            return "The warning before this one names the likely cause."
+        rivals = self._rivals(self.wanted[0], pilot)
+        if turn := rivals.better_turn(1, every=True):
+            return _turned(turn)
+        if rivals.is_too_narrow():
+            return "The PSF is probably too narrow: one that is 1.2 times as wide fits better."
+        if not pilot.request.calibrate:
+            return "Hot pixels, saturation or a PSF that is too wide would do this, and calibrate='auto' corrects them."
+        return (
+            "The likely causes are a PSF of the wrong shape or far too wide, too high a background, too large a weight, "
+            "or an image that was compressed, resampled or gamma-encoded (pass gamma='srgb' for a photograph)."
+        )
+
+    def _calibrate_pixels(self, family: list[int], pilot: Pilot) -> None:
+        """Outliers inflate the noise by which they are judged, so measure it again without those found so far."""
+        channels, region = self._typical(family)
+        first = self.known[family[0]]
+        noise = pilot.noise(self.problem(channels, region))
+        tests, found = Outliers.for_kernel(first.kernel), 0
+        for sigmas in (4, CERTAIN, CERTAIN):
+            block = Block(
+                self.frames, channels, region, [replace(first, outliers=tests, noise=noise)] * len(channels), sigmas
+            )
+            found, before = int(block.outliers.sum()), found
+            if found <= 1.2 * before:
+                break
+            noise = pilot.noise(block.problem(first.kernel, self.device))
+        for channel in family:
+            known, mask = self.known[channel], self.frames.mask
+            values = counted(self.frames.data[channel], None if mask is None else mask[channel])
+            known.outliers, known.noise = tests, noise
+            known.ceiling = min(known.ceiling, find_ceiling(values.cpu().numpy(), self.frames.type_limit, noise))
+        self._last = None
+
+    def _calibrate_psf(self, family: list[int], pilot: Pilot) -> None:
+        rivals = self._rivals(family, pilot)
+        is_too_wide = rivals.is_too_wide()
+        scale = rivals.best_scale() if is_too_wide else 1.0
+        if turn := rivals.better_turn(scale or 1.0, every=is_too_wide):
+            self.warnings.append(_turned(turn))
+        elif scale is None:
+            self.warnings.append(
+                "The data hold detail that this PSF cannot pass, even at half its width. Either it has the wrong shape "
+                "or size, or the image was sharpened, compressed or resampled."
+            )
+        if scale is not None and scale < 1:
+            kernel = rivals.kernel.scaled(scale)
+            for channel in family:
+                self.known[channel].kernel, self.known[channel].scale = kernel, scale
+            self.psf = self.known[self.channels[0]].kernel.values
+            self.notes.append(f"The PSF is too wide for the data, and was narrowed to {scale:.0%} of its width.")
+
+    def _rivals(self, family: list[int], pilot: Pilot) -> Rivals:
+        """On the small tile, in one channel, that has the sharpest detail."""
+        sample, kernel = self._block(*self._typical(family)), self.known[family[0]].kernel
+        start = sample.problem(kernel, self.device)
+        scene = start.window(start.start).reshape(len(sample.channels), *sample.data.shape[-kernel.values.ndim :])
+        scene = scene / scene.abs().max()
+        tiles = _tiles(scene.shape[1:], kernel, _PROBE[kernel.values.ndim], with_margin=False)
+        steps = sum(torch.diff(scene, dim=a, append=scene.narrow(a, -1, 1)).square() for a in range(1, scene.ndim))
+        energies = torch.stack([torch.as_tensor(steps)[(slice(None), *tile)].flatten(1).sum(1) for tile in tiles])
+        best, channel = divmod(int(energies.nan_to_num().argmax()), len(scene))
+        corner = [side.start for side in sample.region] or [0] * len(tiles[best])
+        region = tuple(slice(a + side.start, a + side.stop) for a, side in zip(corner, tiles[best], strict=True))
+        chosen = [sample.channels[channel]]
+        block = sample if len(scene) == len(tiles) == 1 else Block(self.frames, chosen, region, [self.known[chosen[0]]])
+        return Rivals(kernel, partial(block.problem, device=self.device), pilot)
+
+    def _block(self, channels: list[int], region: Region) -> Block:
+        """A small image is its own sample, so the last block is often wanted again."""
+        if self._last is None or (self._last.channels, self._last.region) != (channels, region):
+            self._last = Block(self.frames, channels, region, [self.known[channel] for channel in channels])
+        return self._last
+
+    def _typical(self, family: list[int]) -> tuple[list[int], Region]:
+        """A few of the channels, and a tile with the image's typical contrast."""
+        frames, kernel = self.frames, self.frames.kernels[family[0]]
+        tiles = _tiles(frames.data.shape[1:], kernel, _SAMPLE, with_margin=True)
+        size = math.prod(Margin([side.stop - side.start for side in tiles[0]], kernel).shape)
+        number = min(self.most, max(3, _SAMPLE // size))
+        if len(tiles) == 1 and number >= len(family):
+            return family, ()
+        energies = torch.stack([frames.contrasts(family, tile) for tile in tiles])
+        energies = (energies / energies.max()).square()
+        (tile,) = typical(energies.sum(1), 1)
+        channels = family if number >= len(family) else [family[index] for index in typical(energies[tile], number)]
+        return channels, tiles[tile] if len(tiles) > 1 else ()
+
+
+def _turned(turn: str) -> str:
+    return f"The PSF is probably the wrong way round: it fits better when {turn}."
+
+
+def _tiles(shape: Sequence[int], kernel: Kernel, most: int, with_margin: bool) -> list[Region]:
+    """Tiles that cover `shape`, of at most `most` values if the PSF's size allows."""
+    sides = list(shape)
+    while math.prod(Margin(sides, kernel).shape if with_margin else sides) > most:
+        least = [max(20, (1.5 if with_margin else 1) * k) for k in kernel.values.shape]
+        if not (long := [axis for axis, side in enumerate(sides) if side > least[axis]]):
+            break
+        axis = max(long, key=sides.__getitem__)
+        sides[axis] = sides[axis] * 4 // 5 if with_margin else sides[axis] * 15 // 16
+    corners = [torch.linspace(0, n - s, -(-n // s)).int().tolist() for n, s in zip(shape, sides, strict=True)]
+    return [tuple(slice(a, a + s) for a, s in zip(c, sides, strict=True)) for c in itertools.product(*corners)]

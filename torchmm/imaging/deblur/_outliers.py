@@ -1,0 +1,92 @@
+"""Hot and dead pixels and cosmic rays: values that stand out from their neighbours as no blurred scene can.
+
+A pixel is compared with what its neighbours predict. Real detail also departs from that, by a share of the local
+contrast that depends on the PSF alone, so the share is measured on points and lines seen through the PSF. A camera's
+faults lie in its frames, so a stack is searched plane by plane.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from ..choice._patches import quiet_filters
+from ._floor import spread
+from ._psf import Kernel
+
+CERTAIN = 5.5  # standard deviations; noise passes them once in 26 million values
+_SIDE = 5
+_NARROWEST = 0.65  # the true PSF may be this much narrower than the given one
+_SAFETY = 1.3
+_MOST = 0.1  # of a plane; more than this is a wrong model and no fault of single pixels
+_CANVAS = 41
+
+
+@dataclass
+class Outliers:
+    """The tests for one PSF. `leaks` has, for each test, the largest departure of a scene over its local contrast."""
+
+    stencil: np.ndarray  # gives a value less its best linear prediction
+    leaks: list[float]
+
+    @classmethod
+    def for_kernel(cls, kernel: Kernel) -> "Outliers":
+        psf = kernel.scaled(_NARROWEST).values.double()
+        if psf.ndim == 3:
+            psf = psf[int(psf.flatten(1).amax(1).argmax())]
+        filters = quiet_filters([_SIDE] * psf.ndim, psf)
+        stencil = filters @ filters[len(filters) // 2]
+        tests = cls((stencil / max(stencil[len(filters) // 2], 1 / 100)).reshape([_SIDE] * psf.ndim), [])
+        scenes = [signal.fftconvolve(scene, psf.numpy(), "same") for scene in _sharp_scenes(psf.ndim)]
+        for test in range(3):
+            pairs = [(*tests._departures(test, scene), scene.max()) for scene in scenes]
+            leak = max(float((np.abs(away) / (contrast + peak / 100)).max()) for away, contrast, peak in pairs)
+            tests.leaks.append(_SAFETY * leak)
+        return tests
+
+    def find(
+        self, plane: np.ndarray, seen: np.ndarray, variance: Callable[[np.ndarray], np.ndarray], sigmas: float
+    ) -> np.ndarray:
+        """Where the plane's values are outliers. `variance` gives the noise's for each pixel, at given values."""
+        found = np.zeros(plane.shape, bool)
+        if not seen.any():
+            return found
+        if not seen.all():
+            plane = plane[tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))]
+        least = np.ptp(plane) / 1e4  # stands for the noise where there is none
+        for test, leak in enumerate(self.leaks):
+            away, contrast = self._departures(test, plane)
+            # The variance halfway there allows for the long tail of small counts.
+            noise = np.sqrt(variance(plane - away / 2)) + least
+            noise *= max(
+                np.linalg.norm(self.stencil) if test == 2 else 1, spread((away / (noise + (noise == 0)))[seen])
+            )
+            new = seen & (np.abs(away) > sigmas * noise + leak * contrast)
+            if test == 2:  # a linear prediction is spoilt by a fault or an edge nearby
+                new &= np.abs(away) == ndimage.maximum_filter(np.abs(away), _SIDE)
+                new &= ndimage.minimum_filter(seen & ~found, _SIDE, mode="constant")
+            plane, found = np.where(new, plane - away, plane), found | new
+        return found if found.sum() <= _MOST * seen.sum() else np.zeros_like(found)
+
+    def _departures(self, test: int, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each value less its prediction, and the contrast around it.
+
+        A wide median sees past tracks and clusters, a narrow one follows the scene better, and the stencil best.
+        """
+        if test < 2:
+            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="mirror")
+            return plane - around, ndimage.morphological_gradient(around, _SIDE + 2 - 2 * test)
+        ring = np.ones(self.stencil.shape, bool)
+        ring[(_SIDE // 2,) * ring.ndim] = False
+        return ndimage.correlate(plane, self.stencil), ndimage.morphological_gradient(plane, footprint=ring)
+
+
+def _sharp_scenes(ndim: int) -> Iterator[np.ndarray]:
+    """A point, lines at several angles, and a crowd of points."""
+    offsets = np.indices([_CANVAS] * ndim) - _CANVAS // 2
+    yield 1.0 * (offsets == 0).all(0)
+    inside = (np.abs(offsets) < _CANVAS // 3).all(0)
+    for angle in np.arange(8 * (ndim - 1)) * np.pi / 8:
+        yield inside * (1 - np.abs(offsets[0] * np.cos(angle) + offsets[1] * np.sin(angle))).clip(0)
+    yield inside * (np.random.default_rng(0).random(inside.shape) < 0.05) + 1.0 * (offsets == 0).all(0)

@@ -1,0 +1,145 @@
+"""Try other PSFs against the given one, on held-out data and under one fixed prior.
+
+A narrower PSF always meets the fitted data better, since it leaves the image more freedom. While the PSF is no wider
+than the true one, that freedom goes into fitting noise and the held-out data get no closer. Once it is too wide, no
+image can be sharp enough, and most of what narrowing gains on the fitted data it gains on the held-out data too.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.signal import correlate
+from torch import Tensor
+
+from .._arguments import counted, on_host
+from .._pilot import Pilot
+from .._problem import Problem
+from ..choice._holdout import hold_out_noise
+from ..choice._priors import Priors
+from ..choice._search import lowest_point, pull_of_noise
+from ._psf import Kernel
+
+_STRIDE = 0.95
+_NARROWEST = 0.5
+_LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
+_REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
+_DOUBT = 2.5  # standard errors
+_GLANCE, _LOOK = 20, 60  # iterations
+_STIFFEST, _SOFTEST = 0.3, 0.12  # the prior's pull over the noise's
+_DOSE = 0.8
+
+
+class _Score(NamedTuple):
+    fitted: float
+    held: Tensor  # for each value
+
+    def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
+        gain = other.held - self.held
+        return bool(gain.sum() > doubt * gain.norm())
+
+    def real_share(self, other: "_Score") -> float:
+        """How much of this one's gain over `other` on the fitted data shows on the held-out data too."""
+        gain = other.fitted - self.fitted
+        return float((other.held - self.held).sum()) / gain if gain > 0 else 0.0
+
+
+class Rivals:
+    """Rivals to `kernel`. `problem_with` gives the problem of one small tile, under any kernel."""
+
+    def __init__(self, kernel: Kernel, problem_with: Callable[[Kernel], Problem], pilot: Pilot) -> None:
+        self.kernel, self.problem_with, self.pilot = kernel, problem_with, pilot
+        problem, random = problem_with(kernel), np.random.default_rng(0)
+        noise = pilot.noise(problem)
+        pull = pull_of_noise(problem, noise, random)
+        natural = _natural_weight(problem, kernel, noise.variance) / pull
+        # Very clean data are thinned: they would take long to solve, and show every flaw but the one in question.
+        thinning = max(1.0, _SOFTEST / natural) if natural > 0 else 1.0
+        self.holdout = hold_out_noise(problem, noise, random, _DOSE / thinning**2)
+        self.weight = pull * thinning * min(max(natural, _SOFTEST), _STIFFEST)
+        self.term = Priors.for_problem(problem, False, None).term("tv", self.weight)
+        self.scores: dict[tuple[float, int], _Score] = {}
+
+    def is_too_wide(self) -> bool:
+        """A glance clears most PSFs, and only the rest get a longer look."""
+        for steps, real in ((_GLANCE, _REAL / 2), (_LOOK, _REAL)):
+            given, narrower = self._scaled(1, steps), self._scaled(_STRIDE, steps)
+            if not (narrower.beats(given, _DOUBT * real / _REAL) and narrower.real_share(given) > real):
+                return False
+        return True
+
+    def best_scale(self) -> float | None:
+        """The narrower width at which the held-out data are met best; None if narrowing never stops helping."""
+        totals: list[float] = []
+        while (scale := _STRIDE ** len(totals)) > _NARROWEST:
+            totals.append(float(self._scaled(scale, _LOOK).held.sum()))
+            if len(totals) > 2 and totals[-1] > totals[-2]:
+                return round(_LEAN * _STRIDE ** lowest_point(totals).position, 3)
+        return None
+
+    def better_turn(self, scale: float, every: bool) -> str | None:
+        """How to turn the PSF so that it beats the given one at `scale`. Without `every`, only a half turn is tried.
+
+        A half turn passes the same frequencies, so it alone can be wrong without making the PSF seem too wide.
+        """
+        steps = _LOOK if every else _GLANCE
+        turns = itertools.islice(_turns(self.kernel), None if every else 1)
+        scores = {name: self._score(kernel, steps) for name, kernel in turns if _differ(kernel, self.kernel)}
+        best = min(scores, key=lambda name: float(scores[name].held.sum()), default=None)
+        return best if best and scores[best].beats(self._scaled(scale, steps), 1.5 * _DOUBT) else None
+
+    def is_too_narrow(self) -> bool:
+        room = [n // 4 for n in self.kernel.values.shape]
+        values = torch.nn.functional.pad(self.kernel.values, [n for n in reversed(room) for _ in range(2)])
+        origin, core = (np.add(at, room).tolist() for at in (self.kernel.origin, self.kernel.core))
+        return self._score(Kernel(values, origin, core).scaled(1.2), _LOOK).beats(self._scaled(1, _LOOK))
+
+    def _scaled(self, scale: float, steps: int) -> _Score:
+        if (scale, steps) not in self.scores:
+            self.scores[scale, steps] = self._score(self.kernel if scale == 1 else self.kernel.scaled(scale), steps)
+        return self.scores[scale, steps]
+
+    def _score(self, kernel: Kernel, steps: int) -> _Score:
+        fitted = self.holdout.fitted
+        fitted = replace(self.problem_with(kernel), data=fitted.data, mask=fitted.mask)
+        x = self.pilot.advance(fitted, self.term, self.weight, steps)
+        held, _ = replace(self.holdout, fitted=fitted).misfits(x)
+        own, _ = replace(self.holdout, fitted=fitted, data=on_host(fitted.data)).misfits(x)
+        return _Score(float(own.sum()), held)
+
+
+def _natural_weight(problem: Problem, kernel: Kernel, variance: Callable[[Tensor], Tensor]) -> float:
+    """The weight at which total variation is the likelihood of the scene's edges: one over their typical height."""
+    x = on_host(problem.window(problem.start))
+    axes = [axis for axis in range(problem.batch_dims, x.ndim) if x.shape[axis] > 1]
+    slopes = sum((torch.diff(x, dim=a, append=x.narrow(a, -1, 1)).square() for a in axes), torch.zeros_like(x)).sqrt()
+    psf = kernel.values.double()
+    flattening = min(float(psf.movedim(a, 0).reshape(n, -1).sum(1).square().sum()) for a, n in enumerate(psf.shape))
+    height = float(slopes.square().sum() / slopes.sum()) / flattening
+    # The likelihood is in the data's units, not the noise's.
+    mean = on_host(problem.predict(problem.start))
+    unit = variance(mean) / (mean if problem.noise == "poisson" else 1)
+    weight = 1.2 * float((counted(unit.nan_to_num(0, 0, 0), problem.mask) * slopes).sum() / slopes.sum())
+    return weight / height if 0 < height < math.inf else 0.0
+
+
+def _turns(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
+    """The half turn first. Each comes with the NumPy that makes it."""
+    axes = tuple(range(kernel.values.ndim))
+    yield "turned by half a turn, as numpy.flip(psf) does", kernel.turned(axes)
+    if len(axes) > 1:
+        for axis in axes:
+            yield f"mirrored, as numpy.flip(psf, {axis - len(axes)}) does", kernel.turned((axis,))
+        yield "transposed, as numpy.swapaxes(psf, -2, -1) does", kernel.turned((), True)
+        for turns, axis in ((1, axes[-1]), (-1, axes[-2])):
+            yield f"turned by a quarter, as numpy.rot90(psf, {turns}, (-2, -1)) does", kernel.turned((axis,), True)
+
+
+def _differ(one: Kernel, other: Kernel) -> bool:
+    """Whether two kernels differ by more than a shift."""
+    first, second = (kernel.values.double().numpy() for kernel in (one, other))
+    return bool(correlate(first, second).max() < 0.97 * np.square(first).sum())
