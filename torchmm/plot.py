@@ -1,5 +1,6 @@
 """Figures of a solve: pictures side by side, and the convergence curve. No window and no global state."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 PANEL_INCHES = (4.6, 3.8)
+CAPTION_WIDTH = 110  # characters
 # A few hot pixels must not turn the rest of a picture black.
 DISPLAYED_PERCENT = 99.9
 
@@ -26,12 +28,19 @@ class Panel:
 
 
 def figure(
-    title: str, panels: Sequence[Panel], history: Sequence[Any], origin: Literal["upper", "lower"] = "upper"
+    title: str,
+    panels: Sequence[Panel],
+    history: Sequence[Any],
+    origin: Literal["upper", "lower"] = "upper",
+    caption: Sequence[str] = (),
 ) -> Figure:
-    """The panels two abreast, and after them the residual of each status in `history`."""
+    """The panels two abreast, and after them the residual of each status in `history`. The `caption` goes below."""
     rows = len(panels) // 2 + 1
     page = Figure(figsize=(2 * PANEL_INCHES[0], rows * PANEL_INCHES[1]), dpi=120, layout="constrained")
     page.suptitle(_printable(title), parse_math=False, usetex=False)
+    if caption:
+        text = "\n".join(textwrap.fill(_printable(paragraph), CAPTION_WIDTH) for paragraph in caption)
+        page.supxlabel(text, fontsize="medium", parse_math=False, usetex=False)
     for number, panel in enumerate(panels, start=1):
         axes = page.add_subplot(rows, 2, number)
         axes.set_title(_printable(panel.title), parse_math=False, usetex=False, fontsize="medium")

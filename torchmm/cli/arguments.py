@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from torchmm._version import __version__
 
+PRIORS = ("auto", "tv", "huber", "rdp", "entropy", "roughness", "none")
 FILES = (
     "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5 or text. FILE:KEY picks an array from npz or HDF5,"
     " an extension from FITS, or a column from text."
@@ -49,6 +50,26 @@ def _slices(text: str) -> slice:
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
+def _listed(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A flag's type: one value, or a list with one for each channel."""
+    return lambda text: [convert(part) for part in text.split(",")] if "," in text else convert(text)
+
+
+def _prior(text: str) -> str:
+    if text not in PRIORS:
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(PRIORS)})")
+    return text
+
+
+def _gamma(text: str) -> str | float:
+    if text.lower() in ("auto", "srgb", "none"):
+        return text.lower()
+    try:
+        return _number(float, above=0)(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"expected auto, srgb, none or an exponent, not {text!r}") from None
+
+
 def _bounds(text: str) -> tuple[float | None, float | None]:
     try:
         lower, upper = (float(end) if end else None for end in (":" if text.lower() == "none" else text).split(":"))
@@ -66,6 +87,11 @@ def _add_deblur(add: Callable[..., Any]) -> None:
         " in pixels",
     )
     add("--exposure", metavar="VALUE|FILE", help="sensitivity of each pixel; the result is then a rate")
+    add("--variance", metavar="VALUE|FILE|none", help="of the noise (default: from a FITS file's ERR, else measured)")
+    add("--saturation", type=_number(float, above=0), metavar="LEVEL", help="where values clip (default: found)")
+    add(
+        "--gamma", type=_gamma, metavar="srgb|EXPONENT|none", help="how values encode light (default: as the file says)"
+    )
     add(
         "--channel-axis",
         type=_number(int, word="none"),
@@ -107,9 +133,15 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     )
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
+    each = _listed if has_channels else lambda convert: convert
     add = parser.add_argument
-    add("--background", metavar="VALUE|FILE", help="known signal added to the data (default: 0)")
+    add(
+        "--background",
+        metavar="VALUE|FILE",
+        help="known signal added to the data (default: 0)"
+        + "; auto finds it, and A,B gives one a channel" * has_channels,
+    )
     add("--mask", metavar="FILE|finite", help="non-zero where a measurement counts; finite leaves out NaN and infinity")
 
     add = parser.add_argument_group("output").add_argument
@@ -120,11 +152,11 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--strict", action="store_true", help="exit with status 3 if there is a reason to distrust the result")
 
     add = parser.add_argument_group("model (chosen from the data unless given)").add_argument
-    add("--prior", choices=("auto", "tv", "huber", "rdp", "entropy", "roughness", "none"), help="what is penalised")
-    add("--weight", type=_number(float, least=0, word="auto"), help="strength of the prior; more is smoother")
-    add("--eps", type=_number(float, above=0, word="auto"), help="the prior's scale, in the result's units")
+    add("--prior", type=each(_prior), metavar="|".join(PRIORS), help="what is penalised")
+    add("--weight", type=each(_number(float, least=0, word="auto")), help="strength of the prior; more is smoother")
+    add("--eps", type=each(_number(float, above=0, word="auto")), help="the prior's scale, in the result's units")
     add("--noise", choices=("auto", "poisson", "gaussian"), help="the data's statistics")
-    add("--gain", type=_number(float, above=0, word="auto"), help="data units for one photon")
+    add("--gain", type=each(_number(float, above=0, word="auto")), help="data units for one photon")
     add("--calibrate", choices=("auto", "none"), help="correct the instrument's faults that the data reveal, or not")
     add("--bounds", type=_bounds, metavar="LOW:HIGH|none", help="limits of the result's values (default: 0:)")
     add("--seed", type=_number(int, least=0), help="of the data held out to choose the rest (default: 0)")
@@ -160,7 +192,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, epilog=FILES, allow_abbrev=False)
         command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
         add_own(command.add_argument)
-        _add_shared(command)
+        _add_shared(command, has_channels=name == "deblur")
     return parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchmm.cli import console
+from torchmm.cli import camera, console, record
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
 from torchmm.io import fits
@@ -71,21 +71,23 @@ def run(flags: Namespace) -> int:
         stored_psf = job.read(replace(request, ndim=min(image.values.squeeze().ndim, 2))).grey()
         stored_psf.values = stored_psf.filled(0)
         psf_ndim = _blurred_axes(stored_psf, image)
+    channel_axis = camera.channel_axis(job, image, is_volume=bool(built_in) and psf_ndim == 3)
     with blaming(flags.input, "cannot be deblurred"):
-        layout = Layout.of(image, flags.channel_axis, psf_ndim)
+        layout = Layout.of(image, channel_axis, psf_ndim)
     job.notes += layout.notes
 
     def spread(name: str, values: np.ndarray) -> np.ndarray:
         with blaming(job.sources.get(name), "does not fit the image"):
             return layout.spread(values)
 
-    sources = {name: source for name in ("background", "exposure") if (source := getattr(flags, name)) is not None}
-    maps = {name: job.number_or_file(name, source, image.values.squeeze().ndim) for name, source in sources.items()}
+    maps = camera.read_maps(job, image, layout)
     mask = job.mask(image, spread, *(spread(name, each.valid) for name, each in maps.items() if each.valid is not None))
     arguments: dict[str, Any] = {
         name: layout.fold(spread(name, each.filled(0))) if each.values.ndim else float(each.values)
         for name, each in maps.items()
     }
+    arguments |= camera.per_channel(job, layout) | ({"background": "auto"} if flags.background == "auto" else {})
+    arguments |= camera.encoding(job, image, is_linear="exposure" in maps or "variance" in maps)
     output = _like(image, layout, same_units=flags.exposure is None)
     data = image.values if flags.exposure is None else None
     job.output.rehearse(output, layout.shape, data)
@@ -148,4 +150,4 @@ def _report(flags: Namespace, image: Stored, layout: Layout, mask: np.ndarray | 
         arrays, where = [each[index] for each in arrays], f", plane {', '.join(map(str, index))}" * bool(index)
     panels = [Panel("input", arrays[0]), Panel("result", arrays[1]), Panel("input - model", arrays[2], signed=True)]
     origin: Literal["upper", "lower"] = "lower" if "fits" in image.metadata else "upper"
-    return figure(short_name(flags.input) + where, panels, result.history, origin)
+    return figure(short_name(flags.input) + where, panels, result.history, origin, record.caption(result))

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from torchmm._version import __version__
-from torchmm.cli import console
-from torchmm.io import reading
+from torchmm.cli import console, record
+from torchmm.io import camera, reading
 from torchmm.io.stored import GIB, FileError, Request, Stored
 from torchmm.io.writing import Output, atomically, require_separate
 
 SOLVER_FLAGS = ("prior", "weight", "eps", "noise", "gain", "seed", "device", "tol", "max_iter", "compile", "bounds")
+PER_CHANNEL = ("prior", "weight", "eps", "gain")
 CHOICES = ("prior", "weight", "eps", "noise", "gain", "center")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 NOT_SETTINGS = ("output", "report", "compress", "strict", "max_input_gib", "rank_timeout")
@@ -94,10 +95,13 @@ class Job:
             self.notes.append("masked the pixels that are blank or transparent")
         if self.flags.mask == "finite":
             parts.append(np.isfinite(data.values))
-        elif self.flags.mask is not None:
+        elif self.flags.mask not in (None, "none"):
             mask = self.number_or_file("mask", self.flags.mask, data.values.ndim)
             values = np.nan_to_num(mask.filled(0))
-            if ((values != 0) & (values != values.max())).any():
+            if mask.metadata.get("fits", {}).get("EXTNAME") == "DQ":
+                values = camera.unflagged(mask)
+                self.notes.append(f"{self.flags.mask}: a DQ extension marks the bad pixels, so the mask is its inverse")
+            elif ((values != 0) & (values != values.max())).any():
                 self.notes.append(f"{self.flags.mask}: has several non-zero values; all of them count as true")
             parts.append(fit("mask", values != 0))
         elif bad := np.count_nonzero(~np.isfinite(data.values) & (True if data.valid is None else data.valid)):
@@ -106,7 +110,7 @@ class Job:
 
     def solve(self, solver: Callable[..., Any], stop: threading.Event, **arguments: Any) -> Any:
         """Call `deconvolve` or `reconstruct` with `arguments` and the flags that were given."""
-        arguments |= {name: getattr(self.flags, name) for name in SOLVER_FLAGS}
+        arguments = {name: getattr(self.flags, name) for name in SOLVER_FLAGS} | arguments
         arguments = {name: value for name, value in arguments.items() if value is not None}
         if self.flags.prior == "none":
             arguments["prior"] = None
@@ -123,15 +127,18 @@ class Job:
 
     def finish(self, result: Any, ending: Ending, image: Stored, data: np.ndarray | None, **settings: Any) -> None:
         """Write the image, then say what was chosen and how the solve ended. `data` is as for `Output.write`."""
-        chosen = {name: getattr(result, name) for name in CHOICES if getattr(result, name) is not None}
+        chosen = {name: record.plain(getattr(result, name)) for name in CHOICES if getattr(result, name) is not None}
         chosen = {"prior": "none", **chosen}
         given = {name: value for name, value in vars(self.flags).items() if value is not None}
         given = {name: _as_flag(value) for name, value in given.items() if name not in NOT_SETTINGS}
         settings = {"version": __version__, **given, **self.sources, **settings, **chosen, **vars(ending)}
-        del settings["warnings"]
+        settings |= record.findings(result)
+        if any(isinstance(value, list) for value in chosen.values()):
+            settings["format_version"] = record.LISTS_VERSION
         conversions = self.output.write(image, settings, data)
-        console.say(*map(console.in_flags, result.notes))
-        console.say("settings: " + " ".join(f"--{name} {value}" for name, value in chosen.items()))
+        console.say(*(console.in_flags(note) for note in result.notes if note not in result.warnings))
+        console.say(*[f"misfit: {result.misfit:.2f} times the noise"] * math.isfinite(result.misfit))
+        console.say("settings: " + " ".join(f"--{name} {record.as_flag(value)}" for name, value in chosen.items()))
         if ending.converged:
             console.say(f"converged in {ending.iterations} iterations")
         else:

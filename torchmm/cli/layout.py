@@ -81,7 +81,7 @@ class Layout:
         lengths = [length for length in values.shape if length > 1]
         for axes in (whole, self.blurred, self.blurred[-2:], []):
             if lengths == [self.shape[axis] for axis in axes]:
-                return np.broadcast_to(values.reshape(self._placed(axes, lengths)), self.shape)
+                return np.broadcast_to(values.reshape(self.placed(axes, lengths)), self.shape)
         raise Unusable(f"holds {describe(values.shape)} values, but the image has {describe(self.shape)}")
 
     def fold_psf(self, psf: Stored) -> np.ndarray:
@@ -99,13 +99,13 @@ class Layout:
                 own = psf.channel_axis if psf.channel_axis is not None and values is psf.values else own
                 if values.shape[own] == self.shape[axis]:
                     stack = np.moveaxis(values, own, 0)
-                    index = np.arange(len(stack)).reshape(self._placed([axis], [len(stack)]))
-                    return stack[self.fold(index + np.zeros(self._placed(self.apart), int)).ravel()]
+                    index = np.arange(len(stack)).reshape(self.placed([axis], [len(stack)]))
+                    return stack[self.fold(index + np.zeros(self.placed(self.apart), int)).ravel()]
         image = describe([self.shape[axis] for axis in self.blurred])
         found = f"holds {describe(psf.values.shape)} values, but a PSF for a {image} image has {wanted} axes"
         raise Unusable(found + "; --channel-axis none blurs along all its axes" * bool(self.apart))
 
-    def _placed(self, axes: list[int], lengths: list[int] | None = None) -> list[int]:
+    def placed(self, axes: list[int], lengths: list[int] | None = None) -> list[int]:
         """A shape with the file's number of axes, which is 1 except on `axes`."""
         given = dict(zip(axes, lengths or [self.shape[axis] for axis in axes], strict=True))
         return [given.get(axis, 1) for axis in range(len(self.shape))]

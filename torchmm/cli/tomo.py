@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmm.cli import console
+from torchmm.cli import console, record
 from torchmm.cli.job import Ending, Job, exit_status, save_figure, short_name
 from torchmm.cli.ranks import join_ranks
 from torchmm.cli.scan import Scan
@@ -66,4 +66,9 @@ def _report(flags: Namespace, scan: Scan, result: Any) -> Any:
         title += f", slice {range(scan.shape[1])[flags.slices or slice(None)][middle]}"
     data = data if mask is None else np.where(mask, data, np.nan)
     residual = Panel("input - model", data - prediction, signed=True, sinogram=True)
-    return figure(title, [Panel("input", data, sinogram=True), Panel("result", image), residual], result.history)
+    return figure(
+        title,
+        [Panel("input", data, sinogram=True), Panel("result", image), residual],
+        result.history,
+        caption=record.caption(result),
+    )
