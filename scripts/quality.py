@@ -2,10 +2,11 @@
 
 import argparse
 
-from studies import settings
+from studies import blur_faults, settings
 
 SECTIONS = {
     **settings.SECTIONS,
+    **blur_faults.SECTIONS,
 }
 
 

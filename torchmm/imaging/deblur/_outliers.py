@@ -58,7 +58,7 @@ class Outliers:
         for test, leak in enumerate(self.leaks):
             away, contrast = self._departures(test, plane)
             # The variance halfway there allows for the long tail of small counts.
-            noise = np.sqrt(variance(plane - away / 2)) + least
+            noise = np.sqrt(variance(np.maximum(plane - away / 2, ndimage.uniform_filter(plane, _SIDE)))) + least
             noise *= max(
                 np.linalg.norm(self.stencil) if test == 2 else 1, spread((away / (noise + (noise == 0)))[seen])
             )

@@ -28,15 +28,17 @@ _STRIDE = 0.95
 _NARROWEST = 0.5
 _LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
 _REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
-_DOUBT = 2.5  # standard errors
+_DOUBT = 2.0  # standard errors
 _GLANCE, _LOOK = 20, 60  # iterations
-_STIFFEST, _SOFTEST = 0.3, 0.12  # the prior's pull over the noise's
+_STIFFEST, _SOFTEST = 0.5, 0.15  # the prior's pull over the noise's
 _DOSE = 0.8
 
 
 class _Score(NamedTuple):
     fitted: float
     held: Tensor  # for each value
+    holes: Tensor
+    sharpening: float  # the image's variance over the start's
 
     def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
         gain = other.held - self.held
@@ -61,16 +63,17 @@ class Rivals:
         thinning = max(1.0, _SOFTEST / natural) if natural > 0 else 1.0
         self.holdout = hold_out_noise(problem, noise, random, _DOSE / thinning**2)
         self.weight = pull * thinning * min(max(natural, _SOFTEST), _STIFFEST)
-        self.term = Priors.for_problem(problem, False, None).term("tv", self.weight)
+        self.priors = Priors.for_problem(problem, False, None)
         self.scores: dict[tuple[float, int], _Score] = {}
 
     def is_too_wide(self) -> bool:
         """A glance clears most PSFs, and only the rest get a longer look."""
-        for steps, real in ((_GLANCE, _REAL / 2), (_LOOK, _REAL)):
-            given, narrower = self._scaled(1, steps), self._scaled(_STRIDE, steps)
-            if not (narrower.beats(given, _DOUBT * real / _REAL) and narrower.real_share(given) > real):
-                return False
-        return True
+        if not self._gains_by_narrowing(_GLANCE):
+            return False
+        # Lines and points are far higher than they look when blurred, so their natural weight is lower.
+        self.weight /= max(1.0, self._scaled(1, _GLANCE).sharpening)
+        self.scores.clear()
+        return self._gains_by_narrowing(_LOOK)
 
     def best_scale(self) -> float | None:
         """The narrower width at which the held-out data are met best; None if narrowing never stops helping."""
@@ -90,13 +93,17 @@ class Rivals:
         turns = itertools.islice(_turns(self.kernel), None if every else 1)
         scores = {name: self._score(kernel, steps) for name, kernel in turns if _differ(kernel, self.kernel)}
         best = min(scores, key=lambda name: float(scores[name].held.sum()), default=None)
-        return best if best and scores[best].beats(self._scaled(scale, steps), 1.5 * _DOUBT) else None
+        return best if best and scores[best].beats(self._scaled(scale, steps), 2 * _DOUBT) else None
 
     def is_too_narrow(self) -> bool:
         room = [n // 4 for n in self.kernel.values.shape]
         values = torch.nn.functional.pad(self.kernel.values, [n for n in reversed(room) for _ in range(2)])
         origin, core = (np.add(at, room).tolist() for at in (self.kernel.origin, self.kernel.core))
         return self._score(Kernel(values, origin, core).scaled(1.2), _LOOK).beats(self._scaled(1, _LOOK))
+
+    def _gains_by_narrowing(self, steps: int) -> bool:
+        given, narrower = self._scaled(1, steps), self._scaled(_STRIDE, steps)
+        return narrower.beats(given) and narrower.real_share(given) > _REAL
 
     def _scaled(self, scale: float, steps: int) -> _Score:
         if (scale, steps) not in self.scores:
@@ -106,10 +113,11 @@ class Rivals:
     def _score(self, kernel: Kernel, steps: int) -> _Score:
         fitted = self.holdout.fitted
         fitted = replace(self.problem_with(kernel), data=fitted.data, mask=fitted.mask)
-        x = self.pilot.advance(fitted, self.term, self.weight, steps)
-        held, _ = replace(self.holdout, fitted=fitted).misfits(x)
+        x = self.pilot.advance(fitted, self.priors.term("tv", self.weight), self.weight, steps)
+        held, holes = replace(self.holdout, fitted=fitted).misfits(x)
         own, _ = replace(self.holdout, fitted=fitted, data=on_host(fitted.data)).misfits(x)
-        return _Score(float(own.sum()), held)
+        after, before = (on_host(fitted.window(image)).var() for image in (x, fitted.start))
+        return _Score(float(own.sum()), held, holes, float((after / before).nan_to_num(1, 1)))
 
 
 def _natural_weight(problem: Problem, kernel: Kernel, variance: Callable[[Tensor], Tensor]) -> float:
@@ -123,7 +131,7 @@ def _natural_weight(problem: Problem, kernel: Kernel, variance: Callable[[Tensor
     # The likelihood is in the data's units, not the noise's.
     mean = on_host(problem.predict(problem.start))
     unit = variance(mean) / (mean if problem.noise == "poisson" else 1)
-    weight = 1.2 * float((counted(unit.nan_to_num(0, 0, 0), problem.mask) * slopes).sum() / slopes.sum())
+    weight = 1.7 * float((counted(unit.nan_to_num(0, 0, 0), problem.mask) * slopes).sum() / slopes.sum())
     return weight / height if 0 < height < math.inf else 0.0
 
 
