@@ -2,10 +2,11 @@
 
 import argparse
 
-from studies import settings
+from studies import scans, settings
 
 SECTIONS = {
     **settings.SECTIONS,
+    **scans.SECTIONS,
 }
 
 

@@ -30,6 +30,7 @@ class Problem:
     window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
     place: Any  # where that image goes in the job's; None if nowhere
     blank: Tensor | None = None
+    factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
 
     @cached_property
     def start(self) -> Tensor:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 from torch import Tensor
 
 from .._arguments import on_host
@@ -39,6 +40,8 @@ def measure_noise(problem: Problem, psf: Tensor | None, gain: float | None) -> t
         data[~problem.mask.cpu().numpy()] = np.nan
     values = np.unique(data[~np.isnan(data)])
     step = _step(values)
+    if (response := problem.factors if problem.blank is None else problem.blank) is not None:
+        data = _evened(data, on_host(problem.background).numpy(), on_host(response).numpy())
     levels, variances, samples = noise_in_patches(data if problem.batch_dims else data[None], psf)
     variances = np.maximum(variances, step**2 / 12)  # rounding is noise too
     scale = float(np.abs(values).max(initial=0)) or 1.0
@@ -67,6 +70,15 @@ def measure_noise(problem: Problem, psf: Tensor | None, gain: float | None) -> t
     gain = slope if slope > overall / 2 else overall
     note = f"The data are not photon counts: the noise is taken as Poisson, with a gain of {gain:.3g} units a photon."
     return Noise(gain, slope, intercept, floor), note
+
+
+def _evened(data: np.ndarray, background: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """A sinogram without the fine pattern of its flat or factors, which would pass for noise."""
+    if not np.ptp(response):
+        return data
+    lit = response > 0
+    around, share = (uniform_filter(values, 5, axes=(-2, -1)) for values in (response, lit.astype(float)))
+    return background + (data - background) * np.divide(around, share * response, out=np.ones_like(data), where=lit)
 
 
 def _step(values: np.ndarray) -> float:

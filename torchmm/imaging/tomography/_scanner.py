@@ -9,7 +9,9 @@ import numpy as np
 from ..._checks import positive_number, require_finite
 from ...operators import FanBeam, Operator, Radon
 from .._arguments import on_host, read_numbers
+from .._request import is_auto
 
+_MAGNIFIED = 0.9  # a bin's width at the axis, below which a pixel of one bin loses detail that shows
 _OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
 
 
@@ -70,7 +72,9 @@ def overhangs(lines: np.ndarray) -> bool:
     return False
 
 
-def read_scanner(angles: Any, shape: tuple[int, ...], pixel_size: Any, source: Any, detector: Any) -> Scanner:
+def read_scanner(
+    angles: Any, shape: tuple[int, ...], pixel_size: Any, source: Any, detector: Any, notes: list[str]
+) -> Scanner:
     degrees = read_numbers(angles, "angles")
     require_finite(degrees, "angles")
     if degrees.shape != shape[:1]:
@@ -86,4 +90,11 @@ def read_scanner(angles: Any, shape: tuple[int, ...], pixel_size: Any, source: A
             positive_number(source, "source_distance"),
             positive_number(detector, "detector_distance", zero_allowed=True),
         )
+    resolved = 1.0 if fan is None else fan[0] / sum(fan)
+    if pixel_size is None and resolved < _MAGNIFIED:
+        notes.append(
+            f"The fan magnifies {1 / resolved:.3g} times, but a pixel is one bin wide: "
+            f"pass pixel_size='auto', which is {resolved:.4g}, for the detector's full resolution."
+        )
+    pixel_size = 1 if pixel_size is None else resolved if is_auto(pixel_size) else pixel_size
     return Scanner(on_host(degrees).numpy(), shape[-1], positive_number(pixel_size, "pixel_size"), fan)

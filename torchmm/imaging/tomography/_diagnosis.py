@@ -1,0 +1,85 @@
+"""Why an image does not explain its scan: rival geometries are tried on a coarse copy of one slice."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...solve import minimize
+from ...terms import LeastSquares
+from .._request import Request
+from ._center import find_center
+from ._fbp import filtered_backprojection
+from ._scanner import Scanner
+
+_BINS, _VIEWS = 48, 120
+_ITERATIONS = 20
+_SPANS = (180, 360, 90, 120, 150, 210, 240, 270, 315)  # in degrees, the usual ones first
+_CLEARLY = 1.5  # times smaller a residual
+_UNKNOWN = {
+    "emission": "Check the angles, the center, the background and the factors (attenuation).",
+    "transmission": "Check the angles, the center, the flat and the dark; or the sample moved, or the beam hardened.",
+    "linear": "Check the angles and the center; or the sample moved.",
+}
+
+
+class Cause(NamedTuple):
+    advice: str
+    is_angles: bool = False
+
+
+class _Coarse:
+    """A slice's line integrals in a few wide bins, whose width is the unit of length."""
+
+    def __init__(self, lines: np.ndarray, scanner: Scanner, center: float) -> None:
+        self.width, self.stride = -(-scanner.bins // _BINS), -(-len(lines) // _VIEWS)
+        bins = scanner.bins // self.width
+        self.lines = lines[:: self.stride, : bins * self.width].reshape(-1, bins, self.width).mean(2)
+        self.lines = self.lines / (np.abs(self.lines).max() or 1)
+        fan = None if scanner.fan is None else (scanner.fan[0] / self.width, scanner.fan[1] / self.width)
+        self.scanner = Scanner(scanner.angles[:: self.stride], bins, 1 if fan is None else fan[0] / sum(fan), fan)
+        self.center = (center - (self.width - 1) / 2) / self.width
+
+    def residual(self, angles: np.ndarray, lower: float | None = 0, recentred: bool = False) -> float:
+        scanner = replace(self.scanner, angles=angles[:: self.stride])
+        found = find_center(self.lines[None], scanner) if recentred else None
+        center = self.center if found is None else found.value
+        projector = scanner.projector(scanner.field(scanner.bins, center, self.lines[None]), center)
+        lines = torch.from_numpy(self.lines).float()
+        start = filtered_backprojection(lines, projector, scanner.angles, scanner.pixel_size)
+        term = LeastSquares(lines, projector)
+        return float(minimize(start, [term], bounds=(lower, None), max_iter=_ITERATIONS).loss) ** 0.5
+
+
+def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, request: Request) -> Cause:
+    """From one slice's line integrals, with the views in order of angle."""
+    angles, coarse = scanner.angles, _Coarse(lines, scanner, center)
+    if min(lines.shape) < 8 or not np.ptp(angles) or not np.ptp(lines):
+        return Cause(_UNKNOWN[mode])
+    lower = None if request.bounds[0] is None or request.bounds[0] < 0 else 0
+    span, first = np.ptp(angles) * len(angles) / (len(angles) - 1), angles[0]
+    given = coarse.residual(angles, lower)
+
+    def stretched(degrees: float) -> float:
+        return coarse.residual(first + (angles - first) * (degrees / span), lower, recentred=True)
+
+    senses = (1,) if scanner.fan is None else (1, -1)  # turning the other way only mirrors a parallel beam's image
+    scores = {sense * degrees: stretched(sense * degrees) for sense in senses for degrees in (span, *_SPANS)}
+    best = min(scores, key=lambda degrees: scores[degrees] * (1 if abs(degrees) in (span, 180, 360) else 1.2))
+    for step in (15, 8, 4) if abs(best) in _SPANS[2:] else ():
+        scores |= {degrees: stretched(degrees) for degrees in (best - step, best + step)}
+        best = min(scores, key=scores.__getitem__)
+
+    if _CLEARLY * scores[best] < min(given, scores[span]):
+        better = f"{given / scores[best]:.1f} times better (angles={first:g}:{first + best:g})"
+        if best == -span:
+            return Cause(f"The sense of rotation looks wrong: the angles with their sign reversed fit {better}.", True)
+        turned = " the other way round" * (best < 0)
+        return Cause(f"The angles look wrong: a range of {abs(best):g} degrees{turned}, not {span:.4g}, fits {better}.", True)
+    if _CLEARLY * scores[span] < given and (found := find_center(lines[None], scanner)) is not None:
+        return Cause(f"The centre looks wrong: center={found.value:.2f} fits {given / scores[span]:.1f} times better.")
+    if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:
+        check = "the flat" if mode == "transmission" else "the background"
+        return Cause(f"No image without negative values fits them: check {check}, or pass bounds=None.")
+    return Cause(_UNKNOWN[mode])

@@ -1,0 +1,163 @@
+"""The `Job` of a scan. Its slices share one set of settings, and those that share an operator are solved in batches."""
+
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import count
+from ...operators import Diagonal, Operator
+from .._arguments import counted
+from .._fit import Fit
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._pilot import Pilot
+from .._problem import Problem, line_integrals, split_into, typical
+from .._request import Request
+from ._axis import Axis
+from ._diagnosis import likely_cause
+from ._fbp import fill_gaps, filtered_backprojection
+from ._survey import Survey
+from .calibration._correction import Correction, is_judged, summarise
+from .calibration._gains import solve_gains
+from .calibration._stripes import is_unmirrored, stripe_spreads
+
+_SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
+
+
+class _Rays(NamedTuple):
+    center: float
+    projector: Operator
+    hits: Tensor  # the rays that cross the field; no image explains a count on the others
+
+
+class Tomography:
+    """`chosen` is None for a single slice."""
+
+    psf: Tensor | None = None
+
+    def __init__(self, survey: Survey, axis: Axis, size: int, chosen: range | None, device: torch.device) -> None:
+        self.survey, self.axis, self.size, self.chosen, self.device = survey, axis, size, chosen, device
+        self.scan, self.scanner, self.noise = survey.scan, survey.scanner, survey.scan.noise
+        self.notes, self.warnings = survey.notes + axis.notes, survey.warnings()
+        self.warnings += [axis.doubt] * bool(axis.doubt and not self.warnings)
+        self.calibration: dict[str, Any] = {"tilt": axis.tilt} if axis.was_leaning else {}
+        self.corrections: dict[int, Correction] = {}
+        self._rays: _Rays | None = None
+
+        data = self.scan.data
+        self.wanted = range(1) if chosen is None else chosen
+        self.field = max(self.scanner.field(size, c, survey.lines) for c in {axis.at(0), axis.at(len(data) - 1)})
+        energies = torch.from_numpy(survey.lines.var((1, 2)))
+        self.typical = [survey.indices[i] for i in typical(energies, min(4, max(1, _SAMPLE // self.field**2)))]
+        number, (views, bins) = len(self.wanted), data.shape[1:]
+        each = ARRAYS_IN_A_SOLVE * data.itemsize * (self.field**2 + views * bins // 2)
+        results = data.itemsize * number * (size**2 + views * bins)
+        subject = f"size {size}, for {number} slice(s) of {views} views,"
+        self.batch = batch_size(each, results, device, data.device, subject)
+        self.image, self.prediction = data.new_zeros(number, size, size), data.new_zeros(number, views, bins)
+        self.parts = self._parts()
+        if self.field > size:
+            self.notes.append(f"The object reaches beyond {size} pixels, so {self.field} were solved for and cropped.")
+
+    def calibrate(self, pilot: Pilot) -> None:
+        for index in sorted({*self.typical, *self.wanted}):
+            self.corrections[index] = self._correction(index, pilot.request)
+        self.parts = self._parts()
+        order = self.survey.views.argsort().numpy()
+        found, notes = summarise([self.corrections[index] for index in self.wanted], self.scan.mode, order)
+        for name, value in found.items():
+            rows = value[0] if self.chosen is None and isinstance(value, Tensor) else value
+            self.calibration[name] = rows.to(self.image.dtype) if isinstance(rows, Tensor) else rows
+        self.notes += notes
+
+    def diagnose(self, fit: Fit, pilot: Pilot) -> str:
+        index = self.typical[-1]
+        lines = self.survey.lines[self.survey.indices.index(index)]
+        cause = likely_cause(lines, self.scanner, self.axis.at(index), self.scan.mode, pilot.request)
+        if self.axis.doubt in self.warnings:  # wrong angles move the centre that the data seem to show
+            self.warnings.remove(self.axis.doubt)
+            return cause.advice if cause.is_angles else self.axis.doubt
+        return cause.advice
+
+    def problem(self, part: Any) -> Problem:
+        return self._problem(list(self.wanted[part]), part)
+
+    def sample(self) -> Problem:
+        """A few slices with the stack's typical contrast."""
+        operator = self._operator_key(self.typical[len(self.typical) // 2])
+        slices = [index for index in self.typical if self._operator_key(index) == operator]
+        is_wanted = all(index in self.wanted for index in slices)
+        return self._problem(slices, [self.wanted.index(index) for index in slices] if is_wanted else None)
+
+    def record(self, problem: Problem, x: Tensor) -> None:
+        home = self.image.device
+        self.image[problem.place] = problem.window(x).to(home)
+        prediction = problem.predict(x).to(home) - self.scan.shift
+        self.prediction[problem.place] = prediction.index_select(-2, self.survey.views.argsort().to(home))
+
+    def _correction(self, index: int, request: Request) -> Correction:
+        readings, correction = self.survey.inspect(index)
+        center, is_relative = self.axis.at(index), readings.mode == "emission"
+        if not is_judged(readings) or (spreads := stripe_spreads(readings, center)) is None:
+            return correction
+        rays, like = self._rays_at(center), self.scan.data.new_empty(0, device=self.device)
+        lines, weights = (torch.from_numpy(a).to(like) for a in (readings.lines, readings.known / readings.variance))
+        guess = partial(self._guess, rays.projector)
+        problem = Problem(lines, None, like.new_zeros(()), rays.projector, guess, "gaussian", 0, self._window, None)
+        found = solve_gains(problem, weights, spreads, is_relative, partial(is_unmirrored, center=center), request)
+        correction.stripes = np.log1p(found.clip(-0.99)) if is_relative else found
+        return correction
+
+    def _operator_key(self, index: int) -> tuple[float, int | None]:
+        """Equal for slices that can share an operator. In emission, a slice's own factors are part of it."""
+        factors, correction = self.scan.factors, self.corrections.get(index)
+        is_own = (factors is not None and factors.stride(0) != 0) or (correction is not None and correction.rescales)
+        return self.axis.at(index), index if is_own and self.scan.mode == "emission" else None
+
+    def _parts(self) -> list[Any]:
+        parts, done = [], 0
+        for _, run in itertools.groupby(self.wanted, self._operator_key):
+            length = len(list(run))
+            parts += [slice(done + part.start, done + part.stop) for part in split_into(length, self.batch)]
+            done += length
+        return parts
+
+    def _rays_at(self, center: float) -> _Rays:
+        if self._rays is None or self._rays.center != center:
+            projector = self.scanner.projector(self.field, center)
+            ones = torch.ones(self.field, self.field, dtype=self.scan.data.dtype, device=self.device)
+            self._rays = _Rays(center, projector, projector(ones) > 0)
+        return self._rays
+
+    def _problem(self, slices: list[int], place: Any) -> Problem:
+        is_stack, rays = self.chosen is not None, self._rays_at(self.axis.at(slices[0]))
+        scan = self.scan.select(slices if is_stack else 0, self.survey.views, self.device)
+        found = [self.corrections.get(index) or Correction.none(*scan.data.shape[-2:]) for index in slices]
+        if any(correction.rejects for correction in found):
+            rejected = torch.from_numpy(np.stack([correction.rejected() for correction in found]))
+            scan = scan.without(rejected.view(scan.data.shape).to(self.device))
+        if any(correction.rescales for correction in found):
+            offsets = torch.from_numpy(np.stack([correction.offsets() for correction in found]))
+            scan = scan.offset_by(offsets.view(scan.data.shape).to(scan.data))
+        if count(~rays.hits):
+            scan = scan.without(~rays.hits)
+        operator = rays.projector
+        if scan.factors is not None:
+            operator = Diagonal(scan.factors[0] if is_stack else scan.factors) @ operator
+        guess, place = partial(self._guess, rays.projector), place if is_stack else 0
+        model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
+        return Problem(*model, self._window, place, scan.blank, scan.factors)
+
+    def _guess(self, projector: Operator, problem: Problem) -> Tensor:
+        lines = line_integrals(problem.data, problem.background, problem.blank)
+        lines = lines if problem.factors is None else counted(lines / problem.factors, problem.mask)
+        scanner = self.scanner
+        start = filtered_backprojection(fill_gaps(lines, problem.mask), projector, scanner.angles, scanner.pixel_size)
+        is_emission = problem.blank is None and problem.noise == "poisson"  # where each count needs light on its ray
+        return start.clamp_(min=start.abs().mean((-2, -1), keepdim=True) * (is_emission / 100))
+
+    def _window(self, x: Tensor) -> Tensor:
+        return torch.nn.functional.pad(x, [(self.size - self.field) // 2] * 4)

@@ -1,0 +1,88 @@
+"""What holds for a whole scan, from a few slices spread over it. It does not depend on which slices are solved."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._arguments import on_host
+from .._problem import split_into
+from ._axis import Axis, place_axis
+from ._scan import NEEDS_FLAT, Scan
+from ._scanner import Scanner
+from .calibration._beam import find_air
+from .calibration._correction import Correction, is_judged
+from .calibration._readings import Readings
+from .calibration._stripes import rough_stripes
+
+_SURVEYED = 16
+_FEW_KEPT = 0.05  # of the readings
+_NARROW = 1.0  # degrees
+
+
+class Survey:
+    """`lines` are the line integrals of the slices `indices`, less the faults that show before the axis is known.
+
+    `scanner` has its angles sorted, and `views` puts the scan's in that order.
+    """
+
+    def __init__(self, scan: Scan, scanner: Scanner, calibrates: bool, notes: list[str]) -> None:
+        self.scan, self.calibrates, self.notes = scan, calibrates, notes
+        self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
+        self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
+        total = len(scan.data)
+        self.indices = [(part.start + part.stop) // 2 for part in split_into(total, -(-total // _SURVEYED))]
+        self._corrections: dict[int, Correction] = {}
+        self._latest: tuple[int, Readings] | None = None
+        self.lines = np.stack([self._lines(index) for index in self.indices])
+
+    def inspect(self, index: int) -> tuple[Readings, Correction]:
+        """Any slice's faults, apart from its stripes, and its readings without them."""
+        if self._latest is not None and self._latest[0] == index:
+            return self._latest[1], self._corrections[index]
+        scan = self.scan.select(index, self.views, torch.device("cpu"))
+        data, response = on_host(scan.data).numpy(), scan.factors if scan.blank is None else scan.blank
+        readings = Readings.measured(
+            data,
+            np.ones_like(data) if response is None else on_host(response).numpy(),
+            on_host(scan.background).numpy(),
+            np.ones(data.shape, bool) if scan.mask is None else scan.mask.numpy(),
+            scan.mode,
+            scan.noise,
+        )
+        if index not in self._corrections:
+            found = Correction.before_the_axis(readings, self.scanner) if self.calibrates else None
+            self._corrections[index] = found or Correction.none(*data.shape)
+        self._latest = index, self._corrections[index].applied(readings)
+        return self._latest[1], self._corrections[index]
+
+    def axis(self, center: float | str, tilt: float | None) -> Axis:
+        return place_axis(self.lines, self.indices, len(self.scan.data), self.scanner, center, tilt)
+
+    def require_air(self) -> None:
+        """For a transmission scan that came with no flat."""
+        for index in self.indices:
+            readings = self.inspect(index)[0]
+            if is_judged(readings) and find_air(readings, tolerant=True):
+                self.notes.append("There is no flat, so the beam was measured in the air beside the object.")
+                return
+        raise ValueError(NEEDS_FLAT)
+
+    def warnings(self) -> list[str]:
+        """Reasons why these data cannot determine an image, however well one fits them."""
+        found, angles, mask = [], self.scanner.angles, self.scan.mask
+        if len(angles) > 1 and 180 - np.diff(np.sort(angles % 180), append=(angles % 180).min() + 180).max() < _NARROW:
+            found.append(
+                f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth. "
+                "Check the angles: there should be one for each view, in degrees."
+            )
+        if mask is not None and (kept := int(mask.sum()) / mask.numel()) < _FEW_KEPT:
+            found.append(
+                f"The mask keeps only {100 * kept:.2g}% of the data. It must be true where a measurement counts: "
+                "is it inverted?"
+            )
+        return found
+
+    def _lines(self, index: int) -> np.ndarray:
+        readings = self.inspect(index)[0]
+        return readings.lines - rough_stripes(readings) if self.calibrates and is_judged(readings) else readings.lines

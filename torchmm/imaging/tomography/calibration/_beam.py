@@ -1,0 +1,135 @@
+"""The beam in each view: its level, and its tilt across the detector.
+
+Air beside the object shows both. Without air the level cannot be told from the object, but a turning object changes a
+view's average only slowly, so flicker and steps still show.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct, idct
+from scipy.ndimage import median_filter
+from scipy.special import chdtri
+
+from .._scanner import Scanner
+from ._readings import Readings, view_blocks
+from ._stripes import column_scatter
+
+_SURE = 4.0  # standard deviations
+_BY_CHANCE = 1e-4
+_BLOCKS = 12
+_TOTALS_AGREE = 0.005  # bins sample a sharp object's total no better
+_DEGREES_A_TERM = 12  # a polynomial with a term for each such turn follows any object's average
+
+
+class Beam(NamedTuple):
+    """What each view's line integrals gained at the detector's middle, and from there to its last bin."""
+
+    level: np.ndarray
+    tilt: np.ndarray
+
+    def offsets(self, bins: int) -> np.ndarray:
+        return self.level[:, None] + self.tilt[:, None] * np.linspace(-1, 1, bins)
+
+
+def find_beam(readings: Readings, scanner: Scanner) -> Beam:
+    air, seen = find_air(readings), readings.known.any(1)
+    none = np.zeros(len(seen))
+    if readings.mode == "emission":
+        is_whole = len(air) == 2 and scanner.fan is None
+        return Beam(_from_totals(readings) if is_whole else _flicker(readings, scanner.angles), none)
+    if not air:
+        level = _flicker(readings, scanner.angles)
+        return Beam(level + _brighter_than_flat(readings), none)
+
+    lines, places = readings.lines, np.linspace(-1, 1, scanner.bins)
+    ends = np.stack([lines[:, run].mean(1) for run in air])
+    # The halves of a run differ by noise alone, even where neighbouring bins share theirs.
+    halves = [np.subtract(*(lines[:, half].mean(1) for half in np.array_split(run, 2))) for run in air if len(run) > 1]
+    noise = float(np.mean([np.median(readings.variance[:, run]) / len(run) for run in air]))
+    noise = max(noise, *(half.var() / 4 for half in halves), 0)
+    fixed = float(np.mean([column_scatter(lines) ** 2 / len(run) for run in air]))
+    if len(air) == 1:
+        return Beam(_beyond_noise(ends[0], noise, fixed), none)
+    left, right = (places[run].mean() for run in air)
+    tilt = _beyond_noise((ends[1] - ends[0]) / (right - left), *(2 * v / (right - left) ** 2 for v in (noise, fixed)))
+    return Beam(_beyond_noise(ends.mean(0) - tilt * (left + right) / 2, noise / 2, fixed / 2), tilt)
+
+
+def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
+    """The bins at each end of the detector that the object never shades. `tolerant` lets them slope as vignetting does."""
+    blocks = median_filter(view_blocks(readings.lines, _BLOCKS), (1, 3), mode="mirror")
+    bins, rim = blocks.shape[1], max(1, blocks.shape[1] // 64)
+    scatter = column_scatter(readings.lines)
+    noise = np.median(readings.variance[:, np.r_[:rim, -rim:0]]) * len(blocks) / len(readings.lines)
+    allowed = _SURE * np.sqrt(noise + scatter**2)
+    first, last = blocks[:, :rim].mean(1, keepdims=True), blocks[:, -rim:].mean(1, keepdims=True)
+    contrast = np.ptp(blocks, axis=1).mean()
+
+    def run(excess: np.ndarray, order: np.ndarray) -> np.ndarray | None:
+        shaded = (np.abs(excess[:, order]) > allowed).any(0)
+        length = int(shaded.argmax()) if shaded.any() else bins // 2
+        # An object that overhangs would have risen by more than is allowed within this length.
+        if length < 2 or (shaded.any() and length * contrast < allowed * bins / 2):
+            return None
+        outer = order[: max(2, length // 2)]  # the rest may hold the object's faint fringe
+        slope = np.polyfit(np.arange(length), excess[:, order[:length]].mean(0), 1)[0]
+        error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / length**3)
+        is_matter = slope > _SURE * error and 0 < blocks[:, outer].mean() < 2 * slope * bins and length < bins // 16
+        return None if is_matter and not tolerant else outer
+
+    inwards = np.arange(bins)
+    level = first + (last - first) * (inwards - (rim - 1) / 2) / (bins - rim)
+    both = [run(blocks - level, inwards), run(blocks - level, inwards[::-1])]
+    if all(end is not None for end in both):
+        return [end for end in both if end is not None]
+    lower = run(blocks - first, inwards) if first.mean() < last.mean() else run(blocks - last, inwards[::-1])
+    return [] if lower is None else [lower]
+
+
+def _from_totals(readings: Readings) -> np.ndarray:
+    """Every parallel view of a whole object has the same total."""
+    totals = readings.lines.sum(1)
+    noise = readings.variance.sum(1).mean() / readings.known[readings.known.any(1)].mean() ** 2
+    if not totals.min() > _SURE * np.sqrt(noise):
+        return np.zeros(len(totals))
+    logarithms = np.log(totals)
+    return _beyond_noise(logarithms - logarithms.mean(), noise / totals.mean() ** 2 + _TOTALS_AGREE**2, 0)
+
+
+def _flicker(readings: Readings, angles: np.ndarray) -> np.ndarray:
+    views, bins = readings.lines.shape
+    degree = 2 + int(np.ptp(angles) / _DEGREES_A_TERM)
+    if views < 3 * degree or len(np.unique(angles)) <= degree:
+        return np.zeros(views)
+    phases = np.linspace(-np.pi, np.pi, bins + 2)[1:-1]
+    window = (1 + np.cos(phases)) / (bins + 1)
+    # The second average is blind to the beam, and shows how much the noise and the object leave in the first.
+    averages = readings.lines @ np.stack([window, np.sqrt(2) * window * np.sin(phases)], 1)
+    design = np.polynomial.legendre.legvander(2 * (angles - angles.min()) / np.ptp(angles) - 1, degree)
+    slow = design @ np.linalg.lstsq(design, averages, rcond=None)[0]
+    fast, blind = (averages - slow).T
+    fast = _beyond_noise(fast, 2 * max(blind.var(), readings.variance.mean(0) @ window**2), 0)
+    if readings.mode != "emission":
+        return fast
+    return np.log1p((fast / slow[:, 0]).clip(-0.9)) if slow[:, 0].min() > 0 else np.zeros(views)
+
+
+def _brighter_than_flat(readings: Readings) -> float:
+    """No object lets through more than the beam, so this much of the level shows even without air."""
+    if readings.mode != "transmission":
+        return 0.0
+    lowest = float(median_filter(readings.lines.mean(0), 3, mode="mirror").min())
+    noise = np.sqrt(np.median(readings.variance) / len(readings.lines) + column_scatter(readings.lines) ** 2)
+    return lowest if lowest < -_SURE * noise else 0.0
+
+
+def _beyond_noise(series: np.ndarray, noise: float, fixed: float) -> np.ndarray:
+    """The octaves of a series that white `noise` does not explain. Its mean has the variance `fixed` besides."""
+    spectrum, start = dct(series, norm="ortho"), 0
+    while start < len(spectrum):
+        band = spectrum[start : max(1, 2 * start)]
+        power, floor = float(band @ band), noise + (start == 0) * fixed * len(series)
+        band *= 1 - floor * len(band) / power if power > floor * chdtri(len(band), _BY_CHANCE) else 0
+        start += len(band)
+    return idct(spectrum, norm="ortho")

@@ -1,0 +1,123 @@
+"""The detector's gains, solved for beside a rough image.
+
+The line integrals are A x + effect · r, with one r for each column and a Gaussian prior on it. Given x, r has a closed
+form, so it is eliminated and the solver sees a plain quadratic in A x. Nothing here knows the geometry: the views are
+the data's last axis but one, and every other axis runs over the detector.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._backends.vocabulary import Entry, log, sqrt
+from ...._scalars import only
+from ....linesearch import Line, parabola
+from ....terms import LeastSquares, Term, TotalVariation
+from ....terms._binding import Local
+from ....terms._half_quadratic import Potential
+from ....terms._least_squares import LeastSquaresBinding
+from ..._arguments import on_host
+from ..._problem import Problem
+from ..._request import Request
+from ..._solving import trial
+from ...choice._priors import Priors
+from ._readings import CHI_SQUARE_MEDIAN
+
+_ROUNDS = 3
+_STIFFNESS = 1.0
+_EPS = 1.0
+_EDGE = 10.0
+
+
+def _spared_edges(squares: Entry, eps: Entry) -> Potential:
+    length = sqrt(squares + eps * eps)
+    damping = 1 + squares / ((length + eps) * (_EDGE * eps))
+    stiffness = 1 / (length * damping)
+    softening = -stiffness / length * (1 / length + 1 / (damping * (_EDGE * eps)))
+    return Potential(log(damping) * (_EDGE * eps), stiffness, softening)
+
+
+class _EdgeSparing(TotalVariation):
+    """Total variation under a logarithm. Plain total variation would hand a round object's contrast to the gains."""
+
+    _potential = staticmethod(_spared_edges)
+
+
+class _StripedBinding(LeastSquaresBinding):
+    term: "_Striped"
+
+    def evaluate(self, u: Tensor) -> Local:
+        error = u - self.data
+        gradient = self.hessian(u, error)
+        return Local(only(self.backend.read((error * gradient).sum(-1)), 0.5), gradient)
+
+    def line(self, u: Tensor, delta: Tensor) -> Line:
+        return parabola(only(self.backend.read((delta * self.hessian(u, delta)).sum(-1).clamp(min=0))))
+
+    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
+        return self.term.pull(delta.reshape(*delta.shape[:-1], *self.output_shape)).reshape(delta.shape)
+
+
+class _Striped(LeastSquares):
+    """The least of ½ Σ weights·(u + effect·r − data)² + ½ Σ (r/spreads)² over r."""
+
+    _binding = _StripedBinding
+
+    def __init__(self, data: Tensor, operator: Any, weights: Tensor, effect: Tensor, spreads: Tensor) -> None:
+        super().__init__(data, operator, weights)
+        self.leverage = weights * effect
+        self.doubt = spreads.square() / (1 + spreads.square() * (self.leverage * effect).sum(-2, keepdim=True))
+
+    def offsets(self, error: Tensor) -> Tensor:
+        """The best r, where u − data is `error`."""
+        return -(self.leverage * error).sum(-2, keepdim=True) * self.doubt
+
+    def pull(self, error: Tensor) -> Tensor:
+        return (self.weights * error).addcmul_(self.leverage, self.offsets(error))
+
+    def value(self, u: Tensor) -> Tensor:
+        return 0.5 * (u - self.data) * self.pull(u - self.data)
+
+
+@dataclass
+class _Joint(Problem):
+    term: Term | None = None
+
+    def likelihood(self) -> Term:
+        assert self.term is not None
+        return self.term
+
+
+def solve_gains(
+    problem: Problem,
+    weights: Tensor,
+    spreads: np.ndarray,
+    is_relative: bool,
+    is_stripe: Callable[[np.ndarray], np.ndarray],
+    request: Request,
+) -> np.ndarray:
+    """Each column's offset or, if `is_relative`, its gain less one.
+
+    `problem` holds line integrals whose variance is 1/`weights`. `spreads` are the offsets' likely sizes.
+    `is_stripe` says which entries of a profile cannot be the object's, and so may grow far past their spread.
+    """
+    x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
+    signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
+    pull = on_host(problem.operator.T(signs * weights.sqrt()))
+    light = on_host(x).abs()
+    weight = _STIFFNESS * float(((pull.square() * light).sum() / light.sum()).sqrt().nan_to_num(1))
+    prior = _EdgeSparing(weight, _EPS * (Priors.for_problem(problem, True, None).eps("tv") or 1.0))
+    least = spreads
+    for _ in range(_ROUNDS):
+        effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
+        term = _Striped(problem.data, problem.operator, weights, effect, torch.from_numpy(spreads).to(weights))
+        x = trial(request, replace(joint, term=term), prior, x, "tv", weight, "finding the gains with")
+        offsets = on_host(term.offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
+        # Real gains have long tails, and may vary more broadly than their roughness showed.
+        typical = np.median(offsets**2) / CHI_SQUARE_MEDIAN
+        spreads = np.sqrt(np.maximum(np.maximum(least**2, typical), 4 * offsets**2 * is_stripe(offsets)))
+    return offsets

@@ -1,0 +1,104 @@
+"""Readings that no object could give: blank views, columns that do not respond, and spikes in one view."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import find_objects, label, maximum_filter1d, median_filter, uniform_filter1d
+
+from ._readings import Readings
+
+_SURE = 6.0  # standard deviations
+_NEXT_TO_NOTHING = 0.03  # of the usual signal
+_MUCH = 3.0  # a ratio that sampling alone does not cause
+
+
+class DeafColumns(NamedTuple):
+    flags: np.ndarray
+    offsets: np.ndarray  # of their line integrals from their neighbours'; in emission, of the logarithms
+
+
+def blank_views(readings: Readings) -> np.ndarray:
+    """Views with no beam, or with no object between views that show one."""
+    seen = readings.known.any(1)
+    blank = np.zeros(len(seen), bool)
+    if readings.mode != "linear":
+        totals = readings.ratio.sum(1)
+        usual = np.median(totals[seen])
+        noise = np.sqrt((readings.noise(readings.expected + readings.background) / readings.response**2).sum(1))
+        blank = (totals < _NEXT_TO_NOTHING * usual) & (usual > _SURE * np.median(noise))
+    width = max(1, readings.lines.shape[1] // 16)
+    energies = uniform_filter1d(readings.lines, width, mode="reflect").var(1)
+    usual = np.median(energies[seen])
+    if usual > _SURE**2 * np.median(readings.variance) / width:
+        for (run,) in find_objects(label(energies < usual / _MUCH**3)[0]):
+            # An object that leaves the detector does so gradually.
+            beside = [energies[view] for view in (run.start - 1, run.stop) if 0 <= view < len(energies)]
+            blank[run] |= min(beside) > usual / _MUCH
+    return blank & seen
+
+
+def deaf_columns(readings: Readings) -> DeafColumns:
+    """Dead and stuck columns: far from their neighbours, and not following them as the object turns."""
+    stride = 1 + len(readings.known) // 128
+    ratio, known = readings.ratio[::stride], readings.known[::stride]
+    width = 2 * max(4, ratio.shape[1] // 64) + 1
+    around = along_bins(ratio, width)
+    # Few counts have a median of zero, so levels are compared after averaging.
+    own = ratio.mean(0)
+    level = median_filter(own, width, mode="mirror")
+    noise = readings.noise(level * readings.response[::stride] + readings.background[::stride])
+    apart = np.abs(own - level) > _SURE * np.sqrt((noise / readings.response[::stride] ** 2).mean(0) / len(ratio))
+    varies = around.std(0)
+    stuck = np.minimum(ratio.std(0), _spread_of_raw(readings, stride)) * _MUCH < varies
+    # Without noise, the object's outline would pass for a stuck column.
+    stuck &= np.abs(own - level) > np.abs(level - np.roll(level, 1)) + np.abs(level - np.roll(level, -1))
+    dead = (readings.mode != "linear") & (np.abs(own) < _NEXT_TO_NOTHING * level)
+    flags = apart & (stuck | dead) & known.any(0)
+    if readings.mode == "linear":
+        return DeafColumns(flags, (own - level) * flags)
+    with np.errstate(divide="ignore"):
+        logarithms = np.log(np.divide(own, level, out=np.ones_like(own), where=flags & (level > 0)).clip(0))
+    return DeafColumns(flags, logarithms if readings.mode == "emission" else -logarithms)
+
+
+def _spread_of_raw(readings: Readings, stride: int) -> np.ndarray:
+    """A stuck column holds its raw value even where the flat changes from view to view."""
+    raw = (readings.signal + readings.background)[::stride]
+    return raw.std(0) / readings.response[::stride].mean(0)
+
+
+def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
+    """Zingers. A small thing in the object stands out from its bins too, but it is nearby in the next views."""
+    ratio, bins = readings.ratio, readings.ratio.shape[1]
+    heights = ratio - along_bins(ratio, 7)
+    heights -= np.median(heights, axis=0)  # a stripe
+    between = (ratio - heights / 2) * readings.response + readings.background
+    scores = np.abs(heights) * readings.response / np.sqrt(readings.noise(between))
+    candidates = (scores > _SURE) & readings.known
+    found = np.zeros_like(candidates)
+    if not candidates.any():
+        return found
+
+    reach = 2 * int(np.ceil(np.radians(np.median(np.diff(angles))) * bins / 2)) + 3
+    like_matter = heights < 0 if readings.mode == "transmission" else heights > 0
+    # A plate seen edge on is a spike in one view, but the same matter is spread out nearby in the next.
+    boxed = uniform_filter1d(ratio, reach, mode="nearest") * reach
+    gained = (boxed - sum(_beside(boxed)) / 2) * np.sign(heights)
+    candidates &= ~like_matter | (gained > np.abs(heights) / _MUCH)
+    for _ in range(3):  # one zinger may shelter another
+        nearby = np.minimum(*_beside(maximum_filter1d(np.abs(heights) * ~found, reach)))
+        found |= candidates & (np.abs(heights) > _MUCH * nearby)
+    return found
+
+
+def along_bins(values: np.ndarray, width: int) -> np.ndarray:
+    """A running median along the last axis. SciPy's is far faster on one long row."""
+    half = width // 2
+    padded = np.pad(values, [(0, 0), (half, half)], "reflect")
+    return median_filter(padded.ravel(), width).reshape(padded.shape)[:, half:-half]
+
+
+def _beside(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The views before and after each view; an end view has its one neighbour twice."""
+    padded = np.pad(values, [(1, 1), (0, 0)], "reflect")
+    return padded[:-2], padded[2:]

@@ -1,0 +1,102 @@
+"""Whether the detector's gains are off, and by about how much: the prior for the solve that finds them.
+
+A gain's error is the same in every view. So is a tube about the axis, but a tube shows on both sides of it.
+"""
+
+import numpy as np
+from scipy.ndimage import convolve1d, map_coordinates, maximum_filter1d, median_filter, uniform_filter1d
+
+from ._readings import CHI_SQUARE_MEDIAN, Readings, view_blocks
+
+_BLOCKS = 8
+_FEWEST_COLUMNS = 40  # from which to judge stripes wider than a bin
+_ROUGHNESS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise whole, and no smooth profile
+_SYMMETRIC = 0.6  # a correlation with the mirror image that chance does not give
+_SURE = 7.0  # standard errors, themselves estimated from few blocks
+
+
+def column_scatter(lines: np.ndarray) -> float:
+    """How far the mean of a column typically is from a smooth profile, for any reason."""
+    roughness = convolve1d(lines.mean(0), _ROUGHNESS, mode="mirror")
+    return float(np.sqrt(np.median(roughness**2) / CHI_SQUARE_MEDIAN))
+
+
+def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
+    """For each column, the likely size of its offset (in emission, of its gain's error). None if there are none."""
+    blocks, noise = view_blocks(readings.lines, _BLOCKS), readings.variance.mean(0) / len(readings.lines)
+    effect = np.ones_like(noise)
+    if readings.mode == "emission":
+        effect = uniform_filter1d(blocks.mean(0), 5, mode="mirror")
+        if not effect.max() > 0:
+            return None
+        effect = effect.clip(effect.max() / 1000)
+    seen = readings.known.any(0)
+
+    common, width = 0.0, 1
+    while width == 1 or len(seen) >= _FEWEST_COLUMNS * width:
+        binned = (_binned(values, width) for values in (blocks, noise / width, effect, seen))
+        common = max(common, width * _common_variance(*binned, (center - (width - 1) / 2) / width))
+        width *= 2
+
+    bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
+    bend, error = bends.mean(0), np.sqrt(np.maximum(bends.var(0, ddof=1) / len(bends), noise))
+    is_lone = seen & (np.abs(bend) > np.hypot(_SURE * error, 4 * np.sqrt(common) * effect))
+    lone = np.where(is_lone & is_unmirrored(bend, center), bend / effect, 0)
+    if not common and not lone.any():
+        return None
+    # A step between columns is all that shows of a band of them, so the neighbours are suspect too.
+    faintest = np.median((noise / effect**2)[effect >= effect.mean()])
+    return np.sqrt(max(common, faintest) + maximum_filter1d(lone**2, 3))
+
+
+def is_unmirrored(profile: np.ndarray, center: float) -> np.ndarray:
+    """Where a profile has nothing of the same sign and even a third of the size on the other side of the axis."""
+    opposite = np.rint(2 * center - np.arange(len(profile))).astype(int)
+    inside, opposite = (opposite >= 0) & (opposite < len(profile)), opposite.clip(0, len(profile) - 1)
+    above, below = (maximum_filter1d(sign * profile, 3)[opposite] for sign in (1, -1))
+    return ~inside | (3 * np.where(profile > 0, above, below) < np.abs(profile))
+
+
+def rough_stripes(readings: Readings) -> np.ndarray:
+    """The offsets of the columns that plainly stand out, for use before the axis is known."""
+    blocks = view_blocks(readings.lines, _BLOCKS)
+    heights = blocks - median_filter(blocks, (1, 7), mode="mirror")
+    height = np.median(heights, axis=0)
+    noise = readings.variance.mean(0) / len(readings.lines) + column_scatter(readings.lines) ** 2
+    return np.where(np.abs(height) > np.maximum(2 * heights.std(0), 4 * np.sqrt(noise)), height, 0)
+
+
+def _common_variance(blocks: np.ndarray, noise: np.ndarray, effect: np.ndarray, seen: np.ndarray, center: float) -> float:
+    """The variance that the columns' roughness shares over all views, if that is beyond doubt, and else 0."""
+    rough = convolve1d(blocks, _ROUGHNESS, mode="mirror")
+    mean = rough.mean(0) / effect
+    errors = np.maximum(uniform_filter1d(rough.var(0, ddof=1), 3) / len(rough), noise) / effect**2
+    telling = (seen > 0.5) & (effect > effect.max() / 10)
+    number = int(telling.sum())
+
+    def excess(variance: float) -> float:
+        return float(np.median((mean**2 / (errors + variance))[telling])) / CHI_SQUARE_MEDIAN
+
+    # The logarithm of a median of n such squares, which are correlated, is off by about 3/√n.
+    if number < 8 or excess(0) < np.exp(9 / np.sqrt(number)):
+        return 0.0
+    low, high = 0.0, float((mean[telling] ** 2).max()) / CHI_SQUARE_MEDIAN
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (middle, high) if excess(middle) > 1 else (low, middle)
+
+    smooth = convolve1d(mean / np.sqrt(errors + high), [1, 2, 1], mode="mirror")  # so that it can be interpolated
+    opposite = 2 * center - np.arange(len(mean))
+    paired = telling & (opposite >= 0) & (opposite <= len(mean) - 1)
+    one, other = (side[paired] for side in (smooth, map_coordinates(smooth, [opposite], mode="mirror")))
+    if paired.sum() >= 8:
+        limit = 2 * np.median(np.abs(one))  # a few strong features must not decide
+        one, other = one.clip(-limit, limit), other.clip(-limit, limit)
+        if one @ other > _SYMMETRIC * np.linalg.norm(one) * np.linalg.norm(other):
+            return 0.0
+    return high
+
+
+def _binned(values: np.ndarray, width: int) -> np.ndarray:
+    whole = values.shape[-1] // width
+    return values[..., : whole * width].reshape(*values.shape[:-1], whole, width).mean(-1)
