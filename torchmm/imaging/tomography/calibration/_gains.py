@@ -25,12 +25,13 @@ from ..._problem import Problem
 from ..._request import Request
 from ..._solving import trial
 from ...choice._priors import Priors
-from ._readings import CHI_SQUARE_MEDIAN
 
-_ROUNDS = 3
-_STIFFNESS = 1.0
-_EPS = 1.0
-_EDGE = 10.0
+_ROUNDS = 2
+_STIFFNESS = 3.0  # times the noise's pull, so that flat regions come out flat and leave every ring to the gains
+_EDGE = 10.0  # times eps, which makes it a typical step: larger steps cost little more than this one
+# A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot
+# outvote the prior on the gains, that one is made this many times narrower while the image is solved for.
+_CAUTION = 10.0
 
 
 def _spared_edges(squares: Entry, eps: Entry) -> Potential:
@@ -110,14 +111,15 @@ def solve_gains(
     pull = on_host(problem.operator.T(signs * weights.sqrt()))
     light = on_host(x).abs()
     weight = _STIFFNESS * float(((pull.square() * light).sum() / light.sum()).sqrt().nan_to_num(1))
-    prior = _EdgeSparing(weight, _EPS * (Priors.for_problem(problem, True, None).eps("tv") or 1.0))
+    prior = _EdgeSparing(weight, Priors.for_problem(problem, True, None).eps("tv") or 1.0)
     least = spreads
     for _ in range(_ROUNDS):
         effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
-        term = _Striped(problem.data, problem.operator, weights, effect, torch.from_numpy(spreads).to(weights))
+        likely = torch.from_numpy(spreads).to(weights)
+        term = _Striped(problem.data, problem.operator, weights, effect, likely / _CAUTION)
         x = trial(request, replace(joint, term=term), prior, x, "tv", weight, "finding the gains with")
+        term = _Striped(problem.data, problem.operator, weights, effect, likely)
         offsets = on_host(term.offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
-        # Real gains have long tails, and may vary more broadly than their roughness showed.
-        typical = np.median(offsets**2) / CHI_SQUARE_MEDIAN
-        spreads = np.sqrt(np.maximum(np.maximum(least**2, typical), 4 * offsets**2 * is_stripe(offsets)))
+        # Real gains have long tails.
+        spreads = np.maximum(least, 2 * np.abs(offsets) * is_stripe(offsets))
     return offsets
