@@ -90,7 +90,7 @@ def _by_moments(lines: np.ndarray, angles: np.ndarray) -> Estimate | None:
     fit = solver @ (views @ bins)
     noise = (views @ bins - masses * (design @ fit)).std() * np.linalg.norm(solver[0])
     # Stripes pull at it directly, and as much again through the beam's tilt, which they blur.
-    stripes = 2 * column_scatter(views) * np.linalg.norm(bins - fit[0]) / masses.mean()
+    stripes = 2 * column_scatter(views, broad=True) * np.linalg.norm(bins - fit[0]) / masses.mean()
     return Estimate(float(fit[0]), math.hypot(noise, stripes, _FINEST))
 
 

@@ -22,7 +22,7 @@ from ._fbp import fill_gaps, filtered_backprojection
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
-from .calibration._stripes import is_unmirrored, stripe_spreads
+from .calibration._stripes import stripe_spreads
 
 _SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
 
@@ -107,7 +107,7 @@ class Tomography:
         lines, weights = (torch.from_numpy(a).to(like) for a in (readings.lines, readings.known / readings.variance))
         guess = partial(self._guess, rays.projector)
         problem = Problem(lines, None, like.new_zeros(()), rays.projector, guess, "gaussian", 0, self._window, None)
-        found = solve_gains(problem, weights, spreads, is_relative, partial(is_unmirrored, center=center), request)
+        found = solve_gains(problem, weights, spreads, is_relative, center, request)
         correction.stripes = np.log1p(found.clip(-0.99)) if is_relative else found
         return correction
 

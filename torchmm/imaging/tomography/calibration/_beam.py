@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import chdtri
 
 from .._scanner import Scanner
@@ -75,7 +75,9 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         outer = order[: max(2, length // 2)]  # the rest may hold the object's faint fringe
         slope = np.polyfit(np.arange(length), excess[:, order[:length]].mean(0), 1)[0]
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / length**3)
-        is_matter = slope > _SURE * error and 0 < blocks[:, outer].mean() < 2 * slope * bins and length < bins // 16
+        depth = blocks[:, outer].mean()
+        is_matter = slope > _SURE * error and 0 < depth < 2 * slope * bins and length < bins // 16
+        is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, outer])
         return None if is_matter and not tolerant else outer
 
     inwards = np.arange(bins)
@@ -85,6 +87,13 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         return [end for end in both if end is not None]
     lower = run(blocks - first, inwards) if first.mean() < last.mean() else run(blocks - last, inwards[::-1])
     return [] if lower is None else [lower]
+
+
+def _has_grain(lines: np.ndarray) -> bool:
+    """Whether a pattern moves through these bins, as where a sample lies in a wider medium. Noise is new in each view."""
+    lines = lines - uniform_filter1d(lines, 9, axis=0)
+    lines = lines - lines.mean(1, keepdims=True)
+    return bool((lines[1:] * lines[:-1]).sum() > _SURE / np.sqrt(lines.size) * (lines**2).sum())
 
 
 def _from_totals(readings: Readings) -> np.ndarray:

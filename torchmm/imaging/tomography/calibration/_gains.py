@@ -5,8 +5,8 @@ form, so it is eliminated and the solver sees a plain quadratic in A x. Nothing 
 the data's last axis but one, and every other axis runs over the detector.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,12 @@ from ..._problem import Problem
 from ..._request import Request
 from ..._solving import trial
 from ...choice._priors import Priors
+from ._stripes import believable, is_unmirrored
 
-_ROUNDS = 2
 _STIFFNESS = 3.0  # times the noise's pull, so that flat regions come out flat and leave every ring to the gains
 _EDGE = 10.0  # times eps, which makes it a typical step: larger steps cost little more than this one
 # A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot
-# outvote the prior on the gains, that one is made this many times narrower while the image is solved for.
+# outvote the prior on the gains, that one is made this many times narrower at first.
 _CAUTION = 10.0
 
 
@@ -98,13 +98,13 @@ def solve_gains(
     weights: Tensor,
     spreads: np.ndarray,
     is_relative: bool,
-    is_stripe: Callable[[np.ndarray], np.ndarray],
+    center: float,
     request: Request,
 ) -> np.ndarray:
     """Each column's offset or, if `is_relative`, its gain less one.
 
     `problem` holds line integrals whose variance is 1/`weights`. `spreads` are the offsets' likely sizes.
-    `is_stripe` says which entries of a profile cannot be the object's, and so may grow far past their spread.
+    `center` is the column on which the axis falls.
     """
     x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
@@ -112,14 +112,17 @@ def solve_gains(
     light = on_host(x).abs()
     weight = _STIFFNESS * float(((pull.square() * light).sum() / light.sum()).sqrt().nan_to_num(1))
     prior = _EdgeSparing(weight, Priors.for_problem(problem, True, None).eps("tv") or 1.0)
-    least = spreads
-    for _ in range(_ROUNDS):
+
+    def solve(spreads: np.ndarray, caution: float) -> np.ndarray:
+        nonlocal x
         effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
+        striped = partial(_Striped, problem.data, problem.operator, weights, effect)
         likely = torch.from_numpy(spreads).to(weights)
-        term = _Striped(problem.data, problem.operator, weights, effect, likely / _CAUTION)
-        x = trial(request, replace(joint, term=term), prior, x, "tv", weight, "finding the gains with")
-        term = _Striped(problem.data, problem.operator, weights, effect, likely)
-        offsets = on_host(term.offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
-        # Real gains have long tails.
-        spreads = np.maximum(least, 2 * np.abs(offsets) * is_stripe(offsets))
-    return offsets
+        x = trial(request, replace(joint, term=striped(likely / caution)), prior, x, "tv", weight, "finding gains with")
+        return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
+
+    offsets = solve(spreads, _CAUTION)
+    spreads = np.maximum(spreads, 2 * np.abs(offsets) * is_unmirrored(offsets, center))  # real gains have long tails
+    offsets = solve(spreads, _CAUTION)
+    # Caution leaves broad rings in. What a solve without it adds is kept, as far as no round object explains it.
+    return offsets + believable(solve(spreads, 1) - offsets, center)

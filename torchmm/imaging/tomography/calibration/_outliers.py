@@ -73,18 +73,23 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     heights = ratio - along_bins(ratio, 7)
     heights -= np.median(heights, axis=0)  # a stripe
     between = (ratio - heights / 2) * readings.response + readings.background
-    scores = np.abs(heights) * readings.response / np.sqrt(readings.noise(between))
-    candidates = (scores > _SURE) & readings.known
-    found = np.zeros_like(candidates)
+    candidates = (np.abs(heights) * readings.response > _SURE * np.sqrt(readings.noise(between))) & readings.known
     if not candidates.any():
-        return found
+        return candidates
 
     reach = 2 * int(np.ceil(np.radians(np.median(np.diff(angles))) * bins / 2)) + 3
-    like_matter = heights < 0 if readings.mode == "transmission" else heights > 0
-    # A plate seen edge on is a spike in one view, but the same matter is spread out nearby in the next.
-    boxed = uniform_filter1d(ratio, reach, mode="nearest") * reach
-    gained = (boxed - sum(_beside(boxed)) / 2) * np.sign(heights)
-    candidates &= ~like_matter | (gained > np.abs(heights) / _MUCH)
+    before, after = _beside(ratio)
+    jumps, changes = ratio - (before + after) / 2, after - before
+    changes[[0, -1]] = changes[[1, -2]]
+    jumps, changes = (values - np.median(values, axis=1, keepdims=True) for values in (jumps, changes))  # the beam
+    # A plate or a crack seen edge on is a spike in one view, but the next has the same matter, spread out.
+    gained = uniform_filter1d(jumps, reach, mode="nearest") * reach * np.sign(heights)
+    impossible = (ratio > 1) & (heights > 0) & (readings.mode == "transmission")
+    candidates &= impossible | (gained > np.abs(heights) / _MUCH)
+
+    # Either the next views have nothing like it, or they agree with each other and not with it.
+    found = candidates & (jumps * np.sign(heights) > _MUCH * maximum_filter1d(np.abs(changes), reach))
+    found[[0, -1]] = False
     for _ in range(3):  # one zinger may shelter another
         nearby = np.minimum(*_beside(maximum_filter1d(np.abs(heights) * ~found, reach)))
         found |= candidates & (np.abs(heights) > _MUCH * nearby)

@@ -4,7 +4,7 @@ A gain's error is the same in every view. So is a tube about the axis, but a tub
 """
 
 import numpy as np
-from scipy.ndimage import convolve1d, map_coordinates, maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import convolve1d, gaussian_filter1d, map_coordinates, maximum_filter1d, median_filter, uniform_filter1d
 
 from ._readings import CHI_SQUARE_MEDIAN, Readings, view_blocks
 
@@ -12,13 +12,18 @@ _BLOCKS = 8
 _FEWEST_COLUMNS = 40  # from which to judge stripes wider than a bin
 _ROUGHNESS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise whole, and no smooth profile
 _SYMMETRIC = 0.6  # a correlation with the mirror image that chance does not give
+_ALIKE = 1.5  # a ratio of sizes that chance gives
 _SURE = 7.0  # standard errors, themselves estimated from few blocks
 
 
-def column_scatter(lines: np.ndarray) -> float:
-    """How far the mean of a column typically is from a smooth profile, for any reason."""
-    roughness = convolve1d(lines.mean(0), _ROUGHNESS, mode="mirror")
-    return float(np.sqrt(np.median(roughness**2) / CHI_SQUARE_MEDIAN))
+def column_scatter(lines: np.ndarray, broad: bool = False) -> float:
+    """How far the mean of a column typically is from a smooth profile, for any reason.
+
+    With `broad`, it is that of white errors that would scatter bands of columns as much.
+    """
+    width = max(1, lines.shape[1] // _FEWEST_COLUMNS) if broad else 1
+    roughness = convolve1d(_binned(lines.mean(0), width), _ROUGHNESS, mode="mirror")
+    return float(np.sqrt(width * np.median(roughness**2) / CHI_SQUARE_MEDIAN))
 
 
 def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
@@ -55,6 +60,25 @@ def is_unmirrored(profile: np.ndarray, center: float) -> np.ndarray:
     inside, opposite = (opposite >= 0) & (opposite < len(profile)), opposite.clip(0, len(profile) - 1)
     above, below = (maximum_filter1d(sign * profile, 3)[opposite] for sign in (1, -1))
     return ~inside | (3 * np.where(profile > 0, above, below) < np.abs(profile))
+
+
+def believable(change: np.ndarray, center: float) -> np.ndarray:
+    """A change of the offsets, with its symmetric part cut in each octave to the size of the rest.
+
+    Gains have as much of the one as of the other, and what a round object lends them is all symmetric.
+    """
+    opposite = 2 * center - np.arange(len(change))
+    paired = (opposite >= 0) & (opposite <= len(change) - 1)
+    even = np.where(paired, change + map_coordinates(change, [opposite], mode="nearest"), 0) / 2
+    kept = odd = (change - even) * paired
+    width = 1.0
+    while width < len(change) / 8:
+        rest = [gaussian_filter1d(part, width, mode="nearest") for part in (even, odd)]
+        size = np.linalg.norm(even - rest[0])
+        if size:
+            kept = kept + (even - rest[0]) * min(1, _ALIKE * np.linalg.norm(odd - rest[1]) / size)
+        (even, odd), width = rest, 2 * width
+    return kept
 
 
 def rough_stripes(readings: Readings) -> np.ndarray:
