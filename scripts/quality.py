@@ -2,11 +2,12 @@
 
 import argparse
 
-from studies import blur_faults, settings
+from studies import blur_faults, scans, settings
 
 SECTIONS = {
     **settings.SECTIONS,
     **blur_faults.SECTIONS,
+    **scans.SECTIONS,
 }
 
 

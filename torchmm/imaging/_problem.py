@@ -32,6 +32,7 @@ class Problem:
     blank: Tensor | None = None
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
+    factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
 
     @cached_property
     def start(self) -> Tensor:
