@@ -142,7 +142,9 @@ def destriped(scan: Scan) -> Scan:
     bins = scan.data.shape[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return replace(scan, data=remove_all_stripe(scan.data.copy(), 3, max(11, bins // 8) | 1, max(5, bins // 20) | 1))
+        return replace(
+            scan, data=remove_all_stripe(scan.data.copy(), 3, max(11, bins // 8) | 1, max(5, bins // 20) | 1)
+        )
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from .choice._noise import Noise
 
 _POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
 _POOR_STRUCTURE = 2.0
+_SLIGHT = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
 _BLOCKS = (4, 16, 64)  # samples along a block's side
 _FEWEST_BLOCKS = 8
 
@@ -33,11 +35,12 @@ class Fit:
     misfit: float
     structure: float
     count: int  # of the values behind them
+    error: float = 1.0  # the residual's size over the data's contrast
 
     @property
     def is_poor(self) -> bool:
         chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
-        return self.misfit > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE
+        return self.error > _SLIGHT and (self.misfit > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE)
 
     @classmethod
     def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
@@ -45,8 +48,10 @@ class Fit:
         count = sum(fit.count for fit in fits)
         if not count:
             return cls(math.nan, math.nan, 0)
-        misfit = math.sqrt(sum(fit.count * fit.misfit**2 for fit in fits if fit.count) / count)
-        return cls(misfit, math.sqrt(sum(fit.count * fit.structure**2 for fit in fits if fit.count) / count), count)
+        rows = [(fit.misfit, fit.structure, fit.error) for fit in fits if fit.count]
+        weights = [fit.count for fit in fits if fit.count]
+        misfit, structure, error = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
+        return cls(misfit, structure, count, error)
 
     def complaint(self, cause: str) -> str:
         """A warning that gives the evidence, and then the likely `cause`."""
@@ -78,7 +83,9 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
             chance = 1 + 3 / math.sqrt(2 * blocks)
             structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
-    return Fit(float(residual.norm()) / math.sqrt(count), structure, count)
+    data = on_host(problem.data)[seen > 0]
+    error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
+    return Fit(float(residual.norm()) / math.sqrt(count), structure, count, float(error.nan_to_num(0, 0)))
 
 
 def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:

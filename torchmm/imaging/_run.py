@@ -27,7 +27,7 @@ from .choice._priors import Priors
 from .choice._search import Search
 
 _CAUTIOUS = (
-    "The data hold more than blur and independent noise (hot pixels, compression or a wrong PSF?), "
+    "The data hold more than blur and independent noise (compression, resampling or a wrong PSF?), "
     "so the weight is a cautious one."
 )
 

@@ -58,12 +58,10 @@ class Search:
             tried[name] = self._bracket(name, position, x)
             position, x = self._lowest(tried[name]).position, self._best(tried[name]).x
         name = min(tried, key=lambda name: self._lowest(tried[name]).score)
-        if name == "tv" and "rdp" in tried and not self._clearly_better(*(self._best(tried[n]) for n in ("tv", "rdp"))):
+        if name == "tv" and "rdp" in tried and self._is_a_tie(self._best(tried["tv"]), self._best(tried["rdp"])):
             name = "rdp"
         pull = math.exp(self._lowest(tried[name]).position) / self.holdout.share
-        if not self.trusts_noise:
-            pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
-        elif self.holdout.share < 1:
+        if self.holdout.share < 1:
             pull *= self._aliasing(self._best(tried[name]).x)
         elif name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
@@ -83,16 +81,15 @@ class Search:
         held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
         return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
-    def _clearly_better(self, tv: _Trial, rdp: _Trial) -> bool:
-        """Total variation flattens texture and the tops of points, which blurred data hardly show, so it loses ties."""
-        if self.priors.is_tomography:
-            return True
-        gain = self._rows(rdp) - self._rows(tv)
-        if self.priors.skewness < _POINTS / 3 or gain.sum() > self._rows(tv).sum() / 300:
-            return bool(gain.sum() >= 0)
-        # The error lies in the few bright things, and a wide dim ground must not outvote them.
-        bright = (rdp.misfits - tv.misfits) * on_host(self.holdout.fitted.predict(rdp.x)).square()
-        return all(rows.sum() > _DOUBT * rows.norm() for rows in (gain, bright))
+    def _is_a_tie(self, tv: _Trial, rdp: _Trial) -> bool:
+        """Total variation flattens the tops of points, which blurred data hardly show, so it must clearly win them.
+
+        The error of a sparse scene lies in its few bright things, and a wide dim ground must not outvote them.
+        """
+        if self.priors.skewness < _POINTS / 3:
+            return False
+        light = on_host(self.holdout.fitted.predict(rdp.x))
+        return not is_clear((rdp.misfits - tv.misfits) * light.square())
 
     def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
         """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""
@@ -137,10 +134,14 @@ def lowest_point(scores: Sequence[float]) -> _Bottom:
     return _Bottom(best + shift, at - (below - above) * shift / 4)
 
 
+def is_clear(gains: Tensor, doubt: float = _DOUBT) -> bool:
+    """Whether independent gains add up to more than `doubt` standard errors."""
+    return bool(gains.sum() > doubt * gains.norm())
+
+
 def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:
     """Clearly so in most holes, and in total too: an empty sky alone always favours smoothing."""
-    most, total = other.holes.sqrt() - trial.holes.sqrt(), other.holes - trial.holes
-    return bool(most.sum() > _DOUBT * most.norm() and total.sum() > _DOUBT / 2 * total.norm())
+    return is_clear(other.holes.sqrt() - trial.holes.sqrt()) and is_clear(other.holes - trial.holes, _DOUBT / 2)
 
 
 def pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:

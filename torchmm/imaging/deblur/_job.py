@@ -20,7 +20,7 @@ from ._margin import Margin
 from ._model import Block, Calibration, Region
 from ._outliers import CERTAIN, Outliers
 from ._psf import Kernel
-from ._rivals import Rivals
+from ._rivals import NARROWEST, Rivals
 from ._saturation import find_ceiling
 
 _SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
@@ -90,8 +90,8 @@ class Deblurring:
         if not pilot.request.calibrate:
             return "Hot pixels, saturation or a PSF that is too wide would do this, and calibrate='auto' corrects them."
         return (
-            "The likely causes are a PSF of the wrong shape or far too wide, too high a background, too large a weight, "
-            "or an image that was compressed, resampled or gamma-encoded (pass gamma='srgb' for a photograph)."
+            "The likely causes are a PSF of the wrong shape or far too wide, too high a background, too large a "
+            "weight, or an image that was compressed, resampled or gamma-encoded (pass gamma='srgb' for a photograph)."
         )
 
     def _calibrate_pixels(self, family: list[int], pilot: Pilot) -> None:
@@ -119,14 +119,14 @@ class Deblurring:
         rivals = self._rivals(family, pilot)
         is_too_wide = rivals.is_too_wide()
         scale = rivals.best_scale() if is_too_wide else 1.0
-        if turn := rivals.better_turn(scale or 1.0, every=is_too_wide):
+        if turn := rivals.better_turn(scale, every=is_too_wide):
             self.warnings.append(_turned(turn))
-        elif scale is None:
+        elif scale == NARROWEST:
             self.warnings.append(
                 "The data hold detail that this PSF cannot pass, even at half its width. Either it has the wrong shape "
                 "or size, or the image was sharpened, compressed or resampled."
             )
-        if scale is not None and scale < 1:
+        if scale < 1:
             kernel = rivals.kernel.scaled(scale)
             for channel in family:
                 self.known[channel].kernel, self.known[channel].scale = kernel, scale

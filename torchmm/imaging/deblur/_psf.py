@@ -26,7 +26,7 @@ class Kernel:
     shift: tuple[int, ...] = ()  # samples by which it was moved to its origin
 
     def scaled(self, factor: float) -> "Kernel":
-        """`factor` times as wide about its centre of light, on the same grid. Each sample gathers its share of light."""
+        """`factor` times as wide about its centre of light, on the same grid."""
         psf = on_host(self.values).numpy()
         for axis, length in enumerate(psf.shape):
             rows, edges = psf.swapaxes(0, axis), np.arange(length + 1) - 0.5

@@ -21,16 +21,18 @@ from .._pilot import Pilot
 from .._problem import Problem
 from ..choice._holdout import hold_out_noise
 from ..choice._priors import Priors
-from ..choice._search import lowest_point, pull_of_noise
+from ..choice._search import is_clear, lowest_point, pull_of_noise
 from ._psf import Kernel
 
 _STRIDE = 0.95
-_NARROWEST = 0.5
+NARROWEST = 0.5
+_FAR = 0.8
 _LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
 _REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
 _DOUBT = 2.0  # standard errors
 _GLANCE, _LOOK = 20, 60  # iterations
-_STIFFEST, _SOFTEST = 0.5, 0.15  # the prior's pull over the noise's
+_STIFFEST, _SOFTEST = 0.6, 0.15  # the prior's pull over the noise's
+_OF_EDGES = 1.7  # the most that deblurring raises the variance of a scene of edges
 _DOSE = 0.8
 
 
@@ -41,8 +43,7 @@ class _Score(NamedTuple):
     sharpening: float  # the image's variance over the start's
 
     def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
-        gain = other.held - self.held
-        return bool(gain.sum() > doubt * gain.norm())
+        return is_clear(other.held - self.held, doubt)
 
     def real_share(self, other: "_Score") -> float:
         """How much of this one's gain over `other` on the fitted data shows on the held-out data too."""
@@ -71,18 +72,24 @@ class Rivals:
         if not self._gains_by_narrowing(_GLANCE):
             return False
         # Lines and points are far higher than they look when blurred, so their natural weight is lower.
-        self.weight /= max(1.0, self._scaled(1, _GLANCE).sharpening)
+        sharpening = self._scaled(1, _GLANCE).sharpening
+        self.weight /= max(1.0, min(sharpening, (sharpening / _OF_EDGES) ** 2))
         self.scores.clear()
         return self._gains_by_narrowing(_LOOK)
 
-    def best_scale(self) -> float | None:
-        """The narrower width at which the held-out data are met best; None if narrowing never stops helping."""
-        totals: list[float] = []
-        while (scale := _STRIDE ** len(totals)) > _NARROWEST:
-            totals.append(float(self._scaled(scale, _LOOK).held.sum()))
+    def best_scale(self) -> float:
+        """The narrower width at which the held-out data are met best; `NARROWEST` if narrowing never stops helping."""
+        scores, best = list[_Score](), NARROWEST
+        while (scale := _STRIDE ** len(scores)) > NARROWEST:
+            scores.append(self._scaled(scale, _LOOK))
+            totals = [float(score.held.sum()) for score in scores]
             if len(totals) > 2 and totals[-1] > totals[-2]:
-                return round(_LEAN * _STRIDE ** lowest_point(totals).position, 3)
-        return None
+                best = round(_LEAN * _STRIDE ** lowest_point(totals).position, 3)
+                break
+        # Both copies of a value share the artefacts of compression, which a narrow PSF can fit. The holes do not:
+        # they must never be clearly against the change, and must be for a large one.
+        gain = scores[0].holes - scores[int(np.argmin(totals))].holes
+        return 1.0 if is_clear(-gain, _DOUBT if best > _FAR else 0) else best
 
     def better_turn(self, scale: float, every: bool) -> str | None:
         """How to turn the PSF so that it beats the given one at `scale`. Without `every`, only a half turn is tried.

@@ -76,7 +76,9 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         if best == -span:
             return Cause(f"The sense of rotation looks wrong: the angles with their sign reversed fit {better}.", True)
         turned = " the other way round" * (best < 0)
-        return Cause(f"The angles look wrong: a range of {abs(best):g} degrees{turned}, not {span:.4g}, fits {better}.", True)
+        return Cause(
+            f"The angles look wrong: a range of {abs(best):g} degrees{turned}, not {span:.4g}, fits {better}.", True
+        )
     if _CLEARLY * scores[span] < given and (found := find_center(lines[None], scanner)) is not None:
         return Cause(f"The centre looks wrong: center={found.value:.2f} fits {given / scores[span]:.1f} times better.")
     if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:

@@ -4,7 +4,14 @@ A gain's error is the same in every view. So is a tube about the axis, but a tub
 """
 
 import numpy as np
-from scipy.ndimage import convolve1d, gaussian_filter1d, map_coordinates, maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import (
+    convolve1d,
+    gaussian_filter1d,
+    map_coordinates,
+    maximum_filter1d,
+    median_filter,
+    uniform_filter1d,
+)
 
 from ._readings import CHI_SQUARE_MEDIAN, Readings, view_blocks
 
@@ -90,7 +97,9 @@ def rough_stripes(readings: Readings) -> np.ndarray:
     return np.where(np.abs(height) > np.maximum(2 * heights.std(0), 4 * np.sqrt(noise)), height, 0)
 
 
-def _common_variance(blocks: np.ndarray, noise: np.ndarray, effect: np.ndarray, seen: np.ndarray, center: float) -> float:
+def _common_variance(
+    blocks: np.ndarray, noise: np.ndarray, effect: np.ndarray, seen: np.ndarray, center: float
+) -> float:
     """The variance that the columns' roughness shares over all views, if that is beyond doubt, and else 0."""
     rough = convolve1d(blocks, _ROUGHNESS, mode="mirror")
     mean = rough.mean(0) / effect
