@@ -44,7 +44,7 @@ def _floor(psf: np.ndarray) -> tuple[float, float]:
     Tails keep falling and a box has no peak, so neither passes for a floor.
     """
     rim = np.zeros(psf.shape, bool)
-    for axis in np.flatnonzero(np.array(psf.shape) >= 7):
+    for axis in np.flatnonzero(np.array(psf.shape) >= 9):
         rim.swapaxes(0, axis)[[0, -1]] = True
     if not rim.any():
         return 0.0, 0.0

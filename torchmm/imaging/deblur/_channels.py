@@ -9,14 +9,14 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._arguments import on_host
+from .._arguments import counted, on_host
 from .._result import ImagingResult
 from .._run import outcome
 from ._floor import spread
 from ._frames import Frames, one_or_each
 
-# The ratios of contrast, noise, sparsity and PSF size within which shared settings lose only a few tenths of a dB.
-_ALIKE = np.log([6, 2.5, 2.5, 2.5])
+# The ratios of level, contrast, noise, sparsity and PSF size within which shared settings lose only a few tenths of a dB.
+_ALIKE = np.log([6, 6, 2.5, 2.5, 2.5])
 _MOST = 2**18  # values of a channel that are looked at
 
 
@@ -36,7 +36,8 @@ def alike(frames: Frames) -> list[list[int]]:
 
 def _traits(frames: Frames, channel: int) -> np.ndarray:
     rows = on_host(frames.image[channel]).numpy().reshape(-1, frames.data.shape[-1])
-    seen = np.ones(rows.shape, bool) if frames.mask is None else frames.mask[channel].cpu().numpy().reshape(rows.shape)
+    mask = None if frames.mask is None else frames.mask[channel]
+    seen = np.ones(rows.shape, bool) if mask is None else mask.cpu().numpy().reshape(rows.shape)
     stride = -(-rows.size // _MOST)
     rows, seen = rows[::stride], seen[::stride]
     if not seen.any():
@@ -48,7 +49,8 @@ def _traits(frames: Frames, channel: int) -> np.ndarray:
     if not contrast or not noise:
         return np.zeros(len(_ALIKE))
     size = 1 / float(frames.kernels[channel].values.square().sum())
-    return np.log([contrast, noise, contrast / np.abs(scene).mean(), size])
+    level = abs(float(counted(frames.data[channel], mask).mean())) + noise
+    return np.log([level, contrast, noise, contrast / np.abs(scene).mean(), size])
 
 
 def each_channel(name: str, value: Any, channels: int) -> list[Any]:

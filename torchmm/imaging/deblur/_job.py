@@ -87,11 +87,12 @@ class Deblurring:
             return _turned(turn)
         if rivals.is_too_narrow():
             return "The PSF is probably too narrow: one that is 1.2 times as wide fits better."
+        causes = "The weight may be too large; weight='auto' chooses one. " * (pilot.request.weight is not None)
         if not pilot.request.calibrate:
-            return "Hot pixels, saturation or a PSF that is too wide would do this, and calibrate='auto' corrects them."
-        return (
-            "The likely causes are a PSF of the wrong shape or far too wide, too high a background, too large a "
-            "weight, or an image that was compressed, resampled or gamma-encoded (pass gamma='srgb' for a photograph)."
+            return causes + "Hot pixels, saturation or too wide a PSF would do this; calibrate='auto' corrects them."
+        return causes + (
+            "Look for a PSF of the wrong shape or far too wide, too high a background, or "
+            "an image that was compressed, resampled or gamma-encoded (pass gamma='srgb' for a photograph)."
         )
 
     def _calibrate_pixels(self, family: list[int], pilot: Pilot) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,18 +104,17 @@ class Block:
         data, seen = self._stacked(self.data), self._stacked(seen)
         given = None if self.frames.variance is None else self._stacked(self.frames.variance[self.place])
         found = np.zeros(data.shape, bool)
-        for channel, calibration in enumerate(calibrations):
-            for plane in np.ndindex(data.shape[1:-2]) if calibration.outliers else ():
-                at = (channel, *plane)
-
-                def variance(values: np.ndarray, at: Any = at, noise: Noise = calibration.noise) -> np.ndarray:
-                    return (noise.variance(torch.from_numpy(values)) if given is None else on_host(given[at])).numpy()
-
-                assert calibration.outliers is not None
-                found[at] = calibration.outliers.find(
-                    on_host(data[at]).numpy(), seen[at].cpu().numpy(), variance, sigmas
-                )
+        for at in np.ndindex(data.shape[: max(1, data.ndim - 2)]):
+            known = calibrations[at[0]]
+            if known.outliers is not None:
+                variance = partial(_variance, known.noise, None if given is None else given[at])
+                plane, counts = on_host(data[at]).numpy(), seen[at].cpu().numpy()
+                found[at] = known.outliers.find(plane, counts, known.ceiling, variance, sigmas)
         return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
+
+
+def _variance(noise: Noise, given: Tensor | None, values: np.ndarray) -> np.ndarray:
+    return (noise.variance(torch.from_numpy(values)) if given is None else on_host(given)).numpy()
 
 
 def _rough_scene(signal: Tensor, mask: Tensor | None, response: Tensor | None, ndim: int) -> Tensor:

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 from ..choice._patches import quiet_filters
-from ._floor import spread
 from ._psf import Kernel
 
 CERTAIN = 5.5  # standard deviations; noise passes them once in 26 million values
@@ -21,6 +21,9 @@ _NARROWEST = 0.65  # the true PSF may be this much narrower than the given one
 _SAFETY = 1.3
 _MOST = 0.1  # of a plane; more than this is a wrong model and no fault of single pixels
 _CANVAS = 41
+_LINEAR = 2  # the last of the tests; the others use medians
+
+Variance = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -46,7 +49,7 @@ class Outliers:
         return tests
 
     def find(
-        self, plane: np.ndarray, seen: np.ndarray, variance: Callable[[np.ndarray], np.ndarray], sigmas: float
+        self, plane: np.ndarray, seen: np.ndarray, ceiling: float, variance: Variance, sigmas: float
     ) -> np.ndarray:
         """Where the plane's values are outliers. `variance` gives the noise's for each pixel, at given values."""
         found = np.zeros(plane.shape, bool)
@@ -54,18 +57,18 @@ class Outliers:
             return found
         if not seen.all():
             plane = plane[tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))]
-        least = np.ptp(plane) / 1e4  # stands for the noise where there is none
+        least = np.ptp(plane) / 1e5  # stands for the noise where there is none
         for test, leak in enumerate(self.leaks):
             away, contrast = self._departures(test, plane)
             # The variance halfway there allows for the long tail of small counts.
-            noise = np.sqrt(variance(np.maximum(plane - away / 2, ndimage.uniform_filter(plane, _SIDE)))) + least
-            noise *= max(
-                np.linalg.norm(self.stencil) if test == 2 else 1, spread((away / (noise + (noise == 0)))[seen])
-            )
-            new = seen & (np.abs(away) > sigmas * noise + leak * contrast)
-            if test == 2:  # a linear prediction is spoilt by a fault or an edge nearby
+            variances = variance(np.maximum(plane - away / 2, ndimage.uniform_filter(plane, _SIDE)))
+            noise = np.sqrt(ndimage.correlate(variances, self.stencil**2) if test == _LINEAR else variances)
+            excess = np.abs(away) - leak * contrast
+            new = seen & (excess > sigmas * (noise + least))
+            if test == _LINEAR:  # it is spoilt by a fault, a clipped value or an edge nearby
                 new &= np.abs(away) == ndimage.maximum_filter(np.abs(away), _SIDE)
-                new &= ndimage.minimum_filter(seen & ~found, _SIDE, mode="constant")
+                new &= ndimage.minimum_filter(seen & ~found & (plane < ceiling), _SIDE, mode="constant")
+            new[new] = excess[new] > sigmas * _scatter_around(away, new)
             plane, found = np.where(new, plane - away, plane), found | new
         return found if found.sum() <= _MOST * seen.sum() else np.zeros_like(found)
 
@@ -74,12 +77,20 @@ class Outliers:
 
         A wide median sees past tracks and clusters, a narrow one follows the scene better, and the stencil best.
         """
-        if test < 2:
+        if test != _LINEAR:
             around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="mirror")
             return plane - around, ndimage.morphological_gradient(around, _SIDE + 2 - 2 * test)
         ring = np.ones(self.stencil.shape, bool)
         ring[(_SIDE // 2,) * ring.ndim] = False
         return ndimage.correlate(plane, self.stencil), ndimage.morphological_gradient(plane, footprint=ring)
+
+
+def _scatter_around(away: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The noise as it is near each place, in case its model is wrong there. A third of normal values lie within 0.43."""
+    windows = sliding_window_view(np.pad(np.abs(away), _SIDE - 1, "reflect"), [2 * _SIDE - 1] * away.ndim)
+    return (
+        np.quantile(windows[places], 1 / 3, axis=tuple(range(1, away.ndim + 1))) / 0.43 if places.any() else np.zeros(0)
+    )
 
 
 def _sharp_scenes(ndim: int) -> Iterator[np.ndarray]:

@@ -30,6 +30,7 @@ _FAR = 0.8
 _LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
 _REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
 _DOUBT = 2.0  # standard errors
+_PLAINLY = 0.85
 _GLANCE, _LOOK = 20, 60  # iterations
 _STIFFEST, _SOFTEST = 0.6, 0.15  # the prior's pull over the noise's
 _OF_EDGES = 1.7  # the most that deblurring raises the variance of a scene of edges
@@ -43,7 +44,8 @@ class _Score(NamedTuple):
     sharpening: float  # the image's variance over the start's
 
     def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
-        return is_clear(other.held - self.held, doubt)
+        """A gain that lies in a few bright pixels is never many standard errors, so a very large one counts too."""
+        return is_clear(other.held - self.held, doubt) or bool(self.held.sum() < _PLAINLY * other.held.sum())
 
     def real_share(self, other: "_Score") -> float:
         """How much of this one's gain over `other` on the fitted data shows on the held-out data too."""
