@@ -15,7 +15,7 @@ from .._run import outcome
 from ._floor import spread
 from ._frames import Frames, one_or_each
 
-# The ratios of level, contrast, noise, sparsity and PSF size within which shared settings lose only a few tenths of a dB.
+# The ratios of level, contrast, noise, sparsity and PSF size within which channels share their settings.
 _ALIKE = np.log([6, 6, 2.5, 2.5, 2.5])
 _MOST = 2**18  # values of a channel that are looked at
 

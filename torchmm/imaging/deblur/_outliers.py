@@ -86,7 +86,7 @@ class Outliers:
 
 
 def _scatter_around(away: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The noise as it is near each place, in case its model is wrong there. A third of normal values lie within 0.43."""
+    """The noise near each place, in case its model is wrong there. A third of normal values lie within 0.43."""
     windows = sliding_window_view(np.pad(np.abs(away), _SIDE - 1, "reflect"), [2 * _SIDE - 1] * away.ndim)
     return (
         np.quantile(windows[places], 1 / 3, axis=tuple(range(1, away.ndim + 1))) / 0.43 if places.any() else np.zeros(0)
