@@ -53,6 +53,8 @@ def _floor(psf: np.ndarray) -> tuple[float, float]:
     steps = np.diff(psf, 4, axis := int(np.argmax(psf.shape)))
     darkest = ndimage.uniform_filter(psf, 3).take(range(2, psf.shape[axis] - 2), axis)
     noise = spread(steps[darkest <= np.median(darkest)]) / np.sqrt(70)
+    if psf.min() >= 0 and level < 3 * noise and (psf % 1).any():
+        noise = 0.0  # noise this large would go negative, unless it is that of counts: these are a model's rings
     on_floor = np.abs(psf - level) <= 2.5 * noise + abs(level) / 100
     if on_floor.mean() < 1 / 3 or on_floor[rim].mean() < 0.7 or psf.max() - level <= 2 * _CLEAR * noise + level / 10:
         return 0.0, 0.0
