@@ -88,6 +88,16 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
     return Fit(float(residual.norm()) / math.sqrt(count), structure, count, float(error.nan_to_num(0, 0)))
 
 
+def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[str]:
+    """A warning if no image within the bounds can reach much of the data."""
+    if sample.blank is not None or lower != 0:
+        return []
+    shortfall = on_host(counted(sample.background - sample.data, sample.mask))
+    share = float((shortfall > 4 * noise.variance(sample.background).sqrt()).double().mean())
+    advice = "check the background, or pass bounds=None to allow negative values"
+    return [f"{share:.0%} of the data lie well below the background: {advice}."] if share > 0.02 else []
+
+
 def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:
     """Cubes, for blotches; and runs along each axis, for stripes."""
     axes = range(batch_dims, len(shape))

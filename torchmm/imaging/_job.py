@@ -34,4 +34,4 @@ class Job(Protocol):
         """Write x and its prediction to their places."""
 
     def diagnose(self, fit: Fit, pilot: Pilot) -> str:
-        """The likely cause of a poor fit and what to do about it, in a sentence or two."""
+        """The likely cause of a poor fit and what to do about it, in a sentence or two; "" if a warning says it."""

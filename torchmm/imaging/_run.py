@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ..solve import Result
 from ..terms import Term
-from ._arguments import counted, on_host
-from ._fit import Fit, FitWarning, check_fit
+from ._fit import Fit, FitWarning, check_fit, too_dark
 from ._job import Job
 from ._pilot import Pilot
 from ._problem import Problem
@@ -59,8 +58,8 @@ def restore(job: Job, request: Request) -> ImagingResult:
             job.calibrate(Pilot(request, job.psf))
         sample = job.sample()
         noise, note = measure_noise(sample, job.psf, request.gain)
-        job.notes += (too_dark := _too_dark(sample, noise, request))
-        job.warnings += too_dark
+        job.notes += (darkness := too_dark(sample, noise, request.bounds[0]))
+        job.warnings += darkness
         settings = _choose(job, sample, noise, request)
         del sample
     except Stopped as stop:
@@ -80,7 +79,8 @@ def restore(job: Job, request: Request) -> ImagingResult:
     fit = Fit.pooled(fits)
     if fit.is_poor:
         with suppress(Stopped):
-            job.warnings.append(fit.complaint(job.diagnose(fit, Pilot(request, job.psf))))
+            if cause := job.diagnose(fit, Pilot(request, job.psf)):
+                job.warnings.append(fit.complaint(cause))
     return ImagingResult(
         x=job.image,
         prediction=job.prediction,
@@ -112,16 +112,6 @@ def _choose(job: Job, sample: Problem, noise: Noise, request: Request) -> _Setti
         prior, weight = search.choose(_candidates(request) if is_auto(prior) else [prior])
         job.notes += [] if search.trusts_noise else [_CAUTIOUS]
     return _Settings(prior, weight, priors.eps(prior), priors.term(prior, weight) if weight else None)
-
-
-def _too_dark(sample: Problem, noise: Noise, request: Request) -> list[str]:
-    """A warning if no image within the bounds can reach much of the data."""
-    if sample.blank is not None or request.bounds[0] != 0:
-        return []
-    shortfall = on_host(counted(sample.background - sample.data, sample.mask))
-    share = float((shortfall > 4 * noise.variance(sample.background).sqrt()).double().mean())
-    advice = "check the background, or pass bounds=None to allow negative values"
-    return [f"{share:.0%} of the data lie well below the background: {advice}."] if share > 0.02 else []
 
 
 def _candidates(request: Request) -> list[str]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import counted
-from .._fit import Fit
+from .._fit import Fit, too_dark
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size
 from .._pilot import Pilot
 from .._problem import Problem, split_into, typical
@@ -81,7 +81,7 @@ class Deblurring:
 
     def diagnose(self, fit: Fit, pilot: Pilot) -> str:
         if self.warnings:
-            return "The warning before this one names the likely cause."
+            return ""
         rivals = self._rivals(self.wanted[0], pilot)
         if turn := rivals.better_turn(1, every=True):
             return _turned(turn)
@@ -117,6 +117,9 @@ class Deblurring:
         self._last = None
 
     def _calibrate_psf(self, family: list[int], pilot: Pilot) -> None:
+        sample = self.problem(*self._typical(family))
+        if too_dark(sample, self.known[family[0]].noise, pilot.request.bounds[0]):
+            return  # too high a background cuts off the PSF's wings, which would pass for a narrower one
         rivals = self._rivals(family, pilot)
         is_too_wide = rivals.is_too_wide()
         scale = rivals.best_scale() if is_too_wide else 1.0
