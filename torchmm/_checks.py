@@ -25,7 +25,8 @@ def real_tensor(value: Any, name: str) -> Tensor:
         return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    return value.detach().to(torch.float32 if value.dtype == torch.float32 or value.itemsize < 4 else torch.float64)
+    narrow = value.dtype == torch.float32 or value.itemsize < 4 or value.device.type == "mps"  # which has no float64
+    return value.detach().to(torch.float32 if narrow else torch.float64)
 
 
 def count(flags: Tensor) -> int:

@@ -6,8 +6,8 @@ from torch import Tensor
 from ._scalars import Scalar, on_host
 
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a, b) if a.ndim == b.ndim == 1 else (a * b).sum(-1)
+def dot(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
+    return torch.dot(a, b, out=out) if a.ndim == b.ndim == 1 else torch.sum(a * b, -1, out=out)
 
 
 def column(values: Tensor) -> Tensor:

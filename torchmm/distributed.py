@@ -45,9 +45,9 @@ class _Ranks(Share):
         def whole(own: Sample) -> Sample:
             present = np.broadcast_arrays(*(value for value in own[:5] if value is not None))
             ranks = iter(on_host(self._gather(as_tensor(present, self.like))).swapaxes(0, 1))
-            merges = zip(own[:5], (np.sum, np.sum, np.sum, np.max, np.min), strict=True)
+            merges = zip(own[:5], (np.add, np.add, np.add, np.maximum, np.minimum), strict=True)
             return Sample._make(
-                [*(None if v is None else merge(next(ranks), 0) for v, merge in merges), own.reversible]
+                [*(None if v is None else merge.reduce(next(ranks)) for v, merge in merges), own.reversible]
             )
 
         def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:

@@ -29,7 +29,7 @@ def marked(tensor):
 
 
 class MockDevice(TorchFunctionMode):
-    """Tracks which tensors are on `DEVICE`, and lists the lines of imaging code that a real one would refuse."""
+    """Tracks which tensors are on `DEVICE`, and lists the lines of our code that a real one would refuse."""
 
     def __init__(self):
         super().__init__()
@@ -46,7 +46,7 @@ class MockDevice(TorchFunctionMode):
             return result
         if name == "cpu" or (name == "to" and not there[-1]):
             return result.as_subclass(torch.Tensor)
-        hosted = any(type(item) is torch.Tensor and item.ndim for item in places)
+        hosted = any(type(item) is torch.Tensor and item.ndim and item.layout == torch.strided for item in places)
         if name == "numpy" or (hosted and name not in ("to", "copy_")):
             self._note(f"{name} mixes the device and the host")
         if any(isinstance(item, torch.Tensor) and item.dtype == torch.float64 for item in tree_leaves(result)):
@@ -56,7 +56,7 @@ class MockDevice(TorchFunctionMode):
     def _note(self, fault):
         files = [(Path(frame.filename), frame.lineno) for frame in traceback.extract_stack()]
         own = [(file, line) for file, line in files if PACKAGE in file.parents and file.name != "_checks.py"]
-        if own and PACKAGE / "imaging" in own[-1][0].parents:
+        if own:
             self.faults.add(f"{own[-1][0].name}:{own[-1][1]}: {fault}")
 
 

@@ -2,20 +2,29 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torchmm as mm
-from torchmm.linesearch import Options, Sample, combine, minimiser, search, secant_ratio
-from torchmm.terms._least_squares import quadratic_line
+from torchmm._backends.tensors import Backend
+from torchmm.linesearch import Options, Sample, minimiser, parabola, sampled, search, secant_ratio
 from torchmm.terms._walls import entropy_line, log_line
 
 CASES = json.loads(Path(__file__).with_name("line_search_cases.json").read_text())
 MAJORANTS = ["forward", "global"]
+EPS, number = np.finfo(float).eps, np.float64
+
+
+@pytest.fixture(autouse=True)
+def scalars_divide_as_tensors_do():
+    with np.errstate(all="ignore"):
+        yield
 
 
 def tensor(values):
@@ -75,10 +84,10 @@ def test_a_root_that_rounds_onto_the_wall_stays_inside(dtype, device):
 
 def test_the_global_search_steps_back_after_an_overshoot():
     def steep(step, both_ways):  # f = 2(α − 1)², first bounded as if it were flatter
-        return Sample(None, tensor(2.5)) if step is None else Sample(4 * step, tensor(4.0))
+        return lambda: Sample(None, number(2.5)) if step is None else Sample(4 * step, number(4.0))
 
-    assert search([steep], tensor(-4.0), None, Options(2, "forward")) == pytest.approx(1.6)
-    assert search([steep], tensor(-4.0), None, Options(2, "global")) == pytest.approx(1.0)
+    assert search([steep], number(-4), None, Options(2, "forward"), EPS) == pytest.approx(1.6)
+    assert search([steep], number(-4), None, Options(2, "global"), EPS) == pytest.approx(1.0)
 
 
 class Ray:
@@ -90,10 +99,12 @@ class Ray:
         self.t = self.t[:1].expand_as(self.a) if entropy else self.t
         self.linear = slope - self.barrier(0.0, 1)
         self.wall = float(torch.where(self.delta < 0, -self.a / self.delta, torch.inf).min())
-        self.barrier_line = (entropy_line if entropy else log_line)(
-            self.a, self.delta, self.t[0] if entropy else self.t
-        )
-        self.lines = [self.barrier_line, quadratic_line(tensor(curvature))]
+        run = partial(Backend(self.a, torch.Size()).run, self.a.shape)
+        if entropy:
+            self.barrier_line = entropy_line(run, self.a, self.delta, number(self.t[0]))
+        else:
+            self.barrier_line = log_line(run, self.a, 0 * self.a, self.delta, self.t)
+        self.lines = [self.barrier_line, parabola(lambda: number(curvature))]
 
     def barrier(self, step, order=0, rows=slice(None)):
         u = self.a + step * self.delta
@@ -107,16 +118,18 @@ class Ray:
         return self.linear + self.curvature * step + self.barrier(step, 1)
 
     def steps(self, majorant, count=4):
-        found = [search(self.lines, tensor(self.slope), None, Options(moves + 1, majorant)) for moves in range(count)]
+        found = [
+            search(self.lines, number(self.slope), None, Options(moves + 1, majorant), EPS) for moves in range(count)
+        ]
         return [0.0, *map(float, found)]
 
     def coefficients(self, step, majorant):
         """s, m_b and γ/L at a step."""
-        sample = self.barrier_line(tensor(step) if step else None, majorant == "global")
+        sample = self.barrier_line(number(step) if step else None, majorant == "global")()
         ahead, walked = sample.ahead, step * sample.nearness
         if majorant == "global":
-            ahead = ahead / secant_ratio(-walked, -walked.log1p())
-        rise = combine([line(tensor(step), False) for line in self.lines]).rise
+            ahead = ahead / secant_ratio(-walked, -np.log1p(walked))
+        rise = sampled(self.lines, number(step)).rise
         return self.slope + float(rise), float(sample.curvature), float(ahead)
 
     def logarithm(self, step, other):
@@ -201,8 +214,8 @@ def test_steps_grow_and_never_pass_the_minimum(ray, majorant):
 
 @given(slope=decades(-12, 12), curvature=decades(-12, 12), ahead=decades(-12, 12), nearness=decades(-3, 3))
 def test_the_root_is_as_accurate_in_float32(slope, curvature, ahead, nearness):
-    numbers = torch.tensor([-slope, curvature, ahead, nearness])
-    assert float(minimiser(*numbers)) == pytest.approx(float(minimiser(*numbers.double())), rel=1e-6)
+    numbers = np.float32([-slope, curvature, ahead, nearness])
+    assert float(minimiser(*numbers)) == pytest.approx(float(minimiser(*numbers.astype(float))), rel=1e-6)
 
 
 class Recorded(mm.directions.NLCG):

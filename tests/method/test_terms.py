@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import torch
 from torch.nn.functional import huber_loss
 
 import torchmm as mm
-from torchmm.terms._kernel import Setting
+from torchmm.terms._binding import Setting
 from torchmm.testing import check_term
 
 SHAPES = [(7,), (4, 5), (3, 2, 4)]
@@ -64,6 +65,8 @@ TERMS = {
     "tv": lambda shape: mm.TotalVariation(0.7, 0.05),
     "tv, spaced": lambda shape: mm.TotalVariation(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),
     "tv, one axis": lambda shape: mm.TotalVariation(0.7, 0.2, dims=-1),
+    "hessian": lambda shape: mm.Hessian(0.7, 0.05),
+    "hessian, spaced": lambda shape: mm.Hessian(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),
     "huber": lambda shape: mm.Huber(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),
     "roughness": lambda shape: mm.Roughness(0.7, spacing=1.5),
     "rdp": lambda shape: mm.RelativeDifference(0.7, 0.01),
@@ -82,18 +85,18 @@ def test_gradient_and_majorant(case):
     check_term(*case, directions=2)
 
 
-def test_kernel_agrees_with_autograd(case):
+def test_binding_agrees_with_autograd(case):
     term, x = case
     gradient = torch.autograd.functional.jacobian(term, x).flatten()
     hessian = torch.autograd.functional.hessian(term, x).reshape(x.numel(), -1)
     with torch.no_grad():
-        kernel = term._bind(Setting(x, 0))
-        u = kernel.project(x.flatten())
-        local = kernel.pull(kernel.evaluate(u))
+        binding = term._bind(Setting(x, 0))
+        u = binding.project(x.flatten())
+        local = binding.pull(binding.evaluate(u))
         torch.testing.assert_close(local.gradient, gradient)
         units = torch.eye(x.numel(), dtype=x.dtype)
-        torch.testing.assert_close(kernel.back(kernel.hessian(u, kernel.project(units))), hessian)
-        assert (kernel.scales(x.flatten(), local)[0] >= 0).all()
+        torch.testing.assert_close(binding.back(binding.hessian(u, binding.project(units))), hessian)
+        assert (binding.stored(binding.scales(x.flatten(), local).diagonal) >= 0).all()
 
 
 def test_it_is_an_ordinary_loss_module(case):
@@ -149,6 +152,44 @@ def test_prior_formulas(shape, device):
     ]
     for term, value in expected:
         assert term(x).item() == pytest.approx(3 * float(value))
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 5), (3, 5, 4)])
+def test_the_hessian_prior_is_the_norm_of_the_second_derivatives(shape, device):
+    x, spacing = rand(*shape), np.array((0.5, 2, 3)[: len(shape)])
+    values, steps, expected = x.cpu().numpy(), np.eye(len(shape), dtype=int), 0.0
+
+    def at(index):
+        return values[tuple(index)] if (index >= 0).all() and (index < shape).all() else np.nan
+
+    for here in map(np.array, np.ndindex(shape)):
+        matrix = [
+            [
+                at(here + a) - 2 * at(here) + at(here - a)
+                if a @ b
+                else at(here + a + b) - at(here + a) - at(here + b) + at(here)
+                for b in steps
+            ]
+            for a in steps
+        ]
+        expected += np.sqrt(np.nansum((matrix / np.outer(spacing, spacing)) ** 2) + 0.01) - 0.1
+    prior = mm.Hessian(3, 0.1, tuple(spacing))
+    assert prior(x).item() == pytest.approx(3 * expected)
+    plane = torch.tensor(np.tensordot(spacing, np.indices(shape), 1))
+    assert prior(plane).item() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("prior", [mm.TotalVariation, mm.Hessian, mm.RelativeDifference])
+def test_smoothing_across_a_batch_of_images_warns(prior):
+    batch = rand(3, 1, 5, 6)
+    with pytest.warns(UserWarning, match="dims"):
+        prior(1, 0.1)(batch)
+    with pytest.warns(UserWarning, match="dims"):
+        mm.minimize(batch, [mm.LeastSquares(batch), prior(1, 0.1)], max_iter=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        prior(1, 0.1, dims=(-2, -1))(batch), prior(1, 0.1)(batch[:1]), prior(1, 0.1)(batch[:, 0])
+        mm.minimize(batch, [mm.LeastSquares(batch), prior(1, 0.1)], max_iter=1, batch_dims=1)
 
 
 def test_dims(device):

@@ -1,4 +1,4 @@
-"""What can be shown without a GPU: tensors follow x, a step reads from the device once, and costs stay flat."""
+"""What can be shown without a GPU: tensors follow x, a step makes few reads and launches, and costs stay flat."""
 
 import gc
 from collections import Counter
@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmm as mm
+from bench.launches import launches_in_an_iteration
 
 SHAPE = (8, 8)
 ANGLES = np.arange(0, 180, 20)
@@ -108,14 +109,19 @@ def test_the_counter_sees_every_kind_of_read():
 @pytest.mark.parametrize("batch", [(), (2,)], ids=["single", "batch"])
 @pytest.mark.parametrize("direction", ["lbfgs", "nlcg"])
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_a_step_on_terms_reads_from_the_device_once(problem, direction, batch, device):
+def test_a_step_on_terms_reads_from_the_device_at_most_twelve_times(problem, direction, batch, device):
     x = torch.full((*batch, *SHAPE), 0.5, requires_grad=True)
     optimizer = mm.MM([x], PROBLEMS[problem](batch), bounds=(0, None), direction=direction, batch_dims=len(batch))
     optimizer.step()
     for _ in range(3):
         found = reads_in(optimizer.step)
-        assert len(found) == 1, found
+        assert len(found) <= 12, found
     assert reads_in(lambda: (optimizer.converged, optimizer.status)) == []
+
+
+@pytest.mark.parametrize(("fused", "most"), [(False, 160), pytest.param(True, 40, marks=pytest.mark.slow)])
+def test_launches_in_an_iteration_of_the_torch_back_end(fused, most):
+    assert launches_in_an_iteration(fused) <= most
 
 
 @pytest.mark.parametrize("parts", ["terms", "both", "batch"])

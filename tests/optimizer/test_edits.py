@@ -74,6 +74,63 @@ def test_edits_of_bounds_and_tol_are_noticed():
     assert optimizer.status.residual <= 1e-9
 
 
+DATA_EDITS = {
+    "replaced": lambda term, new: setattr(term, "counts", new),
+    "replaced by an array": lambda term, new: setattr(term, "counts", new.cpu().numpy()),
+    "in place": lambda term, new: term.counts.copy_(new),
+    "through data": lambda term, new: term.counts.data.copy_(new),
+    "loaded": lambda term, new: term.load_state_dict({**term.state_dict(), "counts": new}),
+}
+
+
+@pytest.mark.parametrize("size", [6, 10_000], ids=["torch", "machine code"])
+@pytest.mark.parametrize("edit", DATA_EDITS)
+def test_edits_of_the_data_are_noticed(edit, size):
+    x, term = torch.ones(size, dtype=F64), mm.Poisson(torch.full((size,), 50.0, dtype=F64), background=1)
+    optimizer = mm.MM([x], [term], bounds=(0, None))
+    finish(optimizer)
+    new = torch.linspace(20, 200, size, dtype=F64)
+    DATA_EDITS[edit](term, new)
+    assert_close(term(x), optimizer.step())
+    finish(optimizer)
+    near(x, new - 1)
+    term.background.data.fill_(5)
+    finish(optimizer)
+    near(x, new - 5)
+
+
+@pytest.mark.parametrize("edit", ["replaced", "in place"])
+def test_edits_of_an_operator_are_noticed(edit):
+    x, term = variable(1, 1), mm.LeastSquares([6.0, 8.0], mm.Diagonal(torch.ones(2, dtype=F64)))
+    optimizer = mm.MM([x], [term])
+    finish(optimizer)
+    if edit == "replaced":
+        term.operator = mm.Diagonal(torch.full((2,), 2.0, dtype=F64))
+    else:
+        next(term.operator.buffers()).mul_(2)
+    finish(optimizer)
+    near(x, [3, 4])
+
+
+def test_new_data_keep_the_warm_start():
+    matrix, data = regression(40, 8)
+    matrix *= torch.logspace(0, 1, 8, dtype=F64)
+
+    def steps_after_the_edit(keep):
+        x, term = variable(*[0] * 8), mm.LeastSquares(data.clone(), matrix)
+        optimizer = mm.MM([x], [term], direction="bfgs", preconditioner=None, tol=1e-7)
+        finish(optimizer)
+        term.data += 0.1 * data.flip(0)
+        if not keep:
+            optimizer.reset()
+        before = int(optimizer.status.iteration)
+        finish(optimizer)
+        near(x, ridge(matrix, term.data, 0))
+        return int(optimizer.status.iteration) - before
+
+    assert steps_after_the_edit(True) <= steps_after_the_edit(False) / 2
+
+
 def test_reset_takes_up_new_data():
     x, term = variable(1, 1), mm.Poisson(torch.tensor([3.0, 4], dtype=F64))
     optimizer = mm.MM([x], [term])

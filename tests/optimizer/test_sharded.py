@@ -55,11 +55,32 @@ def loss_and_gradient(term):
     return loss.detach(), torch.autograd.grad(loss, x)[0]
 
 
+def regression():
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(60, 7, dtype=torch.float64, generator=generator).split([6, 1], 1)
+
+
+def fit_in_parallel(rank):
+    """The usual closure, which returns only its own rank's loss."""
+    inputs, targets = (values[rank::2] for values in regression())
+    net = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(6, 1, bias=False).double())
+    optimizer, calls = mm.MM(net.parameters(), max_iter=40), []
+
+    def closure():
+        calls.append(loss := (net(inputs) - targets).square().mean())
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    return len(calls), net.module.weight.detach(), optimizer.converged
+
+
 def run_rank(rank, folder):
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=timedelta(seconds=PATIENCE))
     found = {case: solve(case, SHARES[rank], mm.distributed.Sharded) for case in CASES}
     term = mm.distributed.Sharded(data_term("poisson", SHARES[rank]))
+    found["replicas"] = fit_in_parallel(rank)
     found["as a loss"] = loss_and_gradient(term)
     try:
         mm.minimize(torch.full(SHAPE, 1.0 + rank), [term])
@@ -98,6 +119,12 @@ def test_two_ranks_give_the_one_process_answer(case, ranks):
 def test_as_a_loss_it_is_the_whole_sum(ranks):
     for rank in ranks:
         torch.testing.assert_close(rank["as a loss"], loss_and_gradient(data_term("poisson", slice(None))))
+
+
+def test_replicas_of_a_module_stay_in_step(ranks):
+    (calls, weights, converged), (other_calls, other_weights, _) = (rank["replicas"] for rank in ranks)
+    assert converged and calls == other_calls and torch.equal(weights, other_weights)
+    torch.testing.assert_close(weights.T, torch.linalg.lstsq(*regression()).solution, rtol=1e-6, atol=1e-7)
 
 
 def test_different_starts_are_refused_on_every_rank(ranks):

@@ -36,15 +36,15 @@ class Grid(NamedTuple):
         lengths = [entry.shape[axis] - sum(margin) for axis, margin in zip(self.axes, margins, strict=True)]
         if min(lengths) <= 0:
             return entry * 0
-        result = None
+        parts = []
         for offset, coefficient in (tap for tap in taps if tap[1]):
             part = entry
             for axis, step, (before, _), length in zip(self.axes, offset, margins, lengths, strict=True):
                 part = part.narrow(axis, before + step, length) if length < entry.shape[axis] else part
-            first = result is None
-            result = (
-                (part if coefficient == 1 else part * coefficient) if first else result.add(part, alpha=coefficient)
-            )
+            parts.append((part, coefficient))
+        result = parts[0][0] if parts[0][1] == 1 else parts[0][0] * parts[0][1]
+        for part, coefficient in parts[1:]:
+            result = result.add(part, alpha=coefficient)
         return self._padded(result, margins)
 
     def spread(self, entry: Entry, taps: Taps) -> Entry:

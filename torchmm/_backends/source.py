@@ -7,14 +7,17 @@ from torch import Tensor
 
 from .._vectors import dot
 from .grid import Grid
-from .tracing import Program
+from .tracing import TOTALS, Program
 from .vocabulary import ON_TENSORS, Entry, Symbol, is_uniform
 
 Function = Callable[..., tuple[list[Tensor], list[Tensor]]]
 
 
 def as_function(program: Program, numbers_are_tensors: bool) -> Function:
-    """It takes (vectors, weights, numbers, shape) and returns the outputs and the totals; a peak may be negated."""
+    """It takes (vectors, weights, numbers, shape, slots) and returns the outputs and the totals.
+
+    Each total is written to its slot, unless that is None. A peak may be negated.
+    """
     writer = _Writer(program, numbers_are_tensors)
     outputs = [writer.name(one) for one in program.outputs]
     totals = [writer.name(one) for one in program.totals]
@@ -26,7 +29,7 @@ def as_function(program: Program, numbers_are_tensors: bool) -> Function:
         needed |= operands
     scope = {**ON_TENSORS, "torch": torch, "dot": dot, "Grid": Grid, "inf": torch.inf, "nan": torch.nan}
     scope.update(__name__=__name__, dots=_dots, mix=_mix)
-    exec("\n    ".join(["def formula(vectors, weights, numbers, shape):", *reversed(lines)]), scope)
+    exec("\n    ".join(["def formula(vectors, weights, numbers, shape, slots):", *reversed(lines)]), scope)
     return scope["formula"]  # type: ignore[return-value]
 
 
@@ -35,8 +38,8 @@ def is_negated(total: Symbol) -> bool:
     return total.operation == "peak" and total.operands[0].operation == "neg"
 
 
-def _dots(rows: Tensor, vector: Tensor) -> Tensor:
-    return torch.mv(rows, vector) if vector.ndim == 1 else (rows @ vector.unsqueeze(-1)).squeeze(-1)
+def _dots(rows: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
+    return torch.mv(rows, vector, out=out) if vector.ndim == 1 else (rows @ vector.unsqueeze(-1)).squeeze(-1)
 
 
 def _mix(rows: Tensor, weights: Tensor) -> Tensor:
@@ -56,6 +59,8 @@ class _Writer:
             return f"vectors[{entry.operands[0]}]"
         if entry not in self.names:
             template, operands = self._call(entry.operation, *entry.operands)
+            if entry.operation in TOTALS:
+                template = f"{template[:-1]}, out=slots[{self.program.totals.index(entry)}])"
             names = [self.name(operand) for operand in operands]
             self.names[entry] = f"t{len(self.lines)}"
             self.lines.append((self.names[entry], template.format(*names), {n for n in names if n.startswith("t")}))
@@ -65,6 +70,8 @@ class _Writer:
         first, last = operands[0], operands[-1]
         if isinstance(last, Grid):
             return f"{{2}}.{operation}({{0}}.unflatten(-1, shape), {{1}}).flatten(-len(shape))", operands
+        if operation == "sub" and not self.numbers_are_tensors and (rows := self._inside(first, "mix")):
+            return f"torch.addmv({{}}, {{}}.T, weights[{rows[0].operands[0]}], beta=-1)", (last, *rows)
         if operation in ("add", "sub"):
             sign = "-" if operation == "sub" else ""
             for base, extra in [(first, last)] + [(last, first)] * (not sign):
@@ -78,11 +85,16 @@ class _Writer:
             return "{}.rsqrt()", root
         if operation == "total" and (factors := self._inside(first, "mul")) and not any(map(is_uniform, factors)):
             return "dot({}, {})", factors
+        if operation == "total" and (signed := self._inside(first, "abs")):
+            return "torch.linalg.vector_norm({}, 1, -1)", signed
         if operation == "peak" and first.operation == "neg":
-            return "{}.amin(-1)", first.operands
+            return "torch.amin({}, -1)", first.operands
+        inner = self._inside(first, "larger") if operation == "smaller" else ()
+        if inner and not any(map(self._is_tensor, (inner[1], last))):
+            return "torch.clamp({}, {}, {})", (*inner, last)
         if operation == "mix":
             return f"mix({{}}, weights[{first.operands[0]}])", operands
-        special = {"total": "{}.sum(-1)", "peak": "{}.amax(-1)", "indicator": "{}.to(vectors[0].dtype)"}
+        special = {"total": "torch.sum({}, -1)", "peak": "torch.amax({}, -1)", "indicator": "{}.to(vectors[0].dtype)"}
         return special.get(operation, f"{operation}({', '.join(['{}'] * len(operands))})"), operands
 
     def _inside(self, entry: Entry, operation: str) -> tuple[Entry, ...]:

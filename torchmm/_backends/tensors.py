@@ -1,6 +1,7 @@
 """The torch back end, which serves every device. Its methods are the whole interface of a back end."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from .tracing import Formula, Program, kinds_of, trace
 from .vocabulary import Rows
 
 FEW_ROWS = 8  # more are left to the matrix product, which gains nothing from being compiled
+TABLE = 256
 _WHOLE_NUMBERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -24,6 +26,8 @@ class Backend:
     def __init__(self, like: Tensor, batch: Size, fuse: bool = False) -> None:
         self.like, self.batch, self.fuse = like, batch, fuse
         self._due: list[tuple[Sequence[Tensor], list[Scalar]]] = []
+        # Totals are written side by side, so that reading them takes no launch to gather them.
+        self._table, self._filled = like.new_empty(TABLE), 0
 
     def run(self, shape: Size, formula: Formula, *operands: object) -> Any:
         """The formula's outputs and then, if it has totals, a `Later` list of them; a lone result comes bare.
@@ -73,13 +77,29 @@ class Backend:
             given = as_tensor(table, self.like)
         else:
             given = np.array(numbers, dtype=f"f{self.like.itemsize}").tolist()
-        arguments = tensors, weights, given, tuple(shape)
+        plain = isinstance(given, list) and all(isinstance(one, Rows) or one.ndim == 1 for one in vectors)
+        arguments = (
+            tensors,
+            weights,
+            given,
+            tuple(shape),
+            self._slots(program) if plain else [None] * len(program.totals),
+        )
         fuse = self.fuse and all(one.matrix.shape[-2] <= FEW_ROWS for one in rows.values())
         outputs, totals = (self._fused if fuse else self._eager)(program, arguments)
         for index, output in enumerate(outputs):
             if not isinstance(output, Tensor) or output.shape[-1] != shape.numel():  # the same in every entry
                 outputs[index] = self.like.new_zeros(*self.batch, shape.numel()) + output
         return [*outputs, then(self.read(*totals), functools.partial(_finished, program))] if totals else outputs
+
+    def _slots(self, program: Program) -> list[Tensor | None]:
+        slots: list[Tensor | None] = []
+        for total in program.totals:
+            start = self._filled
+            self._filled += total.operands[0].operands[1] if total.operation == "dots" else 1
+            place = slice(start, self._filled) if total.operation == "dots" else start
+            slots.append(self._table[place] if self._filled <= TABLE else None)
+        return slots
 
     def _eager(self, program: Program, arguments: tuple[object, ...]) -> tuple[list[Tensor], list[Tensor]]:
         return _function(program, isinstance(arguments[2], Tensor))(*arguments)
@@ -95,13 +115,17 @@ class Backend:
             return results
 
     def _fetch(self) -> None:
-        due, self._due = self._due, []
-        flat = [tensor.reshape(-1) for tensors, _ in due for tensor in tensors]
-        numbers, start = np.array((flat[0] if len(flat) == 1 else torch.cat(flat)).tolist(), dtype=np.float64), 0
+        due, self._due, self._filled = self._due, [], 0
+        every = [tensor for tensors, _ in due for tensor in tensors]
+        if all(tensor._base is self._table for tensor in every):
+            starts = [int(tensor.storage_offset()) for tensor in every]
+            gathered = self._table[: starts[-1] + every[-1].numel()]
+        else:
+            starts = list(itertools.accumulate((tensor.numel() for tensor in every), initial=0))
+            gathered = torch.cat([tensor.reshape(-1) for tensor in every]) if every[1:] else every[0].reshape(-1)
+        numbers, start = np.array(gathered.tolist(), dtype=np.float64), iter(starts)
         for tensors, values in due:
-            for tensor in tensors:
-                values.append(numbers[start : start + tensor.numel()].reshape(tensor.shape)[()])
-                start += tensor.numel()
+            values += [numbers[next(start) :][: tensor.numel()].reshape(tensor.shape)[()] for tensor in tensors]
 
 
 def _bits(tensor: Tensor) -> Tensor:

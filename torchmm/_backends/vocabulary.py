@@ -146,12 +146,12 @@ def indicator(condition: Symbol) -> Symbol:
     return Symbol("indicator", condition)
 
 
-def total(entry: Symbol) -> Symbol:
+def total(entry: Entry) -> Symbol:
     """The sum over a problem's entries."""
     return Symbol("total", entry)
 
 
-def peak(entry: Symbol) -> Symbol:
+def peak(entry: Entry) -> Symbol:
     """The largest of a problem's entries, or 0 if that is larger. No entry may be NaN."""
     return Symbol("peak", entry)
 

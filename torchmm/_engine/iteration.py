@@ -103,8 +103,10 @@ class Iteration:
         for key, kept in self.memory.items():
             if isinstance(kept, Tensor | np.ndarray) and kept.shape[: problems.ndim] == problems.shape:
                 chosen = problems.reshape(problems.shape + (1,) * (kept.ndim - problems.ndim))
-                in_torch = isinstance(kept, Tensor)
-                self.memory[key] = kept.masked_fill(as_tensor(chosen, kept) > 0, 0) if in_torch else kept * ~chosen
+                if isinstance(kept, Tensor):
+                    self.memory[key] = kept.masked_fill(as_tensor(chosen, kept) > 0, 0)
+                else:
+                    self.memory[key] = kept * ~chosen
 
     def escaping(self, point: Point) -> Scalar:
         """−gᵀx: how fast F falls as x grows."""

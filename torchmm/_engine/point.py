@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, equal, indicator, larger, peak, pick, smaller, total

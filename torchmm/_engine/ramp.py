@@ -5,7 +5,7 @@ The filter inverts that sum for the average balance of the two, which it reads f
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -55,7 +55,8 @@ class RampFilter:
         return Filtering(self, scale, projector, maximum(1 - projector * self.finest, 0.0))
 
 
-class Filtering(NamedTuple):
+@dataclass(slots=True)
+class Filtering:
     """The preconditioner P at one point."""
 
     ramp: RampFilter

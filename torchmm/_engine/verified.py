@@ -87,7 +87,7 @@ class VerifiedSearch:
             elif poison or (trial := self._try(step, place)) is None:
                 if self.best is not None:
                     return
-                ceiling = limit = step * shrink
+                ceiling, limit = 0.5 * step, shrink * step
                 shrink = max(shrink * shrink, 1e-4) if shrink < 0.2 else shrink * 0.6
             elif not self._descends(trial):
                 if self.best is not None:

@@ -1,6 +1,6 @@
 """Noticing what users change in their terms between steps: a setting, the data, or an operator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +15,19 @@ from ..terms import Term
 class _Slot(NamedTuple):
     """Something that a term or its operator holds, as it was."""
 
-    home: dict[str, object]
+    home: Mapping[str, object]
     name: str
     held: object
     version: int | None
     copy: Tensor | None  # of a term's data: an edit through NumPy or `.data` leaves the version alone
+    is_same_number: Callable[[], bool] | None = None  # a quicker check, for a lone number on the host
 
 
 class Watch:
     def __init__(self, terms: Sequence[Term], backend: Backend) -> None:
         self.terms, self.backend = terms, backend
         self.slots = [list(_slots(term)) for term in terms]
-        self.tuning: list[list[object]] | None = self.read_tuning()
+        self.tuning: list[list[Scalar]] | None = self.read_tuning()
 
     def changed_data(self) -> Later[list[int]]:
         """The numbers of the terms that have to be bound again."""
@@ -47,7 +48,7 @@ class Watch:
             return np.any([np.not_equal(a, b) for a, b in pairs], 0)
         return np.ones(batch, dtype=bool)[()]
 
-    def read_tuning(self) -> list[list[object]]:
+    def read_tuning(self) -> list[list[Scalar]]:
         """Each term's tunable settings, as numbers and lists."""
         parts = [
             [part for part in (term, getattr(term, "term", None)) if isinstance(part, Term)] for term in self.terms
@@ -60,7 +61,7 @@ class Watch:
             return lambda: True
         if slot.copy is None or not isinstance(now, Tensor):
             return lambda: False
-        if not now.ndim and now.is_cpu and not slot.copy.ndim and now.item() == slot.copy.item():
+        if slot.is_same_number is not None and slot.is_same_number():
             return lambda: False
         if (now.shape, now.dtype, now.device) != (slot.copy.shape, slot.copy.dtype, slot.copy.device):
             return lambda: True
@@ -79,14 +80,26 @@ def _version(held: object) -> int | None:
 
 def _slots(term: Term) -> Iterator[_Slot]:
     for module in term.modules():
-        is_term = isinstance(module, Term)
-        own = [name for name in vars(module) if is_term and not name.startswith("_") and name != "training"]
-        homes = [(home, list(home)) for home in (module._modules, module._buffers, module._parameters)]
-        for home, names in [*homes, (vars(module), own)]:
-            for name in names:
-                if not (is_term and name in module._tunable):
-                    held = home[name]
-                    dense = (
-                        is_term and isinstance(held, Tensor) and held.layout == torch.strided and not held.is_complex()
-                    )
-                    yield _Slot(home, name, held, _version(held), held.detach().clone() if dense else None)
+        homes: list[Mapping[str, object]] = [module._modules, module._buffers, module._parameters]
+        held = [(home, name) for home in homes for name in home]
+        if not isinstance(module, Term):
+            yield from (_Slot(home, name, home[name], _version(home[name]), None) for home, name in held)
+            continue
+        held += [(vars(module), name) for name in vars(module) if not name.startswith("_") and name != "training"]
+        for home, name in held:
+            if name not in module._tunable:
+                yield _Slot(home, name, home[name], _version(home[name]), _copy(home[name]), _number_check(home[name]))
+
+
+def _copy(held: object) -> Tensor | None:
+    if isinstance(held, Tensor) and held.layout == torch.strided and not held.is_complex():
+        return held.detach().clone()
+    return None
+
+
+def _number_check(held: object) -> Callable[[], bool] | None:
+    if not (type(held) is Tensor and held.is_cpu and not held.ndim and held.dtype in (torch.float32, torch.float64)):
+        return None
+    view, address = held.detach().resolve_neg().numpy(), held.data_ptr()
+    number = view.copy()
+    return lambda: held.data_ptr() == address and view == number

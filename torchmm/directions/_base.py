@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -68,7 +68,8 @@ class HostMove(FromEngine, Move):
     length, curvature = FromEngine.number("length"), FromEngine.number("curvature")
 
 
-class Scaling(NamedTuple):
+@dataclass(slots=True)
+class Scaling:
     """A diagonal preconditioner: the product of some vectors and numbers."""
 
     run: Callable[..., Any]

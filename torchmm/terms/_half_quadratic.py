@@ -164,7 +164,7 @@ class HalfQuadratic(SpatialPrior):
         raise NotImplementedError
 
     @staticmethod
-    def _potential(squares: Entry, width: Entry) -> Potential:
+    def _potential(squares: Entry, width: Entry, /) -> Potential:
         """ψ and its derivatives at t = √squares."""
         raise NotImplementedError
 

@@ -65,7 +65,7 @@ class DataTerm(Term):
         array = getattr(self, name) if like is None else getattr(self, name).to(like)
         if self.mask is None:
             return array
-        return torch.where(self.mask.cpu() if array.is_cpu and like is None else self.mask.to(array.device), array, 0)
+        return torch.where(self.mask.to(array.device), array, 0)
 
     def _counted(self, u: Tensor) -> Tensor:
         return u if self.mask is None else torch.where(self.mask.to(u.device), u, 0)

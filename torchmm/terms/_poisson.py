@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, Inline, equal, larger, log, pick, total
+from .._backends.vocabulary import Entry, Inline, equal, log, pick, total
 from .._scalars import on_host, only
 from ..linesearch import Line
 from ..operators import Operator
@@ -24,9 +24,9 @@ def _likelihood(u: Entry, offset: Entry, counts: Entry, excess: Entry, counted: 
     return gradient, total(linear + counts * log(counts / slack + tiny)), total(counted * abs(u))
 
 
-def _diagonal(magnitude: Entry, sensitivity: Entry, faintest: Entry, floor: Entry) -> Entry:
-    """Richardson and Lucy's. The floor is a light, which each variable turns into its own units."""
-    return sensitivity / (magnitude + floor / larger(sensitivity, faintest))
+def _diagonal(magnitude: Entry, sensitivity: Entry, unit: Entry, floor: Entry) -> Entry:
+    """Richardson and Lucy's. The floor is a light, of which x gives `unit` for each of its own."""
+    return sensitivity / (magnitude + floor / unit)
 
 
 class PoissonBinding(DataBinding):
@@ -52,7 +52,7 @@ class PoissonBinding(DataBinding):
                 self.flat_level = photons / whole
                 self.least_light = on_host((FLOOR**2 * photons / self.size).clamp(min=tiny).squeeze(-1))
                 # A pixel that is hardly seen shares the units of the rest, and must not get a huge floor.
-                self.faintest = 0.0 if self.own_units else on_host(whole.squeeze(-1)) / self.size
+                self.unit = self.sensitivity if self.own_units else on_host(whole.squeeze(-1)) / self.size
                 self.row_summed = operator is not None and not operator._is_diagonal
         if self.sensitivity is None:
             typical = (photons + self.total(background)) / self.total(counted).clamp(min=1)
@@ -76,7 +76,7 @@ class PoissonBinding(DataBinding):
             return self.fixed_scales
         assert local.level is not None
         floor = self.least_light + FLOOR * self.share.added(local.level()) / self.size
-        return Scales(Inline(_diagonal, [magnitude, self.sensitivity, self.faintest, floor]), self.sensitivity)
+        return Scales(Inline(_diagonal, [magnitude, self.sensitivity, self.unit, floor]), self.sensitivity)
 
     def level(self) -> Tensor | None:
         return None if self.sensitivity is None else self.flat_level

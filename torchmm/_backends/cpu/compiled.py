@@ -57,10 +57,10 @@ class CompiledBackend(Backend):
     def differs(self, first: Tensor, second: Tensor) -> Later[bool]:
         held: list[Tensor] = []
         try:
-            addresses = [memory.address(one, first.dtype, first.numel(), held) for one in (first, second)]
+            here, there = (memory.address(one, first.dtype, first.numel(), held) for one in (first, second))
         except memory.Unfit:
             return super().differs(first, second)
-        answer = not same_bytes(*addresses, first.nbytes)
+        answer = not same_bytes(here, there, first.nbytes)
         return lambda: answer
 
 

@@ -8,7 +8,7 @@ import functools
 import pickle
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -57,8 +57,9 @@ class Launch:
     ) -> None:
         self._given, self._held = given, list[Tensor]()
         words = [word for one in given for word in (_words(one, self._held) if isinstance(one, Array) else [one])]
-        kinds = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
+        kinds: tuple[Hashable, ...] = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
         code, packer = _prepared(loop, kinds, tuple(constants.items()))
+        assert code.address is not None
         self._job = team.Job(code.address, packer.size, 1, items, span, work)
         packer.pack_into(self._job.words, 0, *words)
 
@@ -118,9 +119,9 @@ def _compiled(function: FunctionType) -> CFunc:
     for damaged in (False, True):
         try:
             code = CFunc(function, (_SIGNATURE.args, _SIGNATURE.return_type), {}, OPTIONS)
-            code._cache = _CheckedCache(function)
+            vars(code)["_cache"] = cache = _CheckedCache(function)
             if damaged:
-                code._cache.flush()
+                cache.flush()
             code.compile()
             return code
         except Exception:  # a damaged file fails to unpickle in many ways, and there may be no room for a cache

@@ -58,4 +58,4 @@ def pool_for(shape: tuple[int, ...], dtype: torch.dtype) -> Pool:
 
 def _users(vector: Tensor, storage: torch.UntypedStorage) -> int:
     """Views, and whatever holds the tensor itself inside torch."""
-    return int(vector._use_count() + torch._C._storage_Use_Count(storage._cdata))
+    return int(vector._use_count() + torch._C._storage_Use_Count(storage._cdata))  # type: ignore[attr-defined]

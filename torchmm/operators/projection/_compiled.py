@@ -55,6 +55,7 @@ class Compiled:
         layout = map(float, (g.center, g.pixel_size, g.source_distance if g.is_fan else 0, g.detector_distance))
         values: list[Array | float] = [images, sinograms, *angles, *scratch, g.rows, g.columns, g.detectors, *layout]
         run(_sweep, values, items=items, span=span, work=g.pixels * views, LANES=lanes, TRANSPOSED=transposed)
+        assert result.tensor is not None
         return result.tensor.view(given, lanes)[:, : columns.shape[1]]
 
 

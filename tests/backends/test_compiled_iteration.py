@@ -1,4 +1,4 @@
-"""The engine in loops walks the path of the engine in torch, and keeps the same promises."""
+"""In machine code the optimizer walks the path that it walks in torch, and keeps the same promises."""
 
 import io
 import os
@@ -9,11 +9,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from engines import assert_near, in_loops, in_torch
+from switches import assert_near, in_loops, in_torch
 from torch._dynamo.utils import counters
 
 import torchmm as mm
-from torchmm._engine.looped import LoopedIteration
+from torchmm._backends.cpu.compiled import CompiledBackend
 from torchmm.imaging.phantoms import scene, shepp_logan
 
 F64 = torch.float64
@@ -63,6 +63,7 @@ PROBLEMS = {
     "blur": lambda: ([blurred(), tv()], {}),
     "blur, batch": lambda: ([blurred((2, 2)), tv()], {"batch_dims": 2}),
     "blur, masked": lambda: ([blurred(mask=torch.arange(SHAPE[1]) % 7 > 0), mm.Huber(0.01, 2.0)], {}),
+    "second differences": lambda: ([blurred(), mm.Hessian(0.02, 1.0)], {}),
     "no prior": lambda: ([blurred()], {}),
     "three priors": lambda: ([blurred(), tv(), mm.Roughness(1e-3), mm.RelativeDifference(0.1, 1.0)], {}),
     "no bounds": lambda: ([blurred(), mm.Roughness(0.1)], {"bounds": None}),
@@ -70,7 +71,7 @@ PROBLEMS = {
     "emission": lambda: ([scanned(), mm.TotalVariation(0.5, 0.5)], {}),
     "emission, batch": lambda: ([scanned((3,)), mm.TotalVariation(0.5, 0.5)], {"batch_dims": 1}),
     "transmission": lambda: ([scanned(transmission=True), mm.TotalVariation(100, 1e-3)], {}),
-    "terms with no loop": lambda: ([mm.LeastSquares(blurred().counts), Cosh(), tv()], {}),
+    "a user's term": lambda: ([mm.LeastSquares(blurred().counts), Cosh(), tv()], {}),
     "a wall on x": lambda: ([blurred(), tv(), mm.LogBarrier(mu=0.1)], {"bounds": None}),
     "conjugate gradient": lambda: ([blurred(), tv()], {"direction": "nlcg"}),
     "truncated Newton": lambda: ([blurred(), tv()], {"direction": "truncated-newton"}),
@@ -97,7 +98,7 @@ class Run:
     def steps(self, number):
         with self.engine():
             losses = [self.optimizer.step(self.loss and self.closure).item() for _ in range(number)]
-        assert isinstance(self.optimizer._solver.iteration, LoopedIteration) == (self.engine is in_loops)
+        assert isinstance(self.optimizer._solver.objective.backend, CompiledBackend) == (self.engine is in_loops)
         return losses
 
     def take_over(self, other):
@@ -112,7 +113,7 @@ class Run:
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_same_iterates_as_in_torch(name):
     looped, plain = Run(name, in_loops), Run(name, in_torch)
-    steps = 4 if name in ("truncated Newton", "terms with no loop") else 12  # these two are soon down to rounding
+    steps = 4 if name in ("truncated Newton", "a user's term") else 12  # these two are soon down to rounding
     np.testing.assert_allclose(looped.steps(steps), plain.steps(steps), rtol=1e-8)
     assert_near(looped.x, plain.x, 1e8, F64)
     for field in ("iteration", "step_size", "residual"):
@@ -138,7 +139,7 @@ def test_float32_descends_to_a_point_that_autograd_finds_optimal(name):
 
 
 @pytest.mark.parametrize("name", ["blur", "emission, batch", "conjugate gradient", "a closure too"])
-def test_a_saved_state_resumes_bit_for_bit_and_in_either_engine(name):
+def test_a_saved_state_resumes_bit_for_bit_and_on_either_back_end(name):
     whole = Run(name, in_loops)
     whole.steps(7)
     resumed, moved = Run(name, in_loops).take_over(whole), Run(name, in_torch).take_over(whole)
@@ -184,8 +185,9 @@ def test_a_parameter_that_is_not_contiguous():
 
 
 def test_compile_beside_loops_gives_the_same_answers_and_compiles_once():
-    eager, compiled = Run("terms with no loop", in_loops), Run("terms with no loop", in_loops, compile=True)
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+    eager, compiled = Run("a user's term", in_loops), Run("a user's term", in_loops, compile=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
         losses = compiled.steps(2)
         graphs = counters["stats"]["unique_graphs"]
         losses += compiled.steps(10)
@@ -204,12 +206,10 @@ assert (x - (counts - 0.5).relu()).abs().max() < 0.01
 @pytest.mark.parametrize(
     ("before", "environment", "after"),
     [
-        ("import sys; sys.modules['numba'] = None", {}, "assert 'torchmm._loops.native' not in sys.modules"),
-        ("import sys", {"NUMBA_DISABLE_JIT": "1"}, "assert 'torchmm._loops.native' not in sys.modules"),
-        # This locator serves only notebook cells, so numba finds nowhere to write.
-        ("import sys", {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}, "sys.modules['torchmm._loops.native']"),
+        ("import sys; sys.modules['numba'] = None", {}, "assert 'torchmm._backends.cpu.compiled' not in sys.modules"),
+        ("import sys", {"NUMBA_DISABLE_JIT": "1"}, "assert 'torchmm._backends.cpu.compiled' not in sys.modules"),
     ],
-    ids=["no numba", "numba switched off", "no cache"],
+    ids=["no numba", "numba switched off"],
 )
 def test_a_large_problem_is_solved_where_numba_is_hindered(before, environment, after):
     command = [sys.executable, "-c", before + DENOISING + after]

@@ -1,17 +1,14 @@
 """The parallel beam that stores no weights gives the stored matrix's numbers."""
 
 import copy
-import math
 import pickle
-from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from engines import assert_near, threads
+from switches import assert_near, in_loops, in_torch, threads
 
 import torchmm as mm
-from torchmm import _backends
 from torchmm.operators._dottest import check_adjoint
 from torchmm.operators.projection._swept import Swept
 
@@ -31,14 +28,6 @@ GEOMETRIES = {
     "axis off the detector": {"shape": (40, 40), "angles": HALF_TURN, "detectors": 30, "center": -6.25},
     "small pixels": {"shape": (35, 35), "angles": HALF_TURN, "pixel_size": 0.37},
 }
-
-
-def in_loops():
-    return mock.patch.object(_backends, "SMALLEST", 1)
-
-
-def in_torch():
-    return mock.patch.object(_backends, "SMALLEST", math.inf)
 
 
 def is_swept(operator):

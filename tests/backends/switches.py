@@ -1,4 +1,4 @@
-"""Choosing between the compiled CPU loops and the torch code, whatever a problem's size."""
+"""Choosing between the two back ends, whatever a problem's size."""
 
 import contextlib
 import math
@@ -6,15 +6,15 @@ from unittest import mock
 
 import torch
 
-from torchmm import _loops
+from torchmm import _backends
 
 
 def in_loops():
-    return mock.patch.object(_loops, "SMALLEST", 1)
+    return mock.patch.object(_backends, "SMALLEST", 1)
 
 
 def in_torch():
-    return mock.patch.object(_loops, "SMALLEST", math.inf)
+    return mock.patch.object(_backends, "SMALLEST", math.inf)
 
 
 @contextlib.contextmanager

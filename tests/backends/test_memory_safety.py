@@ -1,0 +1,76 @@
+"""What reaches machine code is checked, and its vectors are reused only when nobody holds them."""
+
+import pytest
+import torch
+from switches import in_loops
+
+import torchmm as mm
+from torchmm._backends.cpu import memory
+from torchmm._backends.cpu.pool import Pool
+
+
+def freed():
+    tensor = torch.ones(6)
+    tensor.untyped_storage().resize_(0)
+    return tensor
+
+
+UNFIT = {
+    "short": lambda: torch.ones(5),
+    "long": lambda: torch.ones(7),
+    "another dtype": lambda: torch.ones(6, dtype=torch.float16),
+    "meta": lambda: torch.ones(6, device="meta"),
+    "sparse": lambda: torch.ones(6).to_sparse(),
+    "freed": freed,
+}
+COPIED = {
+    "strided": lambda: torch.arange(12.0)[::2],
+    "expanded": lambda: torch.ones(1).expand(6),
+    "lazily negated": lambda: torch._neg_view(torch.arange(6.0)),
+    "zeros with no memory": lambda: torch._efficientzerotensor(6),
+}
+
+
+@pytest.mark.parametrize("name", UNFIT)
+def test_the_gate_refuses(name):
+    with pytest.raises(memory.Unfit):
+        memory.address(UNFIT[name](), torch.float32, 6, [])
+
+
+@pytest.mark.parametrize("name", COPIED)
+def test_the_gate_copies_what_is_only_read(name):
+    tensor, held = COPIED[name](), []
+    assert memory.address(tensor, torch.float32, 6, held) == held[0].data_ptr()
+    assert held[0].is_contiguous() and not held[0].is_neg() and torch.equal(held[0], tensor + torch.zeros(6))
+    with pytest.raises(memory.Unfit):
+        memory.address(tensor, torch.float32, 6)
+
+
+@pytest.mark.parametrize("keep", [lambda v: v, lambda v: v[1:], torch.Tensor.detach, torch.Tensor.numpy])
+def test_a_vector_is_lent_again_only_once_it_is_let_go(keep):
+    pool = Pool((8,), torch.float32)
+    kept, first = keep(pool.vector().fill_(1)), min(pool.addresses.values())
+    assert pool.vector().fill_(2).data_ptr() != first and kept[0] == 1
+    del kept
+    assert pool.vector().data_ptr() == first
+
+
+def test_a_long_solve_allocates_no_more_vectors_than_a_short_one(monkeypatch):
+    made, allocated = [], Pool._allocated
+    monkeypatch.setattr(Pool, "_allocated", lambda pool: made.append(pool.shape) or allocated(pool))
+    blur = mm.Convolution(mm.psf.gaussian(2.0), (41, 43))
+    counts = torch.poisson(blur(100 * torch.rand(41, 43, generator=torch.Generator().manual_seed(0)) ** 9) + 1)
+    terms = [mm.Poisson(counts, blur, 1.0), mm.TotalVariation(1e-3, 0.1)]
+    optimizer = mm.MM([torch.ones(41, 43, dtype=torch.float64)], terms, bounds=(0, None), max_iter=20)
+    with in_loops():
+        optimizer.step()
+        early = len(made)
+        for _ in range(4):
+            optimizer.step()
+    assert optimizer.status.iteration == 100 and 0 < early <= len(made) <= early + 2
+
+
+def test_what_an_operator_returns_is_checked():
+    short = mm.LinearMap(lambda x: x, (20,), lambda y: y if y.eq(1).all() else y[:-1])
+    with in_loops(), pytest.raises(ValueError, match="shape"):
+        mm.minimize(torch.ones(20), [mm.Poisson(torch.arange(20.0), short, 1.0)], bounds=(0, None))
