@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import torchmm as mm
 from bench import closures, size
+from bench.launches import launches_in_an_iteration
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
 from bench.searches import searches
@@ -192,6 +193,8 @@ def main() -> None:
         against_peers(cases, arguments.plot)
     if "cost" in sections:
         costs(cases, building)
+        eager, fused = map(launches_in_an_iteration, (False, True))
+        print(f"launches in an iteration of the torch back end: {eager:.0f}, and {fused:.0f} with compile=True\n")
     if "searches" in sections:
         line_searches(cases)
     if "closures" in sections:

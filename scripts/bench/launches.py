@@ -49,13 +49,12 @@ def launches_in_an_iteration(fused: bool) -> float:
     counts = torch.poisson(blur(100 * torch.rand(SHAPE, generator=generator) ** 4) + 1, generator)
     terms = [mm.Poisson(counts, blur, 1.0), mm.TotalVariation(0.01, 0.1)]
     optimizer, launches = mm.MM([torch.ones(SHAPE)], terms, bounds=(0, None), compile=fused), Launches()
-    compiled = tensors._compiled.__wrapped__
-    with mock.patch.object(tensors, "_compiled", functools.cache(lambda *key: launches.fused(compiled(*key)))):
-        with launches:
-            for _ in range(WARM_UP):
-                optimizer.step()
-            launches.count = 0
-            for _ in range(STEPS):
-                optimizer.step()
+    compiled = functools.cache(lambda *key, original=tensors._compiled.__wrapped__: launches.fused(original(*key)))
+    with mock.patch.object(tensors, "_compiled", compiled), launches:
+        for _ in range(WARM_UP):
+            optimizer.step()
+        launches.count = 0
+        for _ in range(STEPS):
+            optimizer.step()
     assert optimizer.status.iteration == WARM_UP + STEPS
     return launches.count / STEPS

@@ -108,6 +108,19 @@ def scaling(side: int) -> tuple[float, float, float]:
     return seconds_per_call(optimizer.step, x.device, 6, 3), _pair(blur, x, 10), _peak() - before
 
 
+def deep_stack() -> tuple[float, float, float]:
+    """For a 40×256×256 stack: seconds for an iteration and for a pair, and the images of memory gained in 50 steps."""
+    shape, generator = (40, 256, 256), torch.Generator().manual_seed(0)
+    blur, x = mm.Convolution(mm.psf.gaussian((2.5, 1.6, 1.6)), shape), torch.ones(shape)
+    counts = torch.poisson(blur(4000 * torch.rand(shape, generator=generator) ** 200).clamp(min=0) + 5, generator)
+    optimizer = mm.MM([x], [mm.Poisson(counts, blur, 5.0), mm.TotalVariation(0.002, 1.0)], bounds=(0, None))
+    for _ in range(10):
+        optimizer.step()
+    before = psutil.Process().memory_info().rss
+    seconds = seconds_per_call(optimizer.step, x.device, 10, 5)
+    return seconds, _pair(blur, x, 10), (psutil.Process().memory_info().rss - before) / x.nbytes
+
+
 def growth_over_steps(steps: int = 10000) -> float:
     """Resident bytes gained between the 500th step and the last, on a problem that keeps changing."""
     blur, x = mm.Convolution(mm.psf.gaussian(2.0), (96, 96)), torch.ones(96, 96)
@@ -126,6 +139,7 @@ def growth_over_steps(steps: int = 10000) -> float:
 def report(device: torch.device) -> str:
     pair, peak = _apart(large_slice)
     small, large = _apart(scaling, 512), _apart(scaling, 1620)
+    iteration, blurring, gained = _apart(deep_stack)
     ratios = [f"{after / before:.1f}" for before, after in zip(small, large, strict=True)]
     rows = [
         ["building `Radon` at 512², 360 views", f"{_apart(build_seconds, device, mm.Radon):.1f} s"],
@@ -136,6 +150,8 @@ def report(device: torch.device) -> str:
             for name, seconds in other_projectors().items()
         ),
         ["1024², 720 views: peak memory of the whole process", f"{peak / GIB:.2f} GiB"],
+        ["deblurring 40×256×256: an iteration", f"{1000 * iteration:.0f} ms, {iteration / blurring:.2f} pairs"],
+        ["the same: memory gained over 50 iterations", f"{gained:.1f} images"],
         ["deblurring 256³: peak memory", f"{_apart(large_stack):.1f} padded images"],
         ["512² to 1620² (10× the pixels): iteration, pair, memory", "×, ".join(ratios) + "×"],
         ["memory gained over 10,000 steps", f"{_apart(growth_over_steps) / 2**20:.1f} MiB"],

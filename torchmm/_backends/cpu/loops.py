@@ -8,7 +8,7 @@ import functools
 import pickle
 import struct
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -57,7 +57,7 @@ class Launch:
     ) -> None:
         self._given, self._held = given, list[Tensor]()
         words = [word for one in given for word in (_words(one, self._held) if isinstance(one, Array) else [one])]
-        kinds: tuple[Hashable, ...] = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
+        kinds: tuple[Any, ...] = tuple(one.dtype if isinstance(one, Array) else type(one) for one in given)
         code, packer = _prepared(loop, kinds, tuple(constants.items()))
         assert code.address is not None
         self._job = team.Job(code.address, packer.size, 1, items, span, work)
