@@ -143,7 +143,9 @@ def solve_and_check(seed, dtype):
     return result
 
 
-@pytest.mark.parametrize("first", range(0, 1000, PER_TEST))
+@pytest.mark.parametrize(
+    "first", [pytest.param(first, marks=[pytest.mark.slow] * (first >= 200)) for first in range(0, 1000, PER_TEST)]
+)
 def test_random_problems(first, dtype, device):
     results = [solve_and_check(seed, dtype) for seed in range(first, first + PER_TEST)]
     assert sum(result.converged for result in results) >= 0.75 * PER_TEST

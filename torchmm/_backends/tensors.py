@@ -28,6 +28,7 @@ class Backend:
         self._due: list[tuple[Sequence[Tensor], list[Scalar]]] = []
         # Totals are written side by side, so that reading them takes no launch to gather them.
         self._table, self._filled = like.new_empty(TABLE), 0
+        self._cell = functools.cache(self._table.__getitem__)
 
     def run(self, shape: Size, formula: Formula, *operands: object) -> Any:
         """The formula's outputs and then, if it has totals, a `Later` list of them; a lone result comes bare.
@@ -66,9 +67,16 @@ class Backend:
         return then(self.read((_bits(first) != _bits(second)).any()), bool)
 
     def _results(self, shape: Size, program: Program, vectors: list[Tensor | Rows], numbers: list[Scalar]) -> list[Any]:
-        tensors = [one.matrix[..., : one.used, :] if isinstance(one, Rows) else one for one in vectors]
-        rows = {index: one for index, one in enumerate(vectors) if isinstance(one, Rows)}
-        weights = {index: as_tensor(one.weights, self.like) for index, one in rows.items() if one.weights is not None}
+        tensors, weights, plain, fuse = [], {}, not (self.batch or self.fuse), self.fuse
+        for index, one in enumerate(vectors):
+            if isinstance(one, Rows):
+                tensors.append(one.matrix.narrow(-2, 0, one.used))
+                fuse = fuse and one.matrix.shape[-2] <= FEW_ROWS
+                if one.weights is not None:
+                    weights[index] = as_tensor(one.weights, self.like)
+            else:
+                tensors.append(one)
+                plain = plain and one.ndim == 1
         given: Tensor | list[float]
         if self.batch or self.fuse:
             table = np.empty((len(numbers), *self.batch, 1))
@@ -77,15 +85,8 @@ class Backend:
             given = as_tensor(table, self.like)
         else:
             given = np.array(numbers, dtype=f"f{self.like.itemsize}").tolist()
-        plain = isinstance(given, list) and all(isinstance(one, Rows) or one.ndim == 1 for one in vectors)
-        arguments = (
-            tensors,
-            weights,
-            given,
-            tuple(shape),
-            self._slots(program) if plain else [None] * len(program.totals),
-        )
-        fuse = self.fuse and all(one.matrix.shape[-2] <= FEW_ROWS for one in rows.values())
+        slots = self._slots(program) if plain else [None] * len(program.totals)
+        arguments = tensors, weights, given, tuple(shape), slots
         outputs, totals = (self._fused if fuse else self._eager)(program, arguments)
         for index, output in enumerate(outputs):
             if not isinstance(output, Tensor) or output.shape[-1] != shape.numel():  # the same in every entry
@@ -97,8 +98,10 @@ class Backend:
         for total in program.totals:
             start = self._filled
             self._filled += total.operands[0].operands[1] if total.operation == "dots" else 1
-            place = slice(start, self._filled) if total.operation == "dots" else start
-            slots.append(self._table[place] if self._filled <= TABLE else None)
+            if self._filled > TABLE:
+                slots.append(None)
+            else:
+                slots.append(self._table[start : self._filled] if total.operation == "dots" else self._cell(start))
         return slots
 
     def _eager(self, program: Program, arguments: tuple[object, ...]) -> tuple[list[Tensor], list[Tensor]]:
@@ -125,7 +128,8 @@ class Backend:
             gathered = torch.cat([tensor.reshape(-1) for tensor in every]) if every[1:] else every[0].reshape(-1)
         numbers, start = np.array(gathered.tolist(), dtype=np.float64), iter(starts)
         for tensors, values in due:
-            values += [numbers[next(start) :][: tensor.numel()].reshape(tensor.shape)[()] for tensor in tensors]
+            for tensor, at in zip(tensors, start, strict=False):
+                values.append(numbers[at : at + tensor.numel()].reshape(tensor.shape) if tensor.ndim else numbers[at])
 
 
 def _bits(tensor: Tensor) -> Tensor:
