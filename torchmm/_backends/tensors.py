@@ -1,6 +1,7 @@
 """The torch back end, which serves every device. Its methods are the whole interface of a back end."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from .tracing import Formula, Program, kinds_of, trace
 from .vocabulary import Rows
 
 FEW_ROWS = 8  # more are left to the matrix product, which gains nothing from being compiled
+TABLE = 256
 _WHOLE_NUMBERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -24,6 +26,9 @@ class Backend:
     def __init__(self, like: Tensor, batch: Size, fuse: bool = False) -> None:
         self.like, self.batch, self.fuse = like, batch, fuse
         self._due: list[tuple[Sequence[Tensor], list[Scalar]]] = []
+        # Totals are written side by side, so that reading them takes no launch to gather them.
+        self._table, self._filled = like.new_empty(TABLE), 0
+        self._cell = functools.cache(self._table.__getitem__)
 
     def run(self, shape: Size, formula: Formula, *operands: object) -> Any:
         """The formula's outputs and then, if it has totals, a `Later` list of them; a lone result comes bare.
@@ -62,9 +67,16 @@ class Backend:
         return then(self.read((_bits(first) != _bits(second)).any()), bool)
 
     def _results(self, shape: Size, program: Program, vectors: list[Tensor | Rows], numbers: list[Scalar]) -> list[Any]:
-        tensors = [one.matrix[..., : one.used, :] if isinstance(one, Rows) else one for one in vectors]
-        rows = {index: one for index, one in enumerate(vectors) if isinstance(one, Rows)}
-        weights = {index: as_tensor(one.weights, self.like) for index, one in rows.items() if one.weights is not None}
+        tensors, weights, plain, fuse = [], {}, not (self.batch or self.fuse), self.fuse
+        for index, one in enumerate(vectors):
+            if isinstance(one, Rows):
+                tensors.append(one.matrix.narrow(-2, 0, one.used))
+                fuse = fuse and one.matrix.shape[-2] <= FEW_ROWS
+                if one.weights is not None:
+                    weights[index] = as_tensor(one.weights, self.like)
+            else:
+                tensors.append(one)
+                plain = plain and one.ndim == 1
         given: Tensor | list[float]
         if self.batch or self.fuse:
             table = np.empty((len(numbers), *self.batch, 1))
@@ -73,13 +85,24 @@ class Backend:
             given = as_tensor(table, self.like)
         else:
             given = np.array(numbers, dtype=f"f{self.like.itemsize}").tolist()
-        arguments = tensors, weights, given, tuple(shape)
-        fuse = self.fuse and all(one.matrix.shape[-2] <= FEW_ROWS for one in rows.values())
+        slots = self._slots(program) if plain else [None] * len(program.totals)
+        arguments = tensors, weights, given, tuple(shape), slots
         outputs, totals = (self._fused if fuse else self._eager)(program, arguments)
         for index, output in enumerate(outputs):
             if not isinstance(output, Tensor) or output.shape[-1] != shape.numel():  # the same in every entry
                 outputs[index] = self.like.new_zeros(*self.batch, shape.numel()) + output
         return [*outputs, then(self.read(*totals), functools.partial(_finished, program))] if totals else outputs
+
+    def _slots(self, program: Program) -> list[Tensor | None]:
+        slots: list[Tensor | None] = []
+        for total in program.totals:
+            start = self._filled
+            self._filled += total.operands[0].operands[1] if total.operation == "dots" else 1
+            if self._filled > TABLE:
+                slots.append(None)
+            else:
+                slots.append(self._table[start : self._filled] if total.operation == "dots" else self._cell(start))
+        return slots
 
     def _eager(self, program: Program, arguments: tuple[object, ...]) -> tuple[list[Tensor], list[Tensor]]:
         return _function(program, isinstance(arguments[2], Tensor))(*arguments)
@@ -95,13 +118,18 @@ class Backend:
             return results
 
     def _fetch(self) -> None:
-        due, self._due = self._due, []
-        flat = [tensor.reshape(-1) for tensors, _ in due for tensor in tensors]
-        numbers, start = np.array((flat[0] if len(flat) == 1 else torch.cat(flat)).tolist(), dtype=np.float64), 0
+        due, self._due, self._filled = self._due, [], 0
+        every = [tensor for tensors, _ in due for tensor in tensors]
+        if all(tensor._base is self._table for tensor in every):
+            starts = [int(tensor.storage_offset()) for tensor in every]
+            gathered = self._table[: starts[-1] + every[-1].numel()]
+        else:
+            starts = list(itertools.accumulate((tensor.numel() for tensor in every), initial=0))
+            gathered = torch.cat([tensor.reshape(-1) for tensor in every]) if every[1:] else every[0].reshape(-1)
+        numbers, start = np.array(gathered.tolist(), dtype=np.float64), iter(starts)
         for tensors, values in due:
-            for tensor in tensors:
-                values.append(numbers[start : start + tensor.numel()].reshape(tensor.shape)[()])
-                start += tensor.numel()
+            for tensor, at in zip(tensors, start, strict=False):
+                values.append(numbers[at : at + tensor.numel()].reshape(tensor.shape) if tensor.ndim else numbers[at])
 
 
 def _bits(tensor: Tensor) -> Tensor:
