@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmm.cli import console
+from torchmm.cli import console, record
 from torchmm.cli.job import Ending, Job, exit_status, save_figure, short_name
 from torchmm.cli.ranks import join_ranks
 from torchmm.cli.scan import Scan
@@ -29,7 +29,10 @@ def run(flags: Namespace) -> int:
         job.notes.append(f"reconstructing {describe(scan.stored.values.shape)} values as {scan.mode} data{shared}")
 
         from torchmm.imaging import reconstruct
+        from torchmm.imaging.tomography._axis import MIDDLE_IF_IT_FITS
 
+        if scan.arguments["center"] is None and flags.calibrate != "none":
+            scan.arguments["center"] = MIDDLE_IF_IT_FITS
         share, result = ranks.share(scan.slices), None
         with console.stop_requests() as stop:
             ranks.spread(stop)
@@ -66,4 +69,9 @@ def _report(flags: Namespace, scan: Scan, result: Any) -> Any:
         title += f", slice {range(scan.shape[1])[flags.slices or slice(None)][middle]}"
     data = data if mask is None else np.where(mask, data, np.nan)
     residual = Panel("input - model", data - prediction, signed=True, sinogram=True)
-    return figure(title, [Panel("input", data, sinogram=True), Panel("result", image), residual], result.history)
+    return figure(
+        title,
+        [Panel("input", data, sinogram=True), Panel("result", image), residual],
+        result.history,
+        caption=record.caption(result),
+    )

@@ -33,11 +33,12 @@ class Fit:
     misfit: float
     structure: float
     count: int  # of the values behind them
+    excess: float = math.nan  # the misfit beyond the problem's leeway, which `structure` leaves out too
 
     @property
     def is_poor(self) -> bool:
         chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
-        return self.misfit > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE
+        return self.excess > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE
 
     @classmethod
     def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
@@ -45,8 +46,11 @@ class Fit:
         count = sum(fit.count for fit in fits)
         if not count:
             return cls(math.nan, math.nan, 0)
-        misfit = math.sqrt(sum(fit.count * fit.misfit**2 for fit in fits if fit.count) / count)
-        return cls(misfit, math.sqrt(sum(fit.count * fit.structure**2 for fit in fits if fit.count) / count), count)
+        misfit, structure, excess = (
+            math.sqrt(sum(fit.count * getattr(fit, name) ** 2 for fit in fits if fit.count) / count)
+            for name in ("misfit", "structure", "excess")
+        )
+        return cls(misfit, structure, count, excess)
 
     def complaint(self, cause: str) -> str:
         """A warning that gives the evidence, and then the likely `cause`."""
@@ -72,13 +76,16 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
     count = int(seen.sum())
     if not count:
         return Fit(math.nan, math.nan, 0)
-    structure = 0.0
+    misfit, structure = float(residual.norm()) / math.sqrt(count), 0.0
+    if problem.leeway is not None:
+        leeway = on_host(problem.leeway(problem, x)) / noise.variance(problem.predict(x)).sqrt()
+        residual = residual.sign() * (residual.abs() - leeway.nan_to_num_(0, 0, 0)).clamp_(min=0)
     for block in _block_shapes(residual.shape, problem.batch_dims):
         sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
             chance = 1 + 3 / math.sqrt(2 * blocks)
             structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
-    return Fit(float(residual.norm()) / math.sqrt(count), structure, count)
+    return Fit(misfit, structure, count, float(residual.norm()) / math.sqrt(count))
 
 
 def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:

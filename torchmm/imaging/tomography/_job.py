@@ -17,7 +17,7 @@ from .._pilot import Pilot
 from .._problem import Problem, line_integrals, split_into, typical
 from .._request import Request
 from ._axis import Axis
-from ._diagnosis import likely_cause
+from ._diagnosis import likely_cause, model_error
 from ._fbp import fill_gaps, filtered_backprojection
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
@@ -148,8 +148,9 @@ class Tomography:
         if scan.factors is not None:
             operator = Diagonal(scan.factors[0] if is_stack else scan.factors) @ operator
         guess, place = partial(self._guess, rays.projector), place if is_stack else 0
+        leeway = partial(model_error, rays.projector, self.scanner)
         model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
-        return Problem(*model, self._window, place, scan.blank, scan.factors)
+        return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway)
 
     def _guess(self, projector: Operator, problem: Problem) -> Tensor:
         lines = line_integrals(problem.data, problem.background, problem.blank)
