@@ -17,6 +17,8 @@ from .calibration._stripes import column_scatter
 
 _SEAM = 4.0  # degrees over which a view changes about linearly
 _BLUR = 1.5  # bins
+_UNEVEN = 1e-3  # of the detector: how far a beam's unseen shape moves the centre of mass
+_GOOD_MATCH = 0.1
 _FINEST = 0.05  # bins; sampling allows no better
 
 
@@ -52,20 +54,23 @@ def _parallel_center(lines: np.ndarray, angles: np.ndarray, whole: bool) -> Esti
     if not np.ptp(lines):
         return None
     lines, widest_gap = lines / np.abs(lines).max(), direction_gaps(angles).max()
-    moments, mirror = _by_moments(lines, angles), _by_mirroring(lines, angles, full_turn=widest_gap < 90)
+    bins, full_turn = lines.shape[-1], widest_gap < 90
+    moments = _by_moments(lines, angles)
+    # In noise, some far-off stretch of the views may match by chance.
+    near = None if moments is None or not whole else Estimate(moments.value, max(bins / 20, 2 * moments.error))
+    mirror = _by_mirroring(lines, angles, full_turn, near)
     if moments is not None and (not whole or _mass_varies(lines, angles)):
         # What leaves the detector, or is absorbed in emission, bends the sinusoid.
-        doubt = mirror.error if whole and mirror is not None else lines.shape[-1] / 10
+        doubt = mirror.error if whole and mirror is not None else bins / 10
         moments = Estimate(moments.value, max(moments.error, doubt))
     if moments is None or mirror is None:
         return mirror if moments is None else moments
     if not whole or widest_gap <= 2 * _SEAM:
-        return mirror
+        return mirror if full_turn else Estimate(mirror.value, 2 * mirror.error)  # nothing confirms it
     # Mirroring has few views, and so more noise. The centre of mass has all, but any error in the flat pulls at it.
-    apart = moments.value - mirror.value
-    variance = max(moments.error**2, apart**2 / 4 - mirror.error**2)
-    share = mirror.error**2 / (mirror.error**2 + variance)
-    return Estimate(mirror.value + share * apart, math.sqrt(share * variance))
+    apart, both = moments.value - mirror.value, math.hypot(moments.error, mirror.error)
+    error = moments.error * mirror.error / both * max(1, abs(apart) / both)
+    return Estimate(mirror.value + apart * (mirror.error / both) ** 2, error)
 
 
 def _mass_varies(lines: np.ndarray, angles: np.ndarray) -> bool:
@@ -91,10 +96,10 @@ def _by_moments(lines: np.ndarray, angles: np.ndarray) -> Estimate | None:
     noise = (views @ bins - masses * (design @ fit)).std() * np.linalg.norm(solver[0])
     # Stripes pull at it directly, and as much again through the beam's tilt, which they blur.
     stripes = 2 * column_scatter(views, broad=True) * np.linalg.norm(bins - fit[0]) / masses.mean()
-    return Estimate(float(fit[0]), math.hypot(noise, stripes, _FINEST))
+    return Estimate(float(fit[0]), math.hypot(noise, stripes, _FINEST, _UNEVEN * len(bins)))
 
 
-def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool) -> Estimate | None:
+def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool, near: Estimate | None) -> Estimate | None:
     gaps = direction_gaps(angles)
     step = float(np.median(gaps))
     if full_turn:
@@ -106,8 +111,29 @@ def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool) -> Est
         targets = first + (np.linspace(0, twice, 16) if twice > 0 else np.array([twice / 2]))
     else:
         return None
-    one, other = (gaussian_filter1d(_views_at(lines, angles, targets + turn, step), _BLUR) for turn in (0, 180))
-    one, other = one.reshape(-1, one.shape[-1]), other.reshape(-1, one.shape[-1])
+    pair = [_views_at(lines, angles, targets + turn, step).reshape(-1, lines.shape[-1]) for turn in (0, 180)]
+    pairs = len(lines) * (1 + np.ptp(targets) / (2 * max(step, _SEAM)))  # that have noise of their own
+    blur, least = _BLUR, max(4, lines.shape[-1] / (16 if full_turn else 4))
+    while (match := _match(*pair, blur, least, near)) is None or match.score > _GOOD_MATCH:
+        if 3 * blur > lines.shape[-1] / 16:
+            break
+        blur *= 3
+    if match is None:
+        return None
+    # Views that hardly match say little, however sharp the best match is; nor does a seam that must be bridged.
+    doubt = match.score**2 * lines.shape[-1] / 2 + _FINEST * (1 + max(gaps.max() - 180, 0) / 2)
+    return Estimate(match.center, math.hypot(match.error / math.sqrt(pairs), doubt))
+
+
+class _Match(NamedTuple):
+    center: float
+    error: float  # if there were one pair of views
+    score: float  # 0 for mirror images, and 1 for unrelated views
+
+
+def _match(one: np.ndarray, other: np.ndarray, blur: float, least: float, near: Estimate | None) -> _Match | None:
+    """The bin about which the rows of `one` best mirror those of `other`, with `least` bins or more in common."""
+    one, other = gaussian_filter1d(one, blur), gaussian_filter1d(other, blur)
 
     def over_overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Σ a[s] b[t − s] for each t, which is twice a candidate centre."""
@@ -125,7 +151,9 @@ def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool) -> Est
     if not contrast.max() > 0:
         return None
     score = (mismatch + 1e-6 * contrast.max()) / (contrast + 1e-6 * contrast.max())
-    allowed = overlap >= max(4, one.shape[1] / (16 if full_turn else 4))
+    allowed = overlap >= least
+    if near is not None:
+        allowed &= np.abs(np.arange(len(score)) / 2 - near.value) < 3 * near.error
     best = int(np.where(allowed, score, np.inf).argmin())
     if not (0 < best < len(score) - 1 and allowed[best - 1] and allowed[best + 1]):
         return None
@@ -134,11 +162,8 @@ def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool) -> Est
         return None
     bend = (below - 2 * at + above) / 2
     shift = (below - above) / (4 * bend)
-    independent = overlap[best] / (3.5 * _BLUR) * len(lines) * (1 + np.ptp(targets) / (2 * max(step, _SEAM)))
-    noise = math.sqrt(max(at - bend * shift**2, 0) / (bend * independent)) / 2
-    # Views that hardly match say little, however sharp the best match is; nor does a seam that must be bridged.
-    doubt = at**2 * one.shape[1] / 10 + _FINEST * (1 + max(gaps.max() - 180, 0) / 2)
-    return Estimate(float(best + shift) / 2, math.hypot(noise, doubt))
+    independent = overlap[best] / (3.5 * blur)
+    return _Match(float(best + shift) / 2, math.sqrt(max(at - bend * shift**2, 0) / (bend * independent)) / 2, at)
 
 
 def _views_at(lines: np.ndarray, angles: np.ndarray, targets: np.ndarray, step: float) -> np.ndarray:

@@ -85,4 +85,6 @@ class Survey:
 
     def _lines(self, index: int) -> np.ndarray:
         readings = self.inspect(index)[0]
-        return readings.lines - rough_stripes(readings) if self.calibrates and is_judged(readings) else readings.lines
+        if not self.calibrates or not is_judged(readings):
+            return readings.lines
+        return readings.lines - rough_stripes(readings)

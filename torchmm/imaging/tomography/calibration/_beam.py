@@ -58,7 +58,8 @@ def find_beam(readings: Readings, scanner: Scanner) -> Beam:
 
 def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
     """The bins at each end of the detector that the object never shades. `tolerant` lets them slope as vignetting does."""
-    blocks = median_filter(view_blocks(readings.lines, _BLOCKS), (1, 3), mode="mirror")
+    raw = view_blocks(readings.lines, _BLOCKS)
+    blocks = median_filter(raw, (1, 3), mode="mirror")  # a lone stripe does not end the air
     bins, rim = blocks.shape[1], max(1, blocks.shape[1] // 64)
     scatter = column_scatter(readings.lines)
     noise = np.median(readings.variance[:, np.r_[:rim, -rim:0]]) * len(blocks) / len(readings.lines)
@@ -69,14 +70,16 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
     def run(excess: np.ndarray, order: np.ndarray) -> np.ndarray | None:
         shaded = (np.abs(excess[:, order]) > allowed).any(0)
         length = int(shaded.argmax()) if shaded.any() else bins // 2
-        # An object that overhangs would have risen by more than is allowed within this length.
-        if length < 2 or (shaded.any() and length * contrast < allowed * bins / 2):
+        if length < 2 or (length == 2 and np.abs(raw[:, order[0]] - raw[:, order[1]]).max() > allowed):
             return None
-        outer = order[: max(2, length // 2)]  # the rest may hold the object's faint fringe
-        slope = np.polyfit(np.arange(length), excess[:, order[:length]].mean(0), 1)[0]
-        error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / length**3)
-        depth = blocks[:, outer].mean()
-        is_matter = slope > _SURE * error and 0 < depth < 2 * slope * bins and length < bins // 16
+        # An object that overhangs would have risen by more than is allowed within this length.
+        if shaded.any() and length * contrast < allowed * bins / 2:
+            return None
+        outer, most = order[: max(2, length // 2)], order[: max(4, 3 * length // 4)]  # the rest may be faintly shaded
+        depth, slope = blocks[:, outer].mean(), np.polyfit(np.arange(len(most)), raw[:, most].mean(0), 1)[0]
+        slope -= (blocks - excess)[:, order[:2]].mean(0) @ [-1, 1]  # the beam's tilt
+        error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
+        is_matter = slope > _SURE / 2 * error and slope < depth < slope * bins / 2  # a tail, not an edge
         is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, outer])
         return None if is_matter and not tolerant else outer
 

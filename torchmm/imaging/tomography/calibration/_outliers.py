@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import find_objects, label, maximum_filter1d, median_filter, uniform_filter1d
 
-from ._readings import Readings
+from ._readings import Readings, view_blocks
 
 _SURE = 6.0  # standard deviations
 _NEXT_TO_NOTHING = 0.03  # of the usual signal
+_ROUNDING = 1e-12
 _MUCH = 3.0  # a ratio that sampling alone does not cause
 
 
@@ -40,20 +41,24 @@ def blank_views(readings: Readings) -> np.ndarray:
 def deaf_columns(readings: Readings) -> DeafColumns:
     """Dead and stuck columns: far from their neighbours, and not following them as the object turns."""
     stride = 1 + len(readings.known) // 128
-    ratio, known = readings.ratio[::stride], readings.known[::stride]
-    width = 2 * max(4, ratio.shape[1] // 64) + 1
-    around = along_bins(ratio, width)
-    # Few counts have a median of zero, so levels are compared after averaging.
+    ratio, response, background = (a[::stride] for a in (readings.ratio, readings.response, readings.background))
+    width, is_transmission = 2 * max(4, ratio.shape[1] // 64) + 1, readings.mode == "transmission"
     own = ratio.mean(0)
-    level = median_filter(own, width, mode="mirror")
-    noise = readings.noise(level * readings.response[::stride] + readings.background[::stride])
-    apart = np.abs(own - level) > _SURE * np.sqrt((noise / readings.response[::stride] ** 2).mean(0) / len(ratio))
-    varies = around.std(0)
-    stuck = np.minimum(ratio.std(0), _spread_of_raw(readings, stride)) * _MUCH < varies
-    # Without noise, the object's outline would pass for a stuck column.
-    stuck &= np.abs(own - level) > np.abs(level - np.roll(level, 1)) + np.abs(level - np.roll(level, -1))
+    level = median_filter(own, width, mode="mirror" if is_transmission else "constant")  # beyond the ends is nothing
+    noise = (readings.noise(level * response + background) / response**2).mean(0) / len(ratio)
+    apart = np.abs(own - level) > _SURE * np.sqrt(noise)
+
+    raw = readings.signal[::stride] + background
+    is_constant = (np.abs(np.diff(raw, axis=0)) <= _ROUNDING * np.abs(raw[1:])).mean(0) > 0.9
+    stuck = is_constant & ~median_filter(is_constant, width, mode="mirror")
     dead = (readings.mode != "linear") & (np.abs(own) < _NEXT_TO_NOTHING * level)
-    flags = apart & (stuck | dead) & known.any(0)
+    # A hot column has noise of its own. A tube's wall does not follow its neighbours either, but is never so bright.
+    if readings.mode == "linear":
+        is_bright = own < min(0, level.min(), max(own[0], own[-1])) - _SURE * np.sqrt(noise)
+    else:
+        is_bright = own > (1.1 if is_transmission else _MUCH) * max(level.max(), min(own[0], own[-1]))
+    hot = is_bright & (_MUCH * _slow_spread(ratio) < _slow_spread(along_bins(ratio, width)))
+    flags = apart & (stuck | dead | hot) & readings.known.any(0)
     if readings.mode == "linear":
         return DeafColumns(flags, (own - level) * flags)
     with np.errstate(divide="ignore"):
@@ -61,10 +66,8 @@ def deaf_columns(readings: Readings) -> DeafColumns:
     return DeafColumns(flags, logarithms if readings.mode == "emission" else -logarithms)
 
 
-def _spread_of_raw(readings: Readings, stride: int) -> np.ndarray:
-    """A stuck column holds its raw value even where the flat changes from view to view."""
-    raw = (readings.signal + readings.background)[::stride]
-    return raw.std(0) / readings.response[::stride].mean(0)
+def _slow_spread(values: np.ndarray) -> np.ndarray:
+    return view_blocks(values, 8).std(0)
 
 
 def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
@@ -74,6 +77,7 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     heights -= np.median(heights, axis=0)  # a stripe
     between = (ratio - heights / 2) * readings.response + readings.background
     candidates = (np.abs(heights) * readings.response > _SURE * np.sqrt(readings.noise(between))) & readings.known
+    candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
     if not candidates.any():
         return candidates
 
@@ -82,6 +86,7 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     jumps, changes = ratio - (before + after) / 2, after - before
     changes[[0, -1]] = changes[[1, -2]]
     jumps, changes = (values - np.median(values, axis=1, keepdims=True) for values in (jumps, changes))  # the beam
+    candidates &= jumps * np.sign(heights) > np.abs(heights) / _MUCH
     # A plate or a crack seen edge on is a spike in one view, but the next has the same matter, spread out.
     gained = uniform_filter1d(jumps, reach, mode="nearest") * reach * np.sign(heights)
     impossible = (ratio > 1) & (heights > 0) & (readings.mode == "transmission")

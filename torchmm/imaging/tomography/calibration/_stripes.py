@@ -87,7 +87,10 @@ def rough_stripes(readings: Readings) -> np.ndarray:
     heights = blocks - median_filter(blocks, (1, 7), mode="mirror")
     height = np.median(heights, axis=0)
     noise = readings.variance.mean(0) / len(readings.lines) + column_scatter(readings.lines) ** 2
-    return np.where(np.abs(height) > np.maximum(2 * heights.std(0), 4 * np.sqrt(noise)), height, 0)
+    height = np.where(np.abs(height) > np.maximum(2 * heights.std(0), 4 * np.sqrt(noise)), height, 0)
+    # If they are all that there is to see, they are the object: a fibre on the axis.
+    rest = uniform_filter1d(blocks.mean(0) - height, 3)
+    return height if np.ptp(rest) > max(_SURE * np.sqrt(noise.max()), height.max() / 10) else 0 * height
 
 
 def _common_variance(blocks: np.ndarray, noise: np.ndarray, effect: np.ndarray, seen: np.ndarray, center: float) -> float:
