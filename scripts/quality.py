@@ -2,10 +2,11 @@
 
 import argparse
 
-from studies import scans, settings
+from studies import blur_faults, scans, settings
 
 SECTIONS = {
     **settings.SECTIONS,
+    **blur_faults.SECTIONS,
     **scans.SECTIONS,
 }
 

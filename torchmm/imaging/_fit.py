@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from .choice._noise import Noise
 
 _POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
 _POOR_STRUCTURE = 2.0
+_SLIGHT = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
 _BLOCKS = (4, 16, 64)  # samples along a block's side
 _FEWEST_BLOCKS = 8
 
@@ -33,12 +35,13 @@ class Fit:
     misfit: float
     structure: float
     count: int  # of the values behind them
+    error: float = 1.0  # the residual's size over the data's contrast
     excess: float = math.nan  # the misfit beyond the problem's leeway, which `structure` leaves out too
 
     @property
     def is_poor(self) -> bool:
         chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
-        return self.excess > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE
+        return self.error > _SLIGHT and (self.excess > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE)
 
     @classmethod
     def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
@@ -46,11 +49,10 @@ class Fit:
         count = sum(fit.count for fit in fits)
         if not count:
             return cls(math.nan, math.nan, 0)
-        misfit, structure, excess = (
-            math.sqrt(sum(fit.count * getattr(fit, name) ** 2 for fit in fits if fit.count) / count)
-            for name in ("misfit", "structure", "excess")
-        )
-        return cls(misfit, structure, count, excess)
+        rows = [(fit.misfit, fit.structure, fit.error, fit.excess) for fit in fits if fit.count]
+        weights = [fit.count for fit in fits if fit.count]
+        misfit, structure, error, excess = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
+        return cls(misfit, structure, count, error, excess)
 
     def complaint(self, cause: str) -> str:
         """A warning that gives the evidence, and then the likely `cause`."""
@@ -85,7 +87,9 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
             chance = 1 + 3 / math.sqrt(2 * blocks)
             structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
-    return Fit(misfit, structure, count, float(residual.norm()) / math.sqrt(count))
+    data = on_host(problem.data)[seen > 0]
+    error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
+    return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), float(residual.norm()) / math.sqrt(count))
 
 
 def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:
