@@ -110,16 +110,28 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     )
     add("--angles", metavar="FILE|START:STOP", help="in degrees, STOP excluded (default: the file's own, else 0:180)")
     add("--angle-unit", choices=("degrees", "radians"), help="overrule the unit of the angles")
-    add("--flat", metavar="VALUE|FILE", help="raw frames with the beam on and no object")
+    add("--flat", metavar="VALUE|FILE", help="raw frames with the beam on and no object (default: the air in view)")
     add("--dark", metavar="VALUE|FILE", help="raw frames with the beam off")
+    add("--factors", metavar="VALUE|FILE", help="emission: attenuation and normalisation, which multiply the model")
     add(
         "--center",
         type=_number(float, word="auto"),
         metavar="auto|BIN",
-        help="the bin of the rotation axis (default: auto for Data Exchange, else the middle)",
+        help="the bin of the rotation axis (default: the middle if it fits, else auto; auto for Data Exchange)",
+    )
+    add(
+        "--tilt",
+        type=_number(float, word="auto"),
+        metavar="auto|DEGREES",
+        help="the axis's lean over a stack, towards higher bins in later slices (default: auto)",
     )
     add("--size", type=_number(int, least=1), metavar="PIXELS", help="width of the result (default: the bins)")
-    add("--pixel-size", type=_number(float, above=0), metavar="BINS", help="width of one pixel (default: 1)")
+    add(
+        "--pixel-size",
+        type=_number(float, above=0, word="auto"),
+        metavar="auto|BINS",
+        help="width of one pixel (default: 1); auto keeps a fan's magnification",
+    )
     add("--source-distance", type=_number(float, above=0), metavar="BINS", help="fan beam: source to axis")
     add("--detector-distance", type=_number(float, least=0), metavar="BINS", help="fan beam: axis to detector")
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")

@@ -29,6 +29,9 @@ class Scan:
         center = "auto" if exchange and self.flags.center is None else self.flags.center
         self.arguments: dict[str, Any] = {name: getattr(self.flags, name) for name in GEOMETRY_FLAGS}
         self.arguments.update(sinogram=self.stored.values, angles=self._angles(), mode=self.mode, center=center)
+        self.arguments["tilt"] = tilt = self.flags.tilt
+        if isinstance(tilt, float) and abs(tilt) < 90 and self.flags.slices is not None:  # skipped rows lean too
+            self.arguments["tilt"] = np.degrees(np.arctan(np.tan(np.radians(tilt)) * (self.flags.slices.step or 1)))
         self._add_maps()
 
     def _sinogram(self) -> Stored:
@@ -104,20 +107,20 @@ class Scan:
 
     def _add_maps(self) -> None:
         missing = []
-        for name in ("flat", "dark", "background"):
+        for name in ("flat", "dark", "background", "factors"):
             source = getattr(self.flags, name)
-            if source is None and name != "background" and self.mode == "transmission":
+            if source is None and name in ("flat", "dark") and self.mode == "transmission":
                 source = self._own(name)
             if source is None:
                 continue
             stored = self.job.number_or_file(name, source, 2)
-            if name == "background" and stored.valid is not None:
+            if name in ("background", "factors") and stored.valid is not None:
                 missing.append(self._fit(name, stored.valid))
-            values = stored.filled(0 if name == "background" else np.nan)
+            values = stored.filled(np.nan if name in ("flat", "dark") else 0)
             if stored.values.ndim == 2 and stored.values.shape[1] == 1:  # one value a bin, saved as a column
                 values = values[:, 0] if len(values) == self.shape[-1] else values
             self.arguments[name] = self._fit(name, values) if values.ndim else float(values)
-        if self.mode == "transmission" and "flat" not in self.arguments:
+        if self.mode == "transmission" and "flat" not in self.arguments and self.flags.calibrate == "none":
             raise Refusal(f"{self.flags.input}: transmission needs --flat, the counts without the object")
         self.arguments["mask"] = self.job.mask(self.stored, self._fit, *missing)
 

@@ -29,7 +29,10 @@ def run(flags: Namespace) -> int:
         job.notes.append(f"reconstructing {describe(scan.stored.values.shape)} values as {scan.mode} data{shared}")
 
         from torchmm.imaging import reconstruct
+        from torchmm.imaging.tomography._axis import MIDDLE_IF_IT_FITS
 
+        if scan.arguments["center"] is None and flags.calibrate != "none":
+            scan.arguments["center"] = MIDDLE_IF_IT_FITS
         share, result = ranks.share(scan.slices), None
         with console.stop_requests() as stop:
             ranks.spread(stop)

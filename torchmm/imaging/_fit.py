@@ -36,11 +36,12 @@ class Fit:
     structure: float
     count: int  # of the values behind them
     error: float = 1.0  # the residual's size over the data's contrast
+    excess: float = math.nan  # the misfit beyond the problem's leeway, which `structure` leaves out too
 
     @property
     def is_poor(self) -> bool:
         chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
-        return self.error > _SLIGHT and (self.misfit > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE)
+        return self.error > _SLIGHT and (self.excess > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE)
 
     @classmethod
     def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
@@ -48,10 +49,10 @@ class Fit:
         count = sum(fit.count for fit in fits)
         if not count:
             return cls(math.nan, math.nan, 0)
-        rows = [(fit.misfit, fit.structure, fit.error) for fit in fits if fit.count]
+        rows = [(fit.misfit, fit.structure, fit.error, fit.excess) for fit in fits if fit.count]
         weights = [fit.count for fit in fits if fit.count]
-        misfit, structure, error = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
-        return cls(misfit, structure, count, error)
+        misfit, structure, error, excess = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
+        return cls(misfit, structure, count, error, excess)
 
     def complaint(self, cause: str) -> str:
         """A warning that gives the evidence, and then the likely `cause`."""
@@ -77,7 +78,10 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
     count = int(seen.sum())
     if not count:
         return Fit(math.nan, math.nan, 0)
-    structure = 0.0
+    misfit, structure = float(residual.norm()) / math.sqrt(count), 0.0
+    if problem.leeway is not None:
+        leeway = on_host(problem.leeway(problem, x)) / noise.variance(problem.predict(x)).sqrt()
+        residual = residual.sign() * (residual.abs() - leeway.nan_to_num_(0, 0, 0)).clamp_(min=0)
     for block in _block_shapes(residual.shape, problem.batch_dims):
         sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
@@ -85,7 +89,7 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
             structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
     data = on_host(problem.data)[seen > 0]
     error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
-    return Fit(float(residual.norm()) / math.sqrt(count), structure, count, float(error.nan_to_num(0, 0)))
+    return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), float(residual.norm()) / math.sqrt(count))
 
 
 def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[str]:

@@ -33,6 +33,7 @@ class Problem:
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
+    leeway: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
 
     @cached_property
     def start(self) -> Tensor:

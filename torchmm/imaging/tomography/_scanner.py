@@ -1,7 +1,7 @@
 """A scan's geometry, and how wide a field must be solved for if the data are to be explained."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ class Scanner:
     bins: int
     pixel_size: float
     fan: tuple[float, float] | None
+
+    @property
+    def resolved(self) -> float:
+        """A bin's width, seen at the axis."""
+        return 1.0 if self.fan is None else self.fan[0] / sum(self.fan)
 
     def projector(self, field: int, center: float) -> Operator:
         if self.fan is None:
@@ -90,11 +95,12 @@ def read_scanner(
             positive_number(source, "source_distance"),
             positive_number(detector, "detector_distance", zero_allowed=True),
         )
-    resolved = 1.0 if fan is None else fan[0] / sum(fan)
+    scanner = Scanner(on_host(degrees).numpy(), shape[-1], 1.0, fan)
+    resolved = scanner.resolved
     if pixel_size is None and resolved < _MAGNIFIED:
         notes.append(
             f"The fan magnifies {1 / resolved:.3g} times, but a pixel is one bin wide: "
             f"pass pixel_size='auto', which is {resolved:.4g}, for the detector's full resolution."
         )
     pixel_size = 1 if pixel_size is None else resolved if is_auto(pixel_size) else pixel_size
-    return Scanner(on_host(degrees).numpy(), shape[-1], positive_number(pixel_size, "pixel_size"), fan)
+    return replace(scanner, pixel_size=positive_number(pixel_size, "pixel_size"))
