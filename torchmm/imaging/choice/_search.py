@@ -19,6 +19,9 @@ _STRIDE = math.log(3)
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
+# Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
+# A lower weight must gain this share of what its change to the image would show in data with no blur.
+_TOLL = 1.5e-3
 
 Solver = Callable[[Problem, str, float, Tensor], Tensor]
 
@@ -29,6 +32,7 @@ class _Trial:
     x: Tensor
     misfits: Tensor
     holes: Tensor
+    toll: float = 0.0
 
 
 class _Bottom(NamedTuple):
@@ -103,6 +107,7 @@ class Search:
                 break
             lower = best is trials[0]
             trial = self._attempt(name, best.position + (-_STRIDE if lower else _STRIDE), best.x)
+            trial.toll = best.toll + (self._toll(trial, best) if lower else -self._toll(best, trial))
             trials.insert(0 if lower else len(trials), trial)
             before = on_host(best.x)
             if len(trials) > 2 and (on_host(trial.x) - before).norm() <= (before - before.mean()).norm() / 200:
@@ -113,15 +118,28 @@ class Search:
         x = self.solve(self.holdout.fitted, name, self.priors.weight(name, math.exp(position)), start)
         return _Trial(position, x, *self.holdout.misfits(x))
 
-    def _rows(self, trial: _Trial) -> Tensor:
-        return trial.misfits if self.trusts_noise else trial.holes.sqrt()  # the root keeps a few from deciding
+    def _toll(self, rough: _Trial, smooth: _Trial) -> float:
+        if self.priors.is_tomography:
+            return 0.0
+        fitted = self.holdout.fitted
+        curvature = fitted.operator(torch.ones_like(smooth.x))
+        if fitted.noise == "poisson":
+            mean = fitted.predict(smooth.x).clamp(min=0)
+            curvature = (curvature / (2 * mean + mean.mean() / 50)).nan_to_num_(0, 0, 0)
+        return _TOLL * float((on_host(fitted.operator.T(curvature)) * on_host(rough.x - smooth.x).square()).sum())
+
+    def _score(self, trial: _Trial) -> float:
+        """In the holes, the root keeps a few from deciding."""
+        return float(trial.misfits.sum()) + trial.toll if self.trusts_noise else float(trial.holes.sqrt().sum())
 
     def _best(self, trials: list[_Trial]) -> _Trial:
-        return min(trials, key=lambda trial: float(self._rows(trial).sum()))
+        return min(trials, key=self._score)
 
     def _lowest(self, trials: list[_Trial]) -> _Bottom:
-        bottom = lowest_point([float(self._rows(trial).sum()) for trial in trials])
-        return _Bottom(trials[0].position + bottom.position * _STRIDE, bottom.score)
+        """The best position, and the score there without the toll, which only compares weights of one prior."""
+        index, score = lowest_point([self._score(trial) for trial in trials])
+        toll = float(np.interp(index, range(len(trials)), [trial.toll for trial in trials]))
+        return _Bottom(trials[0].position + index * _STRIDE, score - toll * self.trusts_noise)
 
 
 def lowest_point(scores: Sequence[float]) -> _Bottom:

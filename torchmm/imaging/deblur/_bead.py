@@ -35,7 +35,7 @@ def mend_psf(psf: np.ndarray, signed: bool) -> Mended:
     if has_offset:
         values, centring = _centred(values.clip(0))
         shift = shift + centring
-    return Mended(values, floor * has_offset, tuple(shift.tolist()) * bool(shift.any()), is_noisy)
+    return Mended(values, float(floor * has_offset), tuple(shift.tolist()) * bool(shift.any()), bool(is_noisy))
 
 
 def _floor(psf: np.ndarray) -> tuple[float, float]:
@@ -50,8 +50,8 @@ def _floor(psf: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     level = float(np.median(psf[rim]))
     # Differences along the rim, of high order so that a smooth tail leaves none.
-    steps = np.diff(psf, 4, axis := int(np.argmax(psf.shape)))
-    darkest = ndimage.uniform_filter(psf, 3).take(range(2, psf.shape[axis] - 2), axis)
+    steps = np.diff(psf, 4, longest := int(np.argmax(psf.shape)))
+    darkest = ndimage.uniform_filter(psf, 3).take(range(2, psf.shape[longest] - 2), longest)
     noise = spread(steps[darkest <= np.median(darkest)]) / np.sqrt(70)
     if psf.min() >= 0 and level < 3 * noise and (psf % 1).any():
         noise = 0.0  # noise this large would go negative, unless it is that of counts: these are a model's rings

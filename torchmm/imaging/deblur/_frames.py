@@ -94,7 +94,8 @@ class Frames:
     def contrasts(self, channels: list[int], region: tuple[slice, ...]) -> Tensor:
         """The standard deviation of the signal in a region of each channel, on the host."""
         found = []
-        for place in ((channel, *region) for channel in channels):
+        for channel in channels:
+            place: Any = (channel, *region)
             signal = on_host(self.data[place] - self.background[place])
             found.append(counted(signal, None if self.mask is None else self.mask[place]).std(correction=0))
         return torch.stack(found)

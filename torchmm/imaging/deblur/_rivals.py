@@ -30,6 +30,7 @@ _FAR = 0.8
 _LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
 _REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
 _DOUBT = 2.0  # standard errors
+_HINT = 1.5  # are enough where the share must be large too
 _PLAINLY = 0.85
 _GLANCE, _LOOK = 20, 60  # iterations
 _STIFFEST, _SOFTEST = 0.6, 0.15  # the prior's pull over the noise's
@@ -112,7 +113,7 @@ class Rivals:
 
     def _gains_by_narrowing(self, steps: int) -> bool:
         given, narrower = self._scaled(1, steps), self._scaled(_STRIDE, steps)
-        return narrower.beats(given) and narrower.real_share(given) > _REAL
+        return narrower.beats(given, _HINT) and narrower.real_share(given) > _REAL
 
     def _scaled(self, scale: float, steps: int) -> _Score:
         if (scale, steps) not in self.scores:
