@@ -15,6 +15,7 @@ from .choice._noise import Noise
 _POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
 _POOR_STRUCTURE = 2.0
 _SLIGHT = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
+_BIAS = 0.08  # standard deviations by which a right model is off all over: positivity lifts an empty sky
 _BLOCKS = (4, 16, 64)  # samples along a block's side
 _FEWEST_BLOCKS = 8
 
@@ -86,7 +87,9 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
         sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
             chance = 1 + 3 / math.sqrt(2 * blocks)
-            structure = max(structure, float((sums.square().sum() / sizes.sum()).sqrt()) / chance)
+            structure = max(
+                structure, float((sums.square().sum() / (sizes + (_BIAS * sizes).square()).sum()).sqrt()) / chance
+            )
     data = on_host(problem.data)[seen > 0]
     error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
     return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), float(residual.norm()) / math.sqrt(count))
