@@ -106,4 +106,6 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
     if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:
         check = "the flat" if mode == "transmission" else "the background"
         return Cause(f"No image without negative values fits them: check {check}, or pass bounds=None.")
+    if "max_iter" in request.options or request.weight is not None:
+        return Cause("The solve may have been cut short, or the weight may be too high. " + _UNKNOWN[mode])
     return Cause(_UNKNOWN[mode])
