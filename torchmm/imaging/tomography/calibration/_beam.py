@@ -75,7 +75,7 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         # An object that overhangs would have risen by more than is allowed within this length.
         if shaded.any() and length * contrast < allowed * bins / 2:
             return None
-        outer, most = order[: max(2, length // 2)], order[: max(4, 3 * length // 4)]  # the rest may be faintly shaded
+        outer, most = (order[: max(fewest, 3 * length // 4)] for fewest in (2, 4))  # the rest may be shaded
         depth, slope = blocks[:, outer].mean(), np.polyfit(np.arange(len(most)), raw[:, most].mean(0), 1)[0]
         slope -= (blocks - excess)[:, order[:2]].mean(0) @ [-1, 1]  # the beam's tilt
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
@@ -144,4 +144,6 @@ def _beyond_noise(series: np.ndarray, noise: float, fixed: float) -> np.ndarray:
         power, floor = float(band @ band), noise + (start == 0) * fixed * len(series)
         band *= 1 - floor * len(band) / power if power > floor * chdtri(len(band), _BY_CHANCE) else 0
         start += len(band)
+    if spectrum[1:].any():  # a beam that changes has no reason to match the flat on average
+        spectrum[0] = series.mean() * np.sqrt(len(series))
     return idct(spectrum, norm="ortho")

@@ -28,10 +28,10 @@ from ...choice._priors import Priors
 from ._stripes import believable, is_unmirrored
 
 _STIFFNESS = 3.0  # times the noise's pull, so that flat regions come out flat and leave every ring to the gains
-_EDGE = 10.0  # times eps, which makes it a typical step: larger steps cost little more than this one
+_EDGE = 5.0  # times eps, which makes it half a typical step: larger steps cost little more than this one
 # A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot
 # outvote the prior on the gains, that one is made this many times narrower at first.
-_CAUTION = 10.0
+_CAUTION = 12.0
 
 
 def _spared_edges(squares: Entry, eps: Entry) -> Potential:

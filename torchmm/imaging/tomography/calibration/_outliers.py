@@ -76,7 +76,8 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     heights = ratio - along_bins(ratio, 7)
     heights -= np.median(heights, axis=0)  # a stripe
     between = (ratio - heights / 2) * readings.response + readings.background
-    candidates = (np.abs(heights) * readings.response > _SURE * np.sqrt(readings.noise(between))) & readings.known
+    least = _SURE * np.sqrt(readings.noise(between)) / readings.response
+    candidates = (np.abs(heights) > least) & readings.known
     candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
     if not candidates.any():
         return candidates
@@ -86,7 +87,7 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     jumps, changes = ratio - (before + after) / 2, after - before
     changes[[0, -1]] = changes[[1, -2]]
     jumps, changes = (values - np.median(values, axis=1, keepdims=True) for values in (jumps, changes))  # the beam
-    candidates &= jumps * np.sign(heights) > np.abs(heights) / _MUCH
+    candidates &= jumps * np.sign(heights) > np.maximum(least, np.abs(heights) / _MUCH)
     # A plate or a crack seen edge on is a spike in one view, but the next has the same matter, spread out.
     gained = uniform_filter1d(jumps, reach, mode="nearest") * reach * np.sign(heights)
     impossible = (ratio > 1) & (heights > 0) & (readings.mode == "transmission")

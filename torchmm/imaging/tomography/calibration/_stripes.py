@@ -70,7 +70,7 @@ def is_unmirrored(profile: np.ndarray, center: float) -> np.ndarray:
 
 
 def believable(change: np.ndarray, center: float) -> np.ndarray:
-    """A change of the offsets, with its symmetric part cut in each octave to the size of the rest.
+    """A change of the offsets, with its symmetric part cut in each octave where it outweighs the rest.
 
     Gains have as much of the one as of the other, and what a round object lends them is all symmetric.
     """
@@ -83,7 +83,7 @@ def believable(change: np.ndarray, center: float) -> np.ndarray:
         rest = [gaussian_filter1d(part, width, mode="nearest") for part in (even, odd)]
         size = np.linalg.norm(even - rest[0])
         if size:
-            kept = kept + (even - rest[0]) * min(1, _ALIKE * np.linalg.norm(odd - rest[1]) / size)
+            kept = kept + (even - rest[0]) * min(1, _ALIKE * np.linalg.norm(odd - rest[1]) / size) ** 2
         (even, odd), width = rest, 2 * width
     return kept
 
