@@ -44,10 +44,8 @@ def place_axis(
         slope = _slope(heights, centers, errors)
         if abs(slope.value) > max(_SURE * slope.error, _HARMLESS / (total - 1)):
             axis.tilt, axis.was_leaning = float(f"{math.degrees(math.atan(slope.value)):.4g}"), True
-            moved = abs(slope.value) * (total - 1)
-            axis.notes.append(
-                f"The axis leans, by {moved:.3g} bins over the stack (tilt={axis.tilt:g}), so each slice has its own centre."
-            )
+            moved = f"by {abs(slope.value) * (total - 1):.3g} bins over the stack (tilt={axis.tilt:g})"
+            axis.notes.append(f"The axis leans, {moved}, so each slice has its own centre.")
     if axis.tilt and len(centers):
         found: Estimate | None = _mean(centers - heights * math.tan(math.radians(axis.tilt)), errors)
     else:

@@ -76,6 +76,8 @@ class _Coarse:
 
 def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, request: Request) -> Cause:
     """From one slice's line integrals, with the views in order of angle."""
+    if (request.options.get("max_iter") or _ITERATIONS) < _ITERATIONS:
+        return Cause("The solve was cut short, by max_iter.")
     angles, coarse = scanner.angles, _Coarse(lines, scanner, center)
     if min(lines.shape) < 8 or not np.ptp(angles) or not np.ptp(lines):
         return Cause(_UNKNOWN[mode])
@@ -106,6 +108,6 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
     if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:
         check = "the flat" if mode == "transmission" else "the background"
         return Cause(f"No image without negative values fits them: check {check}, or pass bounds=None.")
-    if "max_iter" in request.options or request.weight is not None:
-        return Cause("The solve may have been cut short, or the weight may be too high. " + _UNKNOWN[mode])
+    if request.weight is not None:
+        return Cause("The weight may be too high. " + _UNKNOWN[mode])
     return Cause(_UNKNOWN[mode])

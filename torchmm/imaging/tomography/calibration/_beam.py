@@ -57,7 +57,7 @@ def find_beam(readings: Readings, scanner: Scanner) -> Beam:
 
 
 def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
-    """The bins at each end of the detector that the object never shades. `tolerant` lets them slope as vignetting does."""
+    """The bins at each end of the detector that the object never shades. `tolerant` allows for vignetting."""
     raw = view_blocks(readings.lines, _BLOCKS)
     blocks = median_filter(raw, (1, 3), mode="mirror")  # a lone stripe does not end the air
     bins, rim = blocks.shape[1], max(1, blocks.shape[1] // 64)
@@ -79,7 +79,7 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         depth, slope = blocks[:, outer].mean(), np.polyfit(np.arange(len(most)), raw[:, most].mean(0), 1)[0]
         slope -= (blocks - excess)[:, order[:2]].mean(0) @ [-1, 1]  # the beam's tilt
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
-        is_matter = slope > _SURE / 2 * error and slope < depth < slope * bins / 2  # a tail, not an edge
+        is_matter = _SURE / 2 * error < slope < depth < slope * bins / 2  # a tail, not an edge
         is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, outer])
         return None if is_matter and not tolerant else outer
 
