@@ -240,5 +240,6 @@ def test_the_command_takes_factors(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     factors = np.exp(-0.05 * lines(SAMPLE[:1]))
     np.savez("scan.npz", counts=np.random.default_rng(0).poisson(50 * factors * lines()), factors=factors)
-    assert main(["tomo", "scan.npz:counts", "--mode", "emission", "--factors", "scan.npz:factors", "--weight", "0.1", "-o", "x.npy"]) == 0
+    command = "tomo scan.npz:counts --mode emission --factors scan.npz:factors --weight 0.1 -o x.npy"
+    assert main(command.split()) == 0
     assert error(torch.from_numpy(np.load("x.npy")), scale=50) < 0.15

@@ -93,7 +93,7 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
 
 
 def _has_grain(lines: np.ndarray) -> bool:
-    """Whether a pattern moves through these bins, as where a sample lies in a wider medium. Noise is new in each view."""
+    """Whether a pattern moves through these bins, as in a medium round the sample. Noise is new in each view."""
     lines = lines - uniform_filter1d(lines, 9, axis=0)
     lines = lines - lines.mean(1, keepdims=True)
     return bool((lines[1:] * lines[:-1]).sum() > _SURE / np.sqrt(lines.size) * (lines**2).sum())
