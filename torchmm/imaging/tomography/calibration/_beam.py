@@ -57,7 +57,7 @@ def find_beam(readings: Readings, scanner: Scanner) -> Beam:
 
 
 def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
-    """The bins at each end of the detector that the object never shades. `tolerant` lets them slope as vignetting does."""
+    """The bins at each end of the detector that the object never shades. `tolerant` allows for vignetting."""
     raw = view_blocks(readings.lines, _BLOCKS)
     blocks = median_filter(raw, (1, 3), mode="mirror")  # a lone stripe does not end the air
     bins, rim = blocks.shape[1], max(1, blocks.shape[1] // 64)
@@ -75,11 +75,11 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         # An object that overhangs would have risen by more than is allowed within this length.
         if shaded.any() and length * contrast < allowed * bins / 2:
             return None
-        outer, most = order[: max(2, length // 2)], order[: max(4, 3 * length // 4)]  # the rest may be faintly shaded
+        outer, most = (order[: max(fewest, 3 * length // 4)] for fewest in (2, 4))  # the rest may be shaded
         depth, slope = blocks[:, outer].mean(), np.polyfit(np.arange(len(most)), raw[:, most].mean(0), 1)[0]
         slope -= (blocks - excess)[:, order[:2]].mean(0) @ [-1, 1]  # the beam's tilt
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
-        is_matter = slope > _SURE / 2 * error and slope < depth < slope * bins / 2  # a tail, not an edge
+        is_matter = _SURE / 2 * error < slope < depth < slope * bins / 2  # a tail, not an edge
         is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, outer])
         return None if is_matter and not tolerant else outer
 
@@ -93,7 +93,7 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
 
 
 def _has_grain(lines: np.ndarray) -> bool:
-    """Whether a pattern moves through these bins, as where a sample lies in a wider medium. Noise is new in each view."""
+    """Whether a pattern moves through these bins, as in a medium round the sample. Noise is new in each view."""
     lines = lines - uniform_filter1d(lines, 9, axis=0)
     lines = lines - lines.mean(1, keepdims=True)
     return bool((lines[1:] * lines[:-1]).sum() > _SURE / np.sqrt(lines.size) * (lines**2).sum())
@@ -144,4 +144,6 @@ def _beyond_noise(series: np.ndarray, noise: float, fixed: float) -> np.ndarray:
         power, floor = float(band @ band), noise + (start == 0) * fixed * len(series)
         band *= 1 - floor * len(band) / power if power > floor * chdtri(len(band), _BY_CHANCE) else 0
         start += len(band)
+    if spectrum[1:].any():  # a beam that changes has no reason to match the flat on average
+        spectrum[0] = series.mean() * np.sqrt(len(series))
     return idct(spectrum, norm="ortho")
