@@ -76,7 +76,7 @@ def assert_refused(command, message, folder, capfd):
         (f"{TOMO} --mode transmission", "transmission needs --flat"),
         (f"{TOMO} --angles angles.txt", "image.npy: has 12 views, but angles.txt has 16 angles; if its views lie"),
         (f"{TOMO} --angles two.npz:a", "not a list of angles"),
-        (f"{TOMO} --angles 0:180:1", "expected a file or START:STOP"),
+        (f"{TOMO} --angles 0:180:1", "gives 180 angles before STOP, but there are 12 views"),
         (f"{TOMO} --mask stack.npy", "stack.npy: holds 12 x 5 x 16 values, but the sinogram has 12 x 16"),
     ],
 )

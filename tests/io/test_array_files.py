@@ -179,8 +179,7 @@ def test_colons_in_drives_names_and_keys(tmp_path, monkeypatch):
         assert locate(name + ":/entry/a:b") == (Path(name), "/entry/a:b")
     with pytest.raises(FileError, match="b.h5:/data: no such file"):
         locate("b.h5:/data")
-    with pytest.raises(FileError, match="is a folder"):
-        locate(".")
+    assert locate(".:flat") == (Path("."), "flat")
 
 
 def test_data_exchange_in_sinogram_order_and_in_part(tmp_path):

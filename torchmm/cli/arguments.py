@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from torchmm._version import __version__
+from torchmm.cli.optics_flags import add_optics
 
 FILES = (
-    "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5 or text. FILE:KEY picks an array from npz or HDF5,"
-    " an extension from FITS, or a column from text."
+    "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5, NeXus, ND2, CZI, LIF, DeltaVision, MRC, MATLAB, Zarr or text,"
+    " or a folder or quoted pattern of images. FILE:KEY picks an array, a series, an extension or a column."
 )
 
 
@@ -54,8 +55,8 @@ def _add_deblur(add: Callable[..., Any]) -> None:
     add(
         "--psf",
         required=True,
-        help="FILE, gaussian:SIGMA (or one for each axis, as gaussian:3,1,1), airy:RADIUS or motion:LENGTH[,DEGREES];"
-        " in pixels",
+        help="auto (from a microscope's optics), beads:FILE or FILE; or, in pixels, gaussian:SIGMA (or one for each"
+        " axis, as gaussian:3,1,1), airy:RADIUS, moffat:FWHM[,BETA], disc:RADIUS or motion:LENGTH[,DEGREES]",
     )
     add("--exposure", metavar="VALUE|FILE", help="sensitivity of each pixel; the result is then a rate")
     add(
@@ -72,9 +73,13 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         "--mode",
         choices=("emission", "transmission", "linear"),
         help="counts from inside the object, counts through it, or line integrals;"
-        " needed unless the file is Data Exchange or --flat is given",
+        " needed unless the scan has flats or --flat is given",
     )
-    add("--angles", metavar="FILE|START:STOP", help="in degrees, STOP excluded (default: the file's own, else 0:180)")
+    add(
+        "--angles",
+        metavar="FILE|START:STOP[:STEP]",
+        help="in degrees, STOP excluded (default: the file's own, else 0:180)",
+    )
     add("--angle-unit", choices=("degrees", "radians"), help="overrule the unit of the angles")
     add("--flat", metavar="VALUE|FILE", help="raw frames with the beam on and no object")
     add("--dark", metavar="VALUE|FILE", help="raw frames with the beam off")
@@ -82,14 +87,15 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         "--center",
         type=_number(float, word="auto"),
         metavar="auto|BIN",
-        help="the bin of the rotation axis (default: auto for Data Exchange, else the middle)",
+        help="the bin of the rotation axis (default: auto for Data Exchange, NeXus and folders, else the middle)",
     )
     add("--size", type=_number(int, least=1), metavar="PIXELS", help="width of the result (default: the bins)")
     add("--pixel-size", type=_number(float, above=0), metavar="BINS", help="width of one pixel (default: 1)")
     add("--source-distance", type=_number(float, above=0), metavar="BINS", help="fan beam: source to axis")
     add("--detector-distance", type=_number(float, least=0), metavar="BINS", help="fan beam: axis to detector")
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")
-    add("--view-axis", type=int, choices=(0, 1), default=0, help="1 for (bins, views) or (slices, views, bins)")
+    add("--view-axis", type=int, choices=(0, 1, 2), default=0, help="the axis of the views: 1 for (bins, views)")
+    add("--rotation-axis", choices=("vertical", "horizontal"), help="as it lies in each view (default: vertical)")
     add(
         "--rank-timeout",
         type=_number(float, above=0),
@@ -105,7 +111,13 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE|finite", help="non-zero where a measurement counts; finite leaves out NaN and infinity")
 
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="OUT", help="the result: .tif .fits .npy .npz .h5 .png .jpg .csv")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="the result: .tif .ome.tif .zarr .mrc .fits .npy .npz .h5 .png .jpg .csv",
+    )
     add("--report", metavar="FILE", help="draw input, result, residual and convergence: .png .pdf .svg")
     add("--dtype", choices=("uint8", "uint16", "uint32", "float32", "float64"), help="type of the stored values")
     add("--compress", action="store_true", help="compress TIFF, npz or HDF5 without loss")
@@ -149,6 +161,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, epilog=FILES, allow_abbrev=False)
         command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
         add_own(command.add_argument)
+        if name == "deblur":
+            add_optics(command)
         _add_shared(command)
     return parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchmm.cli import console
+from torchmm.cli import console, psfs
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
 from torchmm.io import fits
@@ -17,6 +17,8 @@ from torchmm.io.stored import Stored, blaming, describe
 PSF_FORMS = {
     "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", 3),
     "airy": ("RADIUS[,RADIUS]", 2),
+    "moffat": ("FWHM[,BETA]", 2),
+    "disc": ("RADIUS[,RADIUS]", 2),
     "motion": ("LENGTH[,DEGREES]", 2),
 }
 
@@ -56,6 +58,9 @@ class BuiltInPsf:
 
         if self.name == "motion":
             return psf.motion(self.numbers[0], sum(self.numbers[1:]), ndim=ndim, dtype=torch.float64).cpu().numpy()
+        if self.name == "moffat":
+            fwhm, beta = [*self.numbers, 2.5][:2]
+            return psf.moffat(fwhm, beta, ndim=ndim, dtype=torch.float64).cpu().numpy()
         widths = self.numbers if len(self.numbers) > 1 else self.numbers[0]
         return getattr(psf, self.name)(widths, ndim=ndim, dtype=torch.float64).cpu().numpy()
 
@@ -64,12 +69,11 @@ def run(flags: Namespace) -> int:
     job = Job(flags)
     built_in = BuiltInPsf.parse(flags.psf)
     image = job.read(job.request("image", flags.input))
+    psfs.apply_flags(flags, image)
     if built_in:
         psf_ndim = built_in.ndim
     else:
-        request = job.request("psf", flags.psf)
-        stored_psf = job.read(replace(request, ndim=min(image.values.squeeze().ndim, 2))).grey()
-        stored_psf.values = stored_psf.filled(0)
+        stored_psf = psfs.provide(job, image)
         psf_ndim = _blurred_axes(stored_psf, image)
     with blaming(flags.input, "cannot be deblurred"):
         layout = Layout.of(image, flags.channel_axis, psf_ndim)
@@ -117,6 +121,8 @@ def _blurred_axes(psf: Stored, image: Stored) -> int:
     if psf.channel_axis is None or image.channel_axis is None or ndim < 3:
         return ndim
     channels = psf.values.shape[psf.channel_axis]
+    if not psf.format and psf.axes.startswith("C"):  # made here, so its channels are no guess
+        return ndim - 1
     named = "C" in psf.axes or psf.axes == image.axes == "YXS"
     return ndim - (named and 1 < channels == image.values.shape[image.channel_axis] <= MOST_CHANNELS)
 

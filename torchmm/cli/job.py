@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +64,10 @@ class Job:
         """The request for the argument `name`, whose file may then not be written over."""
         path, key = reading.locate(source)
         for destination in filter(None, (self.output.path, self.report)):
-            require_separate(destination, [path], "an input")
+            require_separate(destination, reading.files_of(path), "an input")
         self.sources[name] = source
-        return Request(path, key, self.flags.max_input_gib * GIB)
+        sideways = getattr(self.flags, "rotation_axis", None) == "horizontal"
+        return Request(path, key, self.flags.max_input_gib * GIB, sideways=sideways)
 
     def read(self, request: Request) -> Stored:
         stored = reading.read(request)
@@ -81,7 +82,7 @@ class Job:
             if re.fullmatch(r"-?\d+,\d+", source):
                 raise console.Refusal(f"--{name} {source}: write a decimal point, not a comma") from None
             request = self.request(name, source)
-            return self.read(Request(request.path, request.key, request.limit, min(ndim, 2))).grey()
+            return self.read(replace(request, ndim=min(ndim, 2))).grey()
         if not math.isfinite(number):
             raise console.Refusal(f"--{name} must be finite, not {source}")
         return Stored(np.array(number))

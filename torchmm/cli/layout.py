@@ -31,7 +31,7 @@ class Layout:
         elif channel_axis == "none":
             apart = set()
         layout = cls(shape, sorted(axis for axis in apart if shape[axis] > 1), [])
-        if channel_axis is None and axes in ("CYX", "SYX") and layout.apart:
+        if channel_axis is None and axes in ("CYX", "SYX") and layout.apart and not any(c.name for c in image.channels):
             # tifffile labels the planes of a plain stack as channels or colours, unless it is told otherwise.
             if psf_ndim == 3 or (psf_ndim is None and shape[0] > MOST_CHANNELS):
                 layout.apart = []

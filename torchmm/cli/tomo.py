@@ -10,6 +10,7 @@ from torchmm.cli import console
 from torchmm.cli.job import Ending, Job, exit_status, save_figure, short_name
 from torchmm.cli.ranks import join_ranks
 from torchmm.cli.scan import Scan
+from torchmm.cli.scan_files import with_voxel_size
 from torchmm.io import fits
 from torchmm.io.stored import Stored, describe
 
@@ -22,6 +23,7 @@ def run(flags: Namespace) -> int:
         # A sinogram's pixel size and sky coordinates say nothing about its slices.
         header = {name: value for name, value in scan.stored.metadata.items() if name == "fits"}
         output = Stored(np.empty(0), "ZYX"[not stack :], metadata=fits.without(header, unit=True, coordinates=True))
+        output = with_voxel_size(output, scan.stored, flags)
         size = flags.size or scan.shape[-1]
         if job.leads:
             job.output.rehearse(output, (scan.slices, size, size)[not stack :], None)

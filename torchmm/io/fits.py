@@ -3,15 +3,22 @@
 import bz2
 import gzip
 import json
+import math
 import re
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from torchmm.io.calibration import Spacing, convert, positive, symbol
+from torchmm.io.lazy import Lazy, Region, blocks
+from torchmm.io.raw import raw_array
 from torchmm.io.stored import Request, Stored, Unusable, optional
 
+RECORD = 2880  # bytes
 DTYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 # Cards that describe the stored numbers, and would be false of the result.
 STORAGE = re.compile(
@@ -34,24 +41,59 @@ def read(request: Request) -> Stored:
         warnings.simplefilter("always")
         with unpacked(request.path) as contents:  # fits.open would first unpack its way past the image
             primary = fits.Header.fromfile(contents)
+            request = replace(request, lazy=not isinstance(contents, gzip.GzipFile | bz2.BZ2File))
         shape = [primary[f"NAXIS{axis}"] for axis in range(primary["NAXIS"], 0, -1)]
         if shape and all(shape) and request.key is None:
             request.admit(shape, DTYPES[primary["BITPIX"]])
+            if request.lazy and math.prod(shape) * abs(primary["BITPIX"]) // 8 > request.path.stat().st_size:
+                raise request.cut_short(shape, DTYPES[primary["BITPIX"]])
         with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
             try:
                 unit, notes = _pick(units, request)
                 header = unit.header.copy()
-                raw = np.asarray(unit.data)
+                raw = _stored_values(fits, units, unit, request)
             except Exception as error:
                 if any(re.search("truncated|not multiple of", str(each.message)) for each in complaints):
                     raise Unusable("is truncated: it ends before its image does") from error
                 raise
             if unit is not units[0] and not units[0].header.get("NAXIS"):
                 header.extend(units[0].header, unique=True)
-    values, valid = _physical(raw.astype(raw.dtype.newbyteorder("="), copy=False), header)
-    if valid is not None:
-        notes.append(f"{valid.size - np.count_nonzero(valid)} pixels are blank (BLANK or NaN)")
-    return Stored(values, valid=valid, unit=str(header.get("BUNIT", "")), notes=notes, metadata={"fits": header})
+    values, valid = _physical(raw, header)
+    stored = Stored(values, valid=valid, unit=str(header.get("BUNIT", "")), notes=notes, metadata={"fits": header})
+    with suppress(TypeError, ValueError, fits.VerifyError):  # a card that is no number says nothing
+        stored.spacing = _spacing(header)
+    return stored
+
+
+def _stored_values(fits: Any, units: Any, unit: Any, request: Request) -> Lazy:
+    """An image before its scaling. Only one in a file that is packed as a whole is read now."""
+    if not request.lazy:
+        return Lazy.of(np.asarray(unit.data))
+    path, number, dtype = request.path.absolute(), units.index(unit), np.dtype(DTYPES[unit.header["BITPIX"]])
+    if not isinstance(unit, fits.CompImageHDU):
+        return raw_array(path, unit.fileinfo()["datLoc"], unit.shape, dtype.newbyteorder(">"))
+
+    def fetch(region: Region) -> np.ndarray:
+        with warnings.catch_warnings(), fits.open(path, memmap=False, do_not_scale_image_data=True) as again:
+            warnings.simplefilter("ignore")  # a damaged tile raises an error as well
+            return np.asarray(again[number].section[region])
+
+    return Lazy(tuple(unit.shape), dtype, fetch, int(np.prod(unit.tile_shape)))
+
+
+def _spacing(header: Any) -> Spacing:
+    """The pixel's size, from the world coordinates or else from the cards that PSF models use."""
+    unit, sizes = symbol(header.get("CUNIT1") or "deg"), {}
+    for axis, letter in enumerate("XYZ"[: header["NAXIS"]], start=1):
+        column = [header.get(f"CD{row}_{axis}", 0) for row in (1, 2)]
+        if not any(column):
+            turn = [header.get(f"PC{row}_{axis}", row == axis) for row in (1, 2, 3)]
+            column = [each * header.get(f"CDELT{row}", 1) for row, each in enumerate(turn, start=1)]
+        own, size = header.get(f"CUNIT{axis}"), float(np.linalg.norm(column))
+        if own or (axis < 3 and size != 1):  # 1 with no unit is what a header says when it does not know
+            sizes[letter] = convert(size, own or "deg", unit)
+    scale = next(filter(None, (positive(header.get(card)) for card in ("PIXELSCL", "PIXSCALE", "SECPIX"))), None)
+    return Spacing.of(unit, **sizes) or Spacing.of("arcsec", Y=scale, X=scale)
 
 
 def _pick(units: Any, request: Request) -> tuple[Any, list[str]]:
@@ -75,17 +117,20 @@ def _pick(units: Any, request: Request) -> tuple[Any, list[str]]:
     return unit, [f"read extension {name}" + "; FILE:NAME or FILE:NUMBER picks another" * (len(images) > 1)]
 
 
-def _physical(raw: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _physical(raw: Lazy, header: Any) -> tuple[Lazy, Lazy | None]:
     scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
-    valid = raw != blank if raw.dtype.kind != "f" and isinstance(blank, int) else ~np.isnan(raw)
-    if raw.dtype.kind == "i" and scale == 1 and zero == 2 ** (8 * raw.itemsize - 1):
-        unsigned = np.dtype(f"u{raw.itemsize}")
-        values = raw.view(unsigned) ^ unsigned.type(zero)
+    valid = raw.map(lambda part: ~np.isnan(part)) if raw.dtype.kind == "f" else None
+    if valid is None and isinstance(blank, int):
+        valid = raw.map(lambda part: part != blank)
+    if raw.dtype.kind == "i" and scale == 1 and zero == 2 ** (8 * raw.dtype.itemsize - 1):
+        unsigned = np.dtype(f"u{raw.dtype.itemsize}")
+        values = raw.map(lambda part: part.view(unsigned) ^ unsigned.type(zero))
     elif scale != 1 or zero != 0:
-        values = (raw.astype(np.float64) * scale + zero).astype(np.promote_types(raw.dtype, np.float32))
+        dtype = np.promote_types(raw.dtype, np.float32)
+        values = raw.map(lambda part: (part.astype(np.float64) * scale + zero).astype(dtype))
     else:
         values = raw
-    return values, None if valid.all() else valid
+    return values, valid
 
 
 def without(metadata: dict[str, Any], *, unit: bool, coordinates: bool) -> dict[str, Any]:
@@ -103,14 +148,36 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     fits = optional("astropy.io.fits", "writing FITS")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the input's own non-standard cards
-        unit = fits.PrimaryHDU(image.values)
+        unit = fits.PrimaryHDU(np.zeros((1,) * image.values.ndim, image.values.dtype))
         for card in image.metadata.get("fits", fits.Header()).cards:
             if not STORAGE.fullmatch(card.keyword):
                 unit.header.append(_mended(fits, card), end=True)
+        if "fits" not in image.metadata:
+            unit.header.update(_scale_cards(image))
         # JSON escapes whatever is not ASCII, which is all that a header may hold.
         unit.header["TORCHMM"] = json.dumps(settings)
         with gzip.open(path, "wb") if path.suffix.lower() == ".gz" else path.open("wb") as file:
-            unit.writeto(file, output_verify="silentfix+ignore")
+            unit.verify("silentfix+ignore")
+            _stream(file, unit.header.copy(), image.values)
+
+
+def _scale_cards(image: Stored) -> dict[str, float | str]:
+    unit = {"µm": "um", "Å": "Angstrom"}.get(image.spacing.unit, image.spacing.unit)
+    cards: dict[str, float | str] = {}
+    for axis, letter in enumerate(image.letters[::-1], start=1):
+        if size := image.time_step if letter == "T" else image.spacing.sizes.get(letter):
+            cards |= {f"CDELT{axis}": size, f"CUNIT{axis}": "s" if letter == "T" else unit}
+    return cards
+
+
+def _stream(file: IO[bytes] | gzip.GzipFile, header: Any, values: np.ndarray | Lazy) -> None:
+    header.update({f"NAXIS{axis}": length for axis, length in enumerate(values.shape[::-1], start=1)})
+    file.write(header.tostring().encode("ascii", "replace"))
+    for block in blocks(values):
+        if zero := header.get("BZERO"):  # FITS stores unsigned numbers as signed ones
+            block = block ^ block.dtype.type(zero)
+        file.write(block.astype(block.dtype.newbyteorder(">")).tobytes())
+    file.write(bytes(-values.nbytes % RECORD))
 
 
 def _mended(fits: Any, card: Any) -> Any:

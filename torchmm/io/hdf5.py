@@ -1,6 +1,7 @@
-"""HDF5 datasets, of which only the slices asked for are read."""
+"""HDF5 datasets, of which only the regions asked for are read."""
 
 import json
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -8,35 +9,43 @@ from typing import Any
 
 import numpy as np
 
+from torchmm.io.calibration import Spacing
+from torchmm.io.lazy import Lazy, Region, regions
 from torchmm.io.stored import Request, Stored, Unusable, only_key, optional
 
 EXCHANGE_DATA = "/exchange/data"
+VOXEL_SIZE = "element_size_um"  # as Fiji's HDF5 plugin names it
 
 
 def read(request: Request) -> Stored:
     h5py = optional("h5py", "reading HDF5")
     with h5py.File(request.path, "r") as file:
         key = _pick(h5py, file, request.key)
-        dataset, folder = file[key], key.rpartition("/")[0]
-        _require_readable(h5py, dataset)
-        # Data Exchange allows sinogram order, and says so in this attribute.
-        names = _attribute(dataset, "axes").split(":")
-        swapped = dataset.ndim == 3 and len(names) == 3 and names[0] == "y" and names[1].startswith("theta")
-        shape, index = list(dataset.shape or [0] * (dataset.shape is None)), [slice(None)] * dataset.ndim
-        if request.rows is not None and dataset.ndim >= 2:
-            axis = 0 if swapped else -2
-            index[axis], shape[axis] = request.rows, len(range(shape[axis])[request.rows])
-        # Rows past the end are the caller's to report: it knows what they were for.
-        request.admit(dataset.shape if 0 in shape and dataset.size else shape, dataset.dtype)
-        values = np.asarray(dataset[tuple(index)])
-        order = (1, 0, 2) if swapped else tuple(range(dataset.ndim))
-        return Stored(
-            values.transpose(order),
-            unit=_attribute(dataset, "units") or _attribute(dataset, "unit"),
-            key=key,
-            siblings=[f"{folder}/{name}" for name in file[folder or "/"] if f"{folder}/{name}" != key],
-            full_shape=tuple(dataset.shape[axis] for axis in order),
-        )
+        stored, folder = dataset_at(file, key), key.rpartition("/")[0]
+        stored.siblings = [f"{folder}/{name}" for name in file[folder or "/"] if f"{folder}/{name}" != key]
+        return stored
+
+
+def dataset_at(file: Any, key: str) -> Stored:
+    """A dataset of an open file, which is opened again for each region that is read."""
+    h5py, dataset, path = optional("h5py", "reading HDF5"), file[key], os.path.abspath(file.filename)
+    _require_readable(h5py, dataset)
+
+    def fetch(region: Region) -> np.ndarray:
+        with h5py.File(path, "r") as again:
+            return np.asarray(again[key][region])
+
+    shape = (0,) if dataset.shape is None else dataset.shape
+    grain = math.prod(map(min, dataset.chunks, shape)) if dataset.chunks else 1
+    stored = Stored(Lazy(shape, dataset.dtype.newbyteorder("="), fetch, grain), key=key)
+    stored.unit = attribute(dataset, "units") or attribute(dataset, "unit")
+    # Data Exchange allows sinogram order, and says so in this attribute.
+    names = attribute(dataset, "axes").split(":")
+    if len(shape) == len(names) == 3 and names[0] == "y" and names[1].startswith("theta"):
+        stored.values = stored.values.swapaxes(0, 1)
+    sizes = np.ravel(dataset.attrs.get(VOXEL_SIZE, []))
+    stored.spacing = Spacing.of("µm", **dict(zip("XYZ", sizes[::-1], strict=False)))
+    return stored
 
 
 def _pick(h5py: Any, file: Any, key: str | None) -> str:
@@ -67,7 +76,7 @@ def _require_readable(h5py: Any, dataset: Any) -> None:
             raise Unusable(f"takes its data from {source.file_name}, which is missing")
 
 
-def _attribute(dataset: Any, name: str) -> str:
+def attribute(dataset: Any, name: str) -> str:
     with suppress(KeyError, IndexError):
         value = np.ravel(dataset.attrs[name])[0]
         return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
@@ -77,5 +86,12 @@ def _attribute(dataset: Any, name: str) -> str:
 def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     with optional("h5py", "writing HDF5").File(path, "w") as file:
         compression = "gzip" if image.metadata.get("compress") else None
-        dataset = file.create_dataset("image", data=image.values, compression=compression)
+        shape, sizes = image.values.shape, image.spacing.to("µm")
+        # Chunks that lie within a plane are complete before the writing moves on, so none is packed twice.
+        chunks = (*[1] * len(shape[:-2]), *(min(length, 256) for length in shape[-2:])) if compression else None
+        dataset = file.create_dataset("image", shape, image.values.dtype, chunks=chunks, compression=compression)
+        for region in regions(shape):
+            dataset[region] = np.asarray(image.values[region])
+        if sizes:
+            dataset.attrs[VOXEL_SIZE] = [sizes.get(letter, 0) for letter in "ZYX"]
         dataset.attrs["torchmm"] = json.dumps(settings)

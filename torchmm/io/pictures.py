@@ -68,7 +68,7 @@ def turn_upright(stored: Stored, orientation: int) -> None:
 
 def split_alpha(stored: Stored) -> None:
     """Set the last colour sample aside: it is no measurement, and a fully transparent pixel holds none."""
-    stored.values, stored.alpha = stored.values[..., :-1], stored.values[..., -1]
+    stored.values, stored.alpha = stored.values[..., :-1], np.asarray(stored.values[..., -1])
     if stored.alpha.any() and not stored.alpha.all():
         stored.valid = np.broadcast_to(stored.alpha[..., None] > 0, stored.values.shape)
         stored.notes.append(f"{np.count_nonzero(stored.alpha == 0)} pixels are fully transparent")
@@ -79,7 +79,7 @@ def split_alpha(stored: Stored) -> None:
 
 def _pixels(image: Stored, name: str) -> np.ndarray:
     """The image as (rows, columns) or (rows, columns, 3)."""
-    values, axis = image.values, image.channel_axis
+    values, axis = np.asarray(image.values), image.channel_axis
     colour = axis is not None and values.shape[axis] > 1
     if colour and axis is not None:
         values = np.moveaxis(values, axis, -1)

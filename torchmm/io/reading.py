@@ -3,9 +3,30 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import fields, replace
 from pathlib import Path
 
-from torchmm.io import fits, hdf5, numpy_files, pictures, text, tiff
+import numpy as np
+
+from torchmm.io import (
+    deltavision,
+    fits,
+    folders,
+    foreign,
+    leica,
+    matlab,
+    mrc,
+    nexus,
+    nikon,
+    numpy_files,
+    ome_zarr,
+    pictures,
+    text,
+    tiff,
+    zeiss,
+)
+from torchmm.io.calibration import Spacing
+from torchmm.io.lazy import Lazy, Region
 from torchmm.io.stored import FileError, Request, Stored, Unusable, blaming
 
 READERS: dict[str, Callable[[Request], Stored]] = {
@@ -14,7 +35,16 @@ READERS: dict[str, Callable[[Request], Stored]] = {
     "FITS": fits.read,
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
-    "HDF5": hdf5.read,
+    "HDF5": nexus.read,
+    "ND2": nikon.read,
+    "CZI": zeiss.read,
+    "LIF": leica.read,
+    "DeltaVision": deltavision.read,
+    "MRC": mrc.read,
+    "MATLAB": matlab.read,
+    "MATLAB 7.3": matlab.read_hdf5,
+    "Zarr": ome_zarr.read,
+    "folder": lambda request: folders.read(request, _member),
     "text": text.read,
 }
 SIGNATURES = {
@@ -23,25 +53,46 @@ SIGNATURES = {
     "FITS": rb"SIMPLE  =",
     "npy": rb"\x93NUMPY",
     "npz": rb"PK(\x03\x04|\x05\x06)",
+    "ND2": rb"\xda\xce\xbe\x0a",
+    "CZI": rb"ZISRAWFILE",
+    "LIF": rb"\x70\0\0\0....\x2a....<\0",
+    "MATLAB 7.3": rb"MATLAB 7\.3 MAT",
+    "MATLAB": rb"MATLAB \d\.\d MAT",
 }
+# These have no mark at their start, so they are tried only on what is neither HDF5 nor text.
+INNER_SIGNATURES = {"DeltaVision": rb".{96}(\xa0\xc0|\xc0\xa0)", "MRC": rb".{208}MAP[ \0]"}
+# The oldest kinds of these have no mark at all.
+UNMARKED = {".mat": "MATLAB", ".nd2": "ND2", **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".rec"), "MRC")}
 BINARY_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".fits", ".fit", ".npy", ".npz", ".h5", ".hdf5"}
-UNKNOWN = "is not a TIFF, PNG, JPEG, FITS, NumPy, HDF5 or text file"
+BINARY_SUFFIXES |= {".nxs", ".czi", ".lif", ".dv", *UNMARKED}
+UNKNOWN = "is not a TIFF, PNG, JPEG, FITS, NumPy, HDF5, ND2, CZI, LIF, DeltaVision, MRC, MATLAB or text file"
+DAMAGED = "is truncated or damaged"
 
 
 def locate(source: str) -> tuple[Path, str | None]:
-    """Split `FILE:KEY` after the longest part that names a file, so that drives, names and keys may hold colons."""
+    """Split `FILE:KEY` after the longest part that names something, so that drives, names and keys may hold colons."""
     source = os.path.expanduser(source)
     ends = [len(source), *(i for i in reversed(range(len(source))) if source[i] == ":")]
-    for end in ends:
-        if os.path.isfile(source[:end]):
-            return Path(source[:end]), source[end + 1 :] or None
-    if os.path.isdir(source):
-        raise FileError(f"{source}: is a folder, not a file")
-    raise FileError(f"{source}: {'is not a regular file' if os.path.exists(source) else 'no such file'}")
+    for exists in (os.path.isfile, os.path.isdir, folders.matches):
+        for end in ends:
+            if exists(source[:end]):
+                return Path(source[:end]), source[end + 1 :] or None
+    missing = "no file matches this pattern" if "*" in source else "no such file"
+    raise FileError(f"{source}: {'is not a regular file' if os.path.exists(source) else missing}")
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files that a located input may be read from: a stack's members, or else itself."""
+    if path.is_file() or ome_zarr.is_zarr(path):
+        return [path]
+    with blaming(path, "cannot be listed"):
+        return [member for members in folders.contents(path).files.values() for member in members]
 
 
 def identify(path: Path) -> str:
     """The key in `READERS` for this file."""
+    if path.is_dir() or (not path.exists() and folders.matches(str(path))):
+        return "Zarr" if ome_zarr.is_zarr(path) else "folder"
     with path.open("rb") as file:
         start = file.read(4104)
     if not start:
@@ -51,21 +102,26 @@ def identify(path: Path) -> str:
             return name
     if any(start.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048, 4096)):
         return "HDF5"
-    if re.match(rb"\x1f\x8b|BZh\d", start):
+    if re.match(rb"\x1f\x8b\x08|BZh\d", start):
         with fits.unpacked(path) as contents:
-            if re.match(SIGNATURES["FITS"], contents.read(80)):
+            if re.match(SIGNATURES["FITS"], inside := contents.read(400)):
                 return "FITS"
-        raise Unusable("is compressed and is not FITS; unpack it first")
-    if not text.is_text(start):
-        raise Unusable(UNKNOWN)
-    return "text"
+        raise Unusable(foreign.advice(path, inside) or "is compressed and is not FITS; unpack it first")
+    if text.is_text(start):
+        if advice := foreign.advice(path, start, by_name=False):
+            raise Unusable(advice)
+        return "text"
+    marked = (name for name, signature in INNER_SIGNATURES.items() if re.match(signature, start, re.DOTALL))
+    if kind := next(marked, UNMARKED.get(path.suffix.lower())):
+        return kind
+    raise Unusable(foreign.advice(path, start) or UNKNOWN)
 
 
-def read(request: Request) -> Stored:
-    """The array that `request` names, with its numbers as they are stored."""
-    with blaming(request.path, "is truncated or damaged"):
+def _opened(request: Request) -> Stored:
+    """What the format's reader gives, with every failure, now or in a later reading, as a `FileError`."""
+    with blaming(request.path, DAMAGED):
         kind = identify(request.path)
-        if request.key is not None and kind in ("picture", "npy"):
+        if request.key is not None and kind in ("picture", "npy", "DeltaVision"):
             raise Unusable(f"holds a single array, so it takes no key ({request.key!r})")
         try:
             stored = READERS[kind](request)
@@ -73,10 +129,62 @@ def read(request: Request) -> Stored:
             if kind == "text" and (suffix := request.path.suffix.lower()) in BINARY_SUFFIXES:
                 raise Unusable(f"is not a {suffix} file, nor a table of numbers ({error})") from error
             raise
-    if stored.full_shape is None:
-        stored.full_shape = stored.values.shape
-        if request.rows is not None and stored.values.ndim >= 2:
-            stored.values = stored.values[..., request.rows, :].copy()
-            stored.valid = None if stored.valid is None else stored.valid[..., request.rows, :]
+        replace(request, lazy=True).admit(stored.values.shape, stored.values.dtype)
+    for name in (each.name for each in fields(stored)):
+        if isinstance(values := getattr(stored, name), Lazy):
+            setattr(stored, name, _blamed(values, request.path))
+    stored.format = kind if kind == "folder" else stored.format or kind
+    return stored
+
+
+def _blamed(values: Lazy, path: Path) -> Lazy:
+    def fetch(region: Region) -> np.ndarray:
+        with blaming(path, DAMAGED):
+            return values.fetch(region)
+
+    return replace(values, fetch=fetch)
+
+
+def _member(request: Request) -> Stored:
+    stored = _opened(request)
+    return stored.grey() if stored.format == "picture" else stored
+
+
+def _arranged(request: Request) -> Stored[Lazy]:
+    stored = _opened(request).viewed(Lazy.of)
+    if request.sideways and stored.values.ndim >= 2 and not stored.axes.endswith("S"):
+        stored = stored.viewed(lambda values: values.swapaxes(-1, -2))
+        sizes = {{"X": "Y", "Y": "X"}.get(letter, letter): size for letter, size in stored.spacing.sizes.items()}
+        stored.spacing = Spacing(sizes, stored.spacing.unit)
+    stored.full_shape = stored.values.shape
+    if request.rows is not None and stored.values.ndim >= 2:
+        stored = stored.viewed(lambda values: values[..., request.rows, :])
+    if len(stored.channels) != (stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 1):
+        stored.channels = ()
     stored.notes = [f"{request.path}: {note}" for note in stored.notes]
     return stored
+
+
+def open_lazily(request: Request) -> Stored[Lazy]:
+    """The array that `request` names, left in its file. The limit applies to what the format must decode at once."""
+    stored = _arranged(request)
+    with blaming(request.path, DAMAGED):
+        request.admit([stored.values.grain], stored.values.dtype)
+    if stored.values.grain < stored.values.size:
+        np.asarray(stored.values[(-1,) * stored.values.ndim])  # a truncated file fails now, not hours later
+    return stored
+
+
+def read(request: Request) -> Stored[np.ndarray]:
+    """The array that `request` names, in memory, with its numbers as they are stored."""
+    stored = _arranged(request)
+    values = stored.values
+    with blaming(request.path, DAMAGED):
+        # Rows past the end are the caller's to report: it knows what they were for.
+        if values.size:
+            request.admit(values.shape if values.size >= values.grain else [values.grain], values.dtype)
+        loaded = stored.load()
+    if stored.format == "FITS" and loaded.valid is not None:
+        blank = loaded.valid.size - np.count_nonzero(loaded.valid)
+        loaded.notes.append(f"{request.path}: {blank} pixels are blank (BLANK or NaN)")
+    return loaded

@@ -2,18 +2,22 @@
 
 import importlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import psutil
 
+from torchmm.io.calibration import Channel, Spacing
+from torchmm.io.lazy import Lazy, Region
+
 FORMAT_VERSION = 1
 GIB = 2**30
+Values = TypeVar("Values", np.ndarray, Lazy)
 
 
 class FileError(Exception):
@@ -33,6 +37,8 @@ class Request:
     limit: float = math.inf  # bytes
     ndim: int = 2  # the axes expected; text cannot say for itself
     rows: slice | None = None  # of the last axis but one: the slices of a scan
+    sideways: bool = False  # swap the last two axes, before `rows` are picked
+    lazy: bool = False  # the array will not be held whole, so its size is no objection
 
     def __str__(self) -> str:
         return str(self.path) if self.key is None else f"{self.path}:{self.key}"
@@ -44,6 +50,8 @@ class Request:
             raise Unusable(f"holds {'records' if dtype.names else dtype.name + ' values'}, not real numbers")
         if any(length <= 0 for length in shape):
             raise Unusable(f"holds an empty array, of shape {tuple(shape)}")
+        if self.lazy:
+            return
         size = math.prod(map(int, shape)) * dtype.itemsize
         declared = f"declares {describe(shape)} values of {dtype.name} ({size / GIB:.3g} GiB)"
         if size > self.limit:
@@ -51,14 +59,22 @@ class Request:
         if size > (free := psutil.virtual_memory().available):
             raise Unusable(f"{declared}, but only {free / GIB:.3g} GiB of memory is free")
 
+    def cut_short(self, shape: Sequence[int], dtype: Any) -> Unusable:
+        """The error for a file that is smaller than its array. If that is too large as well, the header may be wrong."""
+        try:
+            replace(self, lazy=False).admit(shape, dtype)
+        except Unusable as error:
+            return Unusable(f"is truncated, or its header is damaged: it {str(error).partition(';')[0]}")
+        return Unusable("is truncated: it ends before its image does")
+
 
 @dataclass
-class Stored:
-    """An array, and what its file says about it."""
+class Stored(Generic[Values]):
+    """An array, in memory or still in its file, and what the file says about it."""
 
-    values: np.ndarray
+    values: Values
     axes: str = ""  # a letter an axis, where the file names them: T, Z, C (channel), S (colour), Y, X
-    valid: np.ndarray | None = None  # false where the file marks a value as missing
+    valid: Values | None = None  # false where the file marks a value as missing
     alpha: np.ndarray | None = None
     unit: str = ""
     key: str | None = None  # the array that was picked from a container
@@ -66,6 +82,34 @@ class Stored:
     full_shape: tuple[int, ...] | None = None  # before `Request.rows` were picked
     notes: list[str] = field(default_factory=list)
     metadata: dict[str, Any] = field(default_factory=dict)  # by format, for the writer of the same format
+    format: str = ""
+    spacing: Spacing = Spacing()
+    time_step: float | None = None  # in seconds
+    channels: Sequence[Channel] = ()  # one for each step along the axis C, or one if there is no such axis
+    beside: dict[str, str] = field(default_factory=dict)  # the FILE:KEY of a scan's "flat", "dark" and "angles"
+
+    @property
+    def letters(self) -> str:
+        """`axes`, with those that the file leaves open taken as X, Y, Z, T and C from the last. Q is any more."""
+        letters = [letter if letter in "TZCSYX" else "Q" for letter in self.axes or "Q" * self.values.ndim]
+        unused = iter(letter for letter in ("ZTC" if "X" in letters else "XYZTC") if letter not in letters)
+        return "".join(next(unused, "Q") if letter == "Q" else letter for letter in letters[::-1])[::-1]
+
+    def viewed(self, view: Callable[[Any], np.ndarray | Lazy]) -> "Stored":
+        """With `view` applied to the values and to every map that has their shape."""
+        arrays = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "alpha"}
+        alike = [name for name, each in arrays.items() if getattr(each, "shape", None) == self.values.shape]
+        changes: dict[str, Any] = {name: view(arrays[name]) for name in alike}
+        return replace(self, notes=list(self.notes), **changes)
+
+    def load(self, region: Region = ()) -> "Stored[np.ndarray]":
+        """A region in memory, with its maps. `valid` is None if all of it is."""
+        loaded = self.viewed(lambda values: np.asarray(values[region]))
+        if self.alpha is not None:
+            loaded.alpha = self.alpha[region[: self.alpha.ndim]]
+        if loaded.valid is not None and loaded.valid.all():
+            loaded.valid = None
+        return loaded
 
     @property
     def channel_axis(self) -> int | None:
@@ -73,11 +117,11 @@ class Stored:
 
     def filled(self, blank: float) -> np.ndarray:
         """The values, with `blank` wherever one is missing."""
-        return self.values if self.valid is None else np.where(self.valid, self.values, blank)
+        return np.asarray(self.values) if self.valid is None else np.where(self.valid, self.values, blank)
 
     def grey(self) -> "Stored":
         """A grey picture that was saved as RGB, with one value a pixel again. Anything else is left as it is."""
-        if self.axes != "YXS" or self.values.dtype.kind != "u" or not is_grey(self.values):
+        if self.axes != "YXS" or self.values.dtype.kind != "u" or not is_grey(np.asarray(self.values)):
             return self
         valid = None if self.valid is None else self.valid[..., 0]
         return replace(self, values=self.values[..., 0], axes="YX", valid=valid)
@@ -91,6 +135,15 @@ def describe(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "1"
 
 
+def in_order(values: np.ndarray | Lazy, letters: str, order: str, form: str) -> tuple[Lazy, str]:
+    """`values` with their axes in the order that a format demands. Any that they lack have length 1."""
+    if len(set(letters)) < len(letters) or set(letters) - set(order):
+        raise Unusable(f"{form} has room for time, channels and three axes of space, but the result has {letters}")
+    lacking = "".join(letter for letter in order if letter not in letters)
+    padded = Lazy.of(values)[(..., *[None] * len(lacking))]
+    return padded.transpose([(letters + lacking).index(letter) for letter in order]), order
+
+
 def only_key(key: str | None, candidates: Sequence[str], what: str = "array") -> str:
     """The name asked for, or the only one that there is."""
     listed = ", ".join(candidates[:12]) + (", ..." if len(candidates) > 12 else "")
@@ -101,6 +154,19 @@ def only_key(key: str | None, candidates: Sequence[str], what: str = "array") ->
     if key is not None and key not in candidates:
         raise Unusable(f"has no {what} {key!r}; it holds {listed}")
     return candidates[0] if key is None else key
+
+
+def first_series(key: str | None, names: Sequence[str], what: str) -> tuple[int, list[str]]:
+    """The number of the series that `key` names or numbers, or else 0 and a note about the others."""
+    numbers = [str(number) for number in range(len(names))]
+    labels = [f"{number} ({name})" if name else number for number, name in zip(numbers, names, strict=True)]
+    if key is None and names:
+        listed = ", ".join(labels[1:12]) + ", ..." * (len(labels) > 12)
+        return 0, [f"read only {what} {labels[0]}; FILE:NUMBER picks another from {listed}"] * (len(names) > 1)
+    for choices in (numbers, list(names)):
+        if key in choices:
+            return choices.index(key), []
+    return labels.index(only_key(key, labels, what)), []
 
 
 def optional(module: str, purpose: str) -> ModuleType:

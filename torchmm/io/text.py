@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmm.io.lazy import BLOCK_VALUES
 from torchmm.io.stored import Request, Stored, Unusable, only_key
 from torchmm.io.table import Table, is_index, parse
 
@@ -112,4 +113,9 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         raise Unusable("text holds a list or a table, not a stack or channels; write .tif or .npy instead")
     digits = "%.9g" if values.dtype == np.float32 else "%.17g"
     delimiter = "," if path.suffix.lower() == ".csv" else "\t"
-    np.savetxt(path, np.atleast_1d(values), fmt=digits, delimiter=delimiter, header=json.dumps({"torchmm": settings}))
+    values = values if values.ndim else values[None]
+    rows = max(BLOCK_VALUES * len(values) // values.size, 1)
+    with path.open("w", encoding="ascii") as file:
+        file.write(f"# {json.dumps({'torchmm': settings})}\n")
+        for start in range(0, len(values), rows):
+            np.savetxt(file, np.asarray(values[start : start + rows]), fmt=digits, delimiter=delimiter)

@@ -1,20 +1,21 @@
 """TIFF images, stacks and hyperstacks, with their axes and pixel size."""
 
-import html
-import json
 import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from torchmm.io import ome
+from torchmm.io.calibration import Channel, Spacing, convert, symbol
+from torchmm.io.lazy import Lazy
 from torchmm.io.pictures import ORIENTATION, split_alpha, turn_upright
-from torchmm.io.stored import Request, Stored, Unusable, is_grey, only_key, optional
+from torchmm.io.stored import Request, Stored, Unusable, is_grey, only_key
+from torchmm.io.tiff_pages import series_values
 
 # tifffile logs these and carries on with part of the data, or with zeros.
 DATA_LOST = re.compile(
@@ -22,6 +23,9 @@ DATA_LOST = re.compile(
     r"|incorrect Strip|segments, got|failed to reshape|contains no pages|incompletely"
 )
 ALPHA = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
+RESOLUTION_UNITS = {2: "in", 3: "cm", 4: "mm", 5: "µm"}
+# Dots to the inch that programs write when they know nothing of the scene.
+PRINT_RESOLUTIONS = {1, 3, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200}
 
 
 @contextmanager
@@ -47,21 +51,21 @@ def read(request: Request) -> Stored:
     with _refusing_partial_data(), tifffile.TiffFile(request.path) as file:
         parts = _pick(file, request.key)
         page = parts[0].keyframe
-        request.admit((len(parts), *parts[0].shape)[len(parts) == 1 :], parts[0].dtype)
         for part in parts:
-            _require_complete(part)
-        try:
-            arrays = [part.asarray() for part in parts]
-        except Exception as error:
-            if "imagecodecs" in str(error) or isinstance(error, ImportError):
-                optional("imagecodecs", f"its compression ({getattr(page.compression, 'name', page.compression)})")
-            raise
-        stored = Stored(arrays[0], parts[0].axes) if len(parts) == 1 else Stored(np.stack(arrays), "I" + parts[0].axes)
+            _require_complete(part, request)
+        arrays = [series_values(part, request) for part in parts]
+        stored = Stored(arrays[0], parts[0].axes)
+        if len(parts) > 1:
+            stored = Stored(Lazy.grid([len(arrays)], arrays[0], arrays.__getitem__), "I" + parts[0].axes)
         _interpret_samples(stored, file, page)
         turn_upright(stored, page.tags.valueof(ORIENTATION, 1))
         if _has_alpha(stored, page):
+            request.admit(stored.values.shape[:-1], stored.values.dtype)
             split_alpha(stored)
         stored.metadata["tiff"] = _calibration(file, page)
+        _add_scale(stored)
+        if file.is_ome and not file.is_imagej:
+            ome.describe(stored, file.ome_metadata, file.series.index(parts[0]))
     return stored
 
 
@@ -74,7 +78,7 @@ def _pick(file: Any, key: str | None) -> list[Any]:
     return [series[int(only_key(key, [str(number) for number in range(len(series))], "image"))]]
 
 
-def _require_complete(series: Any) -> None:
+def _require_complete(series: Any, request: Request) -> None:
     if series.dataoffset is not None:
         complete = series.dataoffset + series.nbytes <= series.parent.filehandle.size
     else:
@@ -85,7 +89,7 @@ def _require_complete(series: Any) -> None:
             for offset, length in zip(page.dataoffsets, page.databytecounts, strict=False)
         )
     if not complete:
-        raise Unusable("is truncated: it ends before its image does")
+        raise request.cut_short(series.shape, series.dtype)
 
 
 def _interpret_samples(stored: Stored, file: Any, page: Any) -> None:
@@ -96,26 +100,36 @@ def _interpret_samples(stored: Stored, file: Any, page: Any) -> None:
     elif kind == PHOTOMETRIC.MINISWHITE:
         # tifffile labels every boolean array min-is-white, though True is meant as True.
         if values.dtype.kind == "u" or (values.dtype.kind == "b" and not file.is_shaped):
-            stored.values = ~values if values.dtype.kind == "b" else 2**page.bitspersample - 1 - values
+            stored.values = values.map(lambda part: ~part if part.dtype == bool else 2**page.bitspersample - 1 - part)
             stored.notes.append("is stored as min-is-white; inverted so that bright is high")
     elif kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
         table = page.colormap.T
         if table.max() > 255 and not ((table % 257).any() and (table % 256).any()):
             table = table >> 8  # 8-bit colours, widened as the format demands
-        table, indices = table.astype(np.min_scalar_type(table.max())), values.astype(np.uint16)
+        table = table.astype(np.min_scalar_type(table.max()))
+        colours = [values.map(lambda part, column=column: column[part.astype(np.uint16)]) for column in table.T]
         stored.values, stored.axes = (
-            (table[indices, 0], stored.axes) if is_grey(table) else (table[indices], stored.axes + "S")
+            (colours[0], stored.axes) if is_grey(table) else (_joined(colours, values.ndim), stored.axes + "S")
         )
         stored.notes.append("looked its values up in its palette")
     elif kind == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4 and values.dtype.kind == "u":
         axis, white = stored.axes.index("S"), 2**page.bitspersample - 1
-        clear = 1 - values / np.float32(white)
-        stored.values = np.rint(white * clear.take([0, 1, 2], axis) * clear.take([3], axis)).astype(values.dtype)
+        *inks, black = (values[(slice(None),) * axis + (sample,)] for sample in range(4))
+
+        def light(ink: np.ndarray, black: np.ndarray) -> np.ndarray:
+            return np.rint(white * (1 - ink / np.float32(white)) * (1 - black / np.float32(white))).astype(ink.dtype)
+
+        stored.values = _joined([ink.map(light, black) for ink in inks], axis)
         stored.notes.append("converted from CMYK to RGB")
     elif kind == PHOTOMETRIC.YCBCR and page.compression in (6, 7):
         return  # the JPEG decoder has given RGB
     elif kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and "S" in stored.axes:
         raise Unusable(f"is in the colour space {getattr(kind, 'name', kind)}; save it as grey or RGB")
+
+
+def _joined(colours: list[Lazy], axis: int) -> Lazy:
+    order = list(range(1, colours[0].ndim + 1))
+    return Lazy.grid([3], colours[0], colours.__getitem__).transpose([*order[:axis], 0, *order[axis:]])
 
 
 def _has_alpha(stored: Stored, page: Any) -> bool:
@@ -132,33 +146,27 @@ def _calibration(file: Any, page: Any) -> dict[str, Any]:
         found["resolutionunit"] = page.resolutionunit
     if file.is_imagej:
         described = file.imagej_metadata or {}
-        names = ("unit", "yunit", "zunit", "spacing", "finterval", "fps", "mode")
+        names = ("unit", "yunit", "zunit", "spacing", "finterval", "tunit", "fps", "mode")
         found["imagej"] = {name: described[name] for name in names if name in described}
+        found["labels"] = described.get("Labels")
     elif file.is_ome:
-        sizes = re.findall(r'(PhysicalSize[XYZ](?:Unit)?|TimeIncrement(?:Unit)?)="([^"]*)"', file.ome_metadata)
-        found["ome"] = {name: html.unescape(value) for name, value in reversed(sizes)}
+        found["ome"] = True
     return found
 
 
-def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
-    values, axes = image.values, image.axes
-    options = dict(image.metadata.get("tiff", {}))
-    imagej, ome = options.pop("imagej", None), options.pop("ome", None)
-    rgb = "S" in axes and axes.index("S") in (len(axes) - 1, len(axes) - 3) and values.shape[axes.index("S")] == 3
-    rgb = rgb and values.ndim >= 3
-    options.update(photometric="rgb" if rgb else "minisblack" if values.ndim > 1 else None, software="torchmm")
-    if rgb:
-        options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
-    if image.metadata.get("compress"):
-        options["compression"] = "zlib"
-    fits_imagej = values.dtype == np.uint8 or (values.dtype in (np.uint16, np.float32) and not rgb)
-    if imagej is not None and fits_imagej and re.fullmatch("T?Z?C?YXS?", axes):
-        described = {name: str(value).encode("ascii", "backslashreplace").decode() for name, value in imagej.items()}
-        metadata = {**described, "axes": axes, "Info": json.dumps({"torchmm": settings})}
-        tifffile.imwrite(path, values, imagej=True, metadata=metadata, **options)
-    elif ome is not None and re.fullmatch("[TZC]*YX" + "S?" * rgb, axes):
-        metadata = {**ome, "axes": axes, "Description": json.dumps({"torchmm": settings})}
-        tifffile.imwrite(path, values, ome=True, metadata=metadata, **options)
-    else:
-        named = {"axes": axes.replace("S", "S" if rgb else "C")} if axes else {}
-        tifffile.imwrite(path, values, ome=False, metadata={**(imagej or {}), **named, "torchmm": settings}, **options)
+def _add_scale(stored: Stored) -> None:
+    """The sizes that ImageJ's description gives, or else the resolution tags."""
+    found = stored.metadata["tiff"]
+    imagej, labels = found.get("imagej", {}), found.pop("labels", None)
+    x, y = (length / pixels for pixels, length in found.get("resolution", [(1, 0)] * 2))
+    if unit := symbol(imagej.get("unit")):
+        depth = imagej.get("spacing", 1 if "Z" in stored.axes else None)  # ImageJ leaves out a spacing of 1
+        y, z = convert(y, imagej.get("yunit", unit), unit), convert(depth, imagej.get("zunit", unit), unit)
+        stored.spacing = Spacing.of(unit, Z=z, Y=y, X=x)
+    elif unit := RESOLUTION_UNITS.get(found.get("resolutionunit"), ""):
+        if round(1 / (convert(x, unit, "in") or 1)) not in PRINT_RESOLUTIONS:
+            stored.spacing = Spacing.of(unit, Y=y, X=x)
+    stored.time_step = convert(imagej.get("finterval"), imagej.get("tunit", "s"), "s")
+    count = stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 0
+    if isinstance(labels, list) and count and labels == labels[:count] * (len(labels) // count):
+        stored.channels = [Channel(str(label)) for label in labels[:count]]

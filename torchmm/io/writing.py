@@ -11,12 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmm.io import fits, hdf5, numpy_files, pictures, text, tiff
+from torchmm.io import fits, hdf5, mrc, numpy_files, ome_zarr, pictures, text, tiff_writing
+from torchmm.io.lazy import Lazy, blocks
 from torchmm.io.stored import FORMAT_VERSION, GIB, FileError, Stored, Unusable, blaming
 
+Data = np.ndarray | Lazy | None
 Writer = Callable[[Path, Stored, dict[str, Any]], None]
 WRITERS: dict[str, Writer] = {
-    **dict.fromkeys((".tif", ".tiff"), tiff.write),
+    **dict.fromkeys((".tif", ".tiff"), tiff_writing.write),
+    **dict.fromkeys((".ome.tif", ".ome.tiff"), tiff_writing.write_ome),
+    ".zarr": ome_zarr.write,
+    **dict.fromkeys((".mrc", ".rec"), mrc.write),
     ".png": pictures.write_png,
     **dict.fromkeys((".jpg", ".jpeg"), pictures.write_jpeg),
     **dict.fromkeys((".fits", ".fit", ".fts", ".fits.gz", ".fit.gz"), fits.write),
@@ -25,7 +30,9 @@ WRITERS: dict[str, Writer] = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5.write),
     **dict.fromkeys((".txt", ".csv"), text.write),
 }
-INTEGER_FORMATS: dict[Writer, tuple[str, ...]] = {
+# The types that a format is limited to. The last is its usual one.
+DTYPES: dict[Writer, tuple[str, ...]] = {
+    mrc.write: ("uint16", "float32"),
     pictures.write_png: ("uint8", "uint16"),
     pictures.write_jpeg: ("uint8",),
 }
@@ -33,35 +40,51 @@ INTEGER_FORMATS: dict[Writer, tuple[str, ...]] = {
 
 def require_separate(path: Path, others: Iterable[Path], role: str) -> None:
     """Refuse to write to a file that is one of `others`, under any name or link."""
+    target = Path(os.path.normcase(os.path.realpath(path)))
     for other in others:
+        source = Path(os.path.normcase(os.path.realpath(other)))
         linked = os.path.exists(path) and os.path.exists(other) and os.path.samefile(path, other)
-        if linked or os.path.normcase(os.path.realpath(path)) == os.path.normcase(os.path.realpath(other)):
+        if linked or target.is_relative_to(source) or (ome_zarr.is_zarr(target) and source.is_relative_to(target)):
             raise FileError(f"{path}: is also {role}{f' ({other})' * (other != path)}; choose another name")
 
 
 @contextmanager
-def atomically(path: Path, *, rehearsal: bool = False) -> Iterator[Path]:
+def atomically(path: Path, *, rehearsal: bool = False, workshop: Path | None = None) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once it is complete. A rehearsal only proves that it could."""
     with blaming(path, "cannot be written"):
-        target = Path(os.path.realpath(path))
+        target, is_store = Path(os.path.realpath(path)), path.suffix.lower() == ".zarr"
         if not target.parent.is_dir():
             raise Unusable(f"there is no folder {path.parent}")
-        if target.exists() and not target.is_file():
+        if is_store and target.exists() and not ome_zarr.is_zarr(target):
+            raise Unusable("exists, and is not a Zarr folder that could be replaced")
+        if not is_store and target.exists() and not target.is_file():
             raise Unusable("is a folder, not a file" if target.is_dir() else "is not a regular file")
         if target.exists() and not os.access(target, os.W_OK):
             raise Unusable("is read-only")
-        scratch = target.with_name(f".torchmm-{secrets.token_hex(6)}{path.suffix}")
-        scratch.touch(exist_ok=False)
+        scratch = (workshop or target.parent) / f".torchmm-{secrets.token_hex(6)}{path.suffix}"
+        scratch.mkdir() if is_store else scratch.touch(exist_ok=False)
         try:
             yield scratch
             if not rehearsal:
-                with scratch.open("r+b") as file:
-                    os.fsync(file.fileno())
-                if target.exists():
-                    shutil.copymode(target, scratch)
-                scratch.replace(target)
+                _put_in_place(scratch, target)
         finally:
-            scratch.unlink(missing_ok=True)
+            shutil.rmtree(scratch, ignore_errors=True) if is_store else scratch.unlink(missing_ok=True)
+
+
+def _put_in_place(scratch: Path, target: Path) -> None:
+    for each in filter(Path.is_file, scratch.rglob("*") if scratch.is_dir() else [scratch]):
+        with each.open("r+b") as file:
+            os.fsync(file.fileno())
+    if target.exists():
+        shutil.copymode(target, scratch)
+    if not target.is_dir():
+        scratch.replace(target)
+        return
+    old = target.rename(scratch.with_suffix(".old"))  # no system replaces a full folder in one step
+    try:
+        scratch.rename(target)
+    finally:
+        shutil.rmtree(old) if target.exists() else old.rename(target)
 
 
 @dataclass(frozen=True)
@@ -71,19 +94,20 @@ class Output:
     path: Path
     dtype: str | None = None
     compress: bool = False
+    workshop: Path | None = None  # the folder for the scratch file, if not the output's own
 
     def writer(self) -> Writer:
         """The function for this extension, if it can store the type asked for."""
-        for suffix, write in WRITERS.items():
+        for suffix, write in sorted(WRITERS.items(), key=lambda item: -len(item[0])):
             if self.path.name.lower().endswith(suffix):
-                if self.dtype and self.dtype not in INTEGER_FORMATS.get(write, (self.dtype,)):
+                if self.dtype and self.dtype not in DTYPES.get(write, (self.dtype,)):
                     raise FileError(f"{self.path}: {suffix} cannot hold {self.dtype}; write .tif instead")
                 return write
         if self.path.is_dir():
             raise FileError(f"{self.path}: is a folder, not a file")
         raise FileError(f"{self.path}: the name must end in one of {' '.join(WRITERS)}")
 
-    def rehearse(self, like: Stored, shape: tuple[int, ...], data: np.ndarray | None) -> None:
+    def rehearse(self, like: Stored, shape: tuple[int, ...], data: Data) -> None:
         """Fail now, on a miniature, if a result of this shape could not be written after the long work."""
         small = tuple(min(length, 5) for length in shape)
         alpha = like.alpha
@@ -95,13 +119,13 @@ class Output:
         if needed > free and not self.compress:
             raise FileError(f"{self.path}: needs {needed / GIB:.3g} GiB, but its disk has {free / GIB:.3g} GiB free")
 
-    def write(self, image: Stored, settings: dict[str, Any], data: np.ndarray | None = None) -> list[str]:
+    def write(self, image: Stored, settings: dict[str, Any], data: Data = None) -> list[str]:
         """Write `image` and say what was done to its values. `data` is the input, if it has the same units."""
         return [f"{self.path}: {note}" for note in self._write(image, settings, data, rehearsal=False)]
 
-    def _write(self, image: Stored, settings: dict[str, Any], data: np.ndarray | None, rehearsal: bool) -> list[str]:
+    def _write(self, image: Stored, settings: dict[str, Any], data: Data, rehearsal: bool) -> list[str]:
         write = self.writer()
-        values, conversion, notes = _convert(image.values, self._dtype(image.values.dtype, data), data)
+        values, conversion, notes = _convert(Lazy.of(image.values), self._dtype(image.values.dtype, data), data)
         if write is pictures.write_jpeg:
             notes.append("JPEG compression alters the values further")
         if image.alpha is not None:
@@ -109,34 +133,43 @@ class Output:
                 f"the alpha channel is {'copied from the input' if write is pictures.write_png else 'left out'}"
             )
         image = replace(image, values=values, metadata={**image.metadata, "compress": self.compress})
-        with atomically(self.path, rehearsal=rehearsal) as scratch:
+        with atomically(self.path, rehearsal=rehearsal, workshop=self.workshop) as scratch:
             write(scratch, image, {"format_version": FORMAT_VERSION, **settings, **conversion})
         return notes
 
-    def _dtype(self, computed: np.dtype, data: np.ndarray | None) -> np.dtype:
-        if self.dtype is None and (allowed := INTEGER_FORMATS.get(self.writer())):
-            return np.dtype(allowed[0] if data is not None and data.dtype == np.uint8 else allowed[-1])
+    def _dtype(self, computed: np.dtype, data: Data) -> np.dtype:
+        if self.dtype is None and (allowed := DTYPES.get(self.writer())):
+            return np.dtype(
+                "uint8" if data is not None and data.dtype == np.uint8 and "uint8" in allowed else allowed[-1]
+            )
         return np.dtype(self.dtype or computed)
 
 
 class _Converted(NamedTuple):
-    values: np.ndarray
+    values: Lazy
     settings: dict[str, float]  # what the file records of the conversion
     notes: list[str]
 
 
-def _convert(values: np.ndarray, dtype: np.dtype, data: np.ndarray | None) -> _Converted:
+def _extremes(values: np.ndarray | Lazy) -> tuple[float, float]:
+    ends = np.array([(block.min(), block.max()) for block in blocks(values)], np.float64)
+    return float(ends.min()), float(ends.max())
+
+
+def _convert(values: Lazy, dtype: np.dtype, data: Data) -> _Converted:
     """`values` as `dtype`: rounded if the data were whole numbers in its range, and stretched over it otherwise."""
     if dtype.kind == "f":
-        return _Converted(values.astype(dtype, copy=False), {}, [])
-    top, values = np.iinfo(dtype).max, values.astype(np.float64)
-    low, high = min(float(values.min()), 0.0), float(values.max())
-    if data is not None and data.dtype.kind in "iu" and data.min() >= 0 and data.max() <= top:
-        rounded = np.rint(values)
+        return _Converted(values if values.dtype == dtype else values.map(lambda part: part.astype(dtype)), {}, [])
+    top, (low, high) = np.iinfo(dtype).max, _extremes(values)
+    low = min(low, 0.0)
+    if data is not None and data.dtype.kind in "iu" and all(0 <= end <= top for end in _extremes(data)):
+        rounded = values.map(lambda part: np.rint(part.astype(np.float64)))
         note = f"rounded to {dtype.name}, in the input's units"
-        if clipped := int(np.count_nonzero((rounded < 0) | (rounded > top))):
+        if clipped := sum(int(np.count_nonzero((block < 0) | (block > top))) for block in blocks(rounded)):
             note += f"; clipped {clipped} values to 0..{top} from {low:.6g}..{high:.6g} (a float .tif keeps them)"
-        return _Converted(rounded.clip(0, top).astype(dtype), {"clipped": clipped}, [note])
+        whole = values.map(lambda part: np.rint(part.astype(np.float64)).clip(0, top).astype(dtype))
+        return _Converted(whole, {"clipped": clipped}, [note])
     scale = (high - low) / top or 1.0
     note = f"rescaled to {dtype.name}: value = {scale!r} * stored{f' - {-low!r}' * (low < 0)}"
-    return _Converted(np.rint((values - low) / scale).astype(dtype), {"scale": scale, "offset": low}, [note])
+    stretched = values.map(lambda part: np.rint((part.astype(np.float64) - low) / scale).astype(dtype))
+    return _Converted(stretched, {"scale": scale, "offset": low}, [note])

@@ -1,0 +1,35 @@
+"""What a scan's file settles beyond its arrays: which axis holds the views, and how large a voxel of the result is."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from torchmm.cli.job import Job
+from torchmm.io import reading, scans
+from torchmm.io.calibration import MICROMETRES, Spacing
+from torchmm.io.stored import Request, Stored, blaming
+
+
+def find_view_axis(job: Job, request: Request) -> None:
+    """MATLAB users keep their views along any axis. If the file's own angles fit just one, set --view-axis to it."""
+    with blaming(request.path, reading.DAMAGED):
+        if job.flags.view_axis or job.flags.angles or not reading.identify(request.path).startswith("MATLAB"):
+            return
+    scan = reading.open_lazily(request)
+    if source := scan.beside.get("angles"):
+        views = len(scans.read_angles(job.request("angles", source), job.flags.angle_unit).values)
+        if scan.values.shape[0] != views and scan.values.shape.count(views) == 1 and scan.values.ndim <= 3:
+            job.flags.view_axis = scan.values.shape.index(views)
+            job.notes.append(
+                f"{request.path}: its {views} angles fit axis {job.flags.view_axis}, so that holds the views"
+            )
+
+
+def with_voxel_size(output: Stored, scan: Stored, flags: Namespace) -> Stored:
+    """A voxel is --pixel-size bins wide, and as high as the detector rows that it stands for."""
+    if scan.spacing.unit not in MICROMETRES:
+        return output
+    detector = [letter for axis, letter in enumerate("ZYX"[-scan.values.ndim :]) if axis != flags.view_axis]
+    *heights, width = (scan.spacing.sizes.get(letter) for letter in detector)
+    pixel = width and width * (flags.pixel_size or 1)
+    height = heights[0] * ((flags.slices or slice(None)).step or 1) if heights and heights[0] else None
+    return replace(output, spacing=Spacing.of(scan.spacing.unit, Z=height, Y=pixel, X=pixel))

@@ -1,0 +1,175 @@
+"""An array that stays in its file. Indexing gives a view and reads nothing; `np.asarray` reads what the view shows."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from types import EllipsisType
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+Region = tuple[slice, ...]
+Index = int | slice | EllipsisType | None
+BLOCK_VALUES = 2**21  # handled at a time: few enough to hold, and enough to hide the cost of a call
+
+
+@dataclass(frozen=True, eq=False)
+class Lazy:
+    """`fetch` reads a region that is not empty, given as a slice for each axis with start, stop and a positive step."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Region], np.ndarray]
+    grain: int = 1  # how many values the format must decode to give any one of them
+
+    @classmethod
+    def of(cls, values: "np.ndarray | Lazy") -> "Lazy":
+        if isinstance(values, Lazy):
+            return values
+        return cls(values.shape, values.dtype.newbyteorder("="), values.__getitem__, values.size)
+
+    @classmethod
+    def whole(cls, shape: Sequence[int], dtype: DTypeLike, load: Callable[[], np.ndarray]) -> "Lazy":
+        """For a format that cannot be read in part: it is loaded when first needed, and kept."""
+        once = functools.cache(load)
+        return cls(tuple(shape), np.dtype(dtype), lambda region: once().reshape(shape)[region], math.prod(shape))
+
+    @classmethod
+    def grid(cls, counts: Sequence[int], like: "Lazy", part: Callable[[int], "np.ndarray | Lazy"]) -> "Lazy":
+        """Arrays such as `like` along new leading axes. `part` gives each by its number, the last axis fastest."""
+
+        def fetch(region: Region) -> np.ndarray:
+            values = np.empty(extent(region), like.dtype)
+            for place in np.ndindex(values.shape[: len(counts)]):
+                index = [each.start + i * each.step for i, each in zip(place, region, strict=False)]
+                number = int(np.ravel_multi_index(index, counts)) if counts else 0
+                values[place] = np.asarray(part(number)[region[len(counts) :]])
+            return values
+
+        return cls((*counts, *like.shape), like.dtype, fetch, like.grain)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        everything = tuple(slice(0, length, 1) for length in self.shape)
+        values = self.fetch(everything) if self.size else np.empty(self.shape, self.dtype)
+        return (np.array if copy else np.asarray)(values, dtype or self.dtype)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Lazy":
+        given = list(index) if isinstance(index, tuple) else [index]
+        spare = self.ndim - sum(each is not None and each is not ... for each in given)
+        if spare < 0:
+            raise IndexError(f"too many indices for {self.ndim} axes")
+        at = given.index(...) if ... in given else len(given)
+        given[at : at + 1] = [slice(None)] * spare
+        lengths = iter(self.shape)
+        picks = [None if each is None else range(next(lengths))[each] for each in given]  # type: ignore[index]
+
+        def fetch(region: Region) -> np.ndarray:
+            parts, runs = iter(region), []
+            for pick in picks:
+                run = range(pick, pick + 1) if isinstance(pick, int) else (pick or range(1))[next(parts)]
+                runs += [run] * (pick is not None)
+            values = self.fetch(tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1, abs(r.step)) for r in runs))
+            backwards = [axis for axis, run in enumerate(runs) if run.step < 0]
+            return np.flip(values, backwards).reshape(extent(region))
+
+        shape = tuple(1 if pick is None else len(pick) for pick in picks if not isinstance(pick, int))
+        return Lazy(shape, self.dtype, fetch, self.grain)
+
+    def transpose(self, order: Sequence[int]) -> "Lazy":
+        def fetch(region: Region) -> np.ndarray:
+            return self.fetch(tuple(region[axis] for axis in np.argsort(order))).transpose(order)
+
+        return Lazy(tuple(self.shape[axis] for axis in order), self.dtype, fetch, self.grain)
+
+    def swapaxes(self, one: int, other: int) -> "Lazy":
+        order = list(range(self.ndim))
+        order[one], order[other] = order[other], order[one]
+        return self.transpose(order)
+
+    def squeeze(self) -> "Lazy":
+        return self[tuple(0 if length == 1 else slice(None) for length in self.shape)]
+
+    def reshape(self, shape: Sequence[int]) -> "Lazy":
+        """With axes of length 1 added or removed, which is all that a view can do."""
+        if self.squeeze().shape != tuple(length for length in shape if length != 1):
+            raise ValueError(f"cannot view {self.shape} as {tuple(shape)}")
+        return self.squeeze()[tuple(None if length == 1 else slice(None) for length in shape)]
+
+    def frames(self, numbers: Sequence[int]) -> "Lazy":
+        """These entries of the first axis."""
+
+        def fetch(region: Region) -> np.ndarray:
+            wanted = np.asarray(numbers)[region[0]]
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+            parts = [self.fetch((slice(int(run[0]), int(run[-1]) + 1, 1), *region[1:])) for run in runs]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        return Lazy((len(numbers), *self.shape[1:]), self.dtype, fetch, self.grain)
+
+    def map(self, function: Callable[..., np.ndarray], *others: "Lazy") -> "Lazy":
+        """`function` of each value, and of those at the same place in `others`."""
+        arrays = (self, *others)
+        dtype = function(*(np.zeros(1, each.dtype) for each in arrays)).dtype
+
+        def fetch(region: Region) -> np.ndarray:
+            given, values = [np.asarray(each[region]) for each in arrays], np.empty(extent(region), dtype)
+            for block in regions(values.shape):
+                values[block] = function(*(each[block] for each in given))
+            return values
+
+        return Lazy(self.shape, dtype, fetch, self.grain)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(len(range(each.start, each.stop, each.step or 1)) for each in region)
+
+
+class Overlap(NamedTuple):
+    in_part: Region
+    in_region: Region
+
+
+def overlap(region: Region, corner: Sequence[int], shape: Sequence[int]) -> Overlap | None:
+    """Where the values that a region shares with a part of the array lie in each, if there are any."""
+    in_part, in_region = [], []
+    for each, low, length in zip(region, corner, shape, strict=True):
+        first, last = (len(range(each.start, min(end, each.stop), each.step)) for end in (low, low + length))
+        if first == last:
+            return None
+        in_part.append(slice(each.start + first * each.step - low, min(each.stop - low, length), each.step))
+        in_region.append(slice(first, last))
+    return Overlap(tuple(in_part), tuple(in_region))
+
+
+def regions(shape: Sequence[int]) -> Iterator[Region]:
+    """Small regions that cover an array, each going on in C order where the last one stopped."""
+    if not shape:
+        yield ()
+        return
+    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= BLOCK_VALUES)
+    step, rest = BLOCK_VALUES // math.prod(shape[axis + 1 :]), [slice(0, length) for length in shape[axis + 1 :]]
+    for place in np.ndindex(*shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(i, i + 1) for i in place), slice(start, min(start + step, shape[axis])), *rest)
+
+
+def blocks(values: np.ndarray | Lazy) -> Iterator[np.ndarray]:
+    """All the values, a little at a time, in C order."""
+    return (np.ascontiguousarray(values[region]) for region in regions(values.shape))

@@ -1,0 +1,120 @@
+"""OME-Zarr at its full resolution, and plain Zarr arrays. Version 0.4 is written, which every viewer reads."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmm.io.calibration import MICROMETRES, SPELLINGS, Channel, Spacing, convert, symbol
+from torchmm.io.lazy import Lazy
+from torchmm.io.stored import Request, Stored, Unusable, first_series, in_order, optional
+
+MARKERS = ("zarr.json", ".zgroup", ".zarray")
+CHUNK_SIDE = 1024
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in MARKERS)
+
+
+def read(request: Request) -> Stored:
+    zarr = optional("zarr", "reading Zarr")
+    if (request.path / "zarr.json").exists() and zarr.__version__.startswith("2."):
+        raise Unusable("is in Zarr's third format, which needs zarr 3 and so Python 3.11")
+    root = zarr.open(str(request.path.absolute()), mode="r")
+    key, notes, others = request.key, [], []
+    if _is_image(root) and key is None:
+        node = root
+    elif hasattr(root, "shape"):
+        raise Unusable(f"holds a single array, so it takes no key ({key!r})")
+    elif key is not None and key.strip("/") in root and _is_image(root[key.strip("/")]):
+        node = root[key.strip("/")]
+    else:
+        others = _images(root)
+        number, notes = first_series(key, others, "image")
+        key = others.pop(number)
+        node = root[key]
+    pyramid = _ome(node).get("multiscales", [None])[0]
+    array = node[pyramid["datasets"][0]["path"]] if pyramid else node
+    dtype = np.dtype(array.dtype).newbyteorder("=")
+    values = Lazy(tuple(array.shape), dtype, array.__getitem__, math.prod(map(min, array.chunks, array.shape)))
+    stored = Stored(values, key=key, siblings=others, notes=notes)
+    if pyramid:
+        _describe(stored, pyramid)
+        labels = _ome(node).get("omero", {}).get("channels", [])
+        stored.channels = [Channel(str(each.get("label") or "")) for each in labels]
+    return stored
+
+
+def _ome(node: Any) -> dict[str, Any]:
+    return dict(node.attrs.get("ome", node.attrs))  # version 0.5 moved it all under one name
+
+
+def _is_image(node: Any) -> bool:
+    return hasattr(node, "shape") or "multiscales" in _ome(node)
+
+
+def _images(group: Any, prefix: str = "") -> list[str]:
+    found = []
+    for name in sorted(group.keys(), key=lambda name: (len(name), name)):
+        found += [prefix + name] if _is_image(group[name]) else _images(group[name], f"{prefix}{name}/")
+    return found
+
+
+def _describe(stored: Stored, pyramid: dict[str, Any]) -> None:
+    listed = pyramid.get("axes") or "tczyx"[-stored.values.ndim :]
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    names = [{"time": "T", "channel": "C"}.get(axis.get("type", ""), axis["name"].upper()) for axis in axes]
+    stored.axes = "".join(name if name in tuple("TCZYX") else "Q" for name in names)
+    scale = np.ones(len(axes))
+    for holder in (pyramid["datasets"][0], pyramid):
+        for step in holder.get("coordinateTransformations", []):
+            scale = scale * step.get("scale", 1)
+    steps = {name: (size, axis.get("unit")) for name, size, axis in zip(names, scale, axes, strict=True)}
+    unit = symbol(steps.get("X", (1, ""))[1])
+    stored.spacing = Spacing.of(unit, **{name: convert(*steps[name], unit) for name in "ZYX" if name in steps})
+    stored.time_step = convert(*steps["T"], "s") if "T" in steps else None
+
+
+def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+    zarr, letters = optional("zarr", "writing Zarr"), image.letters.replace("S", "C")
+    order = "".join(letter for letter in "TCZ" if letter in letters) + "YX"
+    values, axes = in_order(image.values, letters, order, "OME-Zarr")
+    chunks = (*[1] * (values.ndim - 2), *(min(length, CHUNK_SIDE) for length in values.shape[-2:]))
+    version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
+    group = zarr.open_group(str(path), mode="w", **version)
+    array = zarr.open_array(
+        str(path / "0"),
+        mode="w",
+        shape=values.shape,
+        chunks=chunks,
+        dtype=values.dtype,
+        dimension_separator="/",
+        **version,
+    )
+    ranges = np.tile([math.inf, -math.inf], (values.shape[axes.index("C")] if "C" in axes else 1, 1))
+    for corner in itertools.product(*map(range, [0] * values.ndim, values.shape, chunks)):
+        region = tuple(slice(start, start + length) for start, length in zip(corner, chunks, strict=True))
+        array[region] = block = np.asarray(values[region])
+        seen = ranges[corner[axes.index("C")] if "C" in axes else 0]
+        seen[:] = min(seen[0], block.min()), max(seen[1], block.max())
+    described: dict[str, Any] = {"multiscales": [_pyramid(image, axes)], "torchmm": settings}
+    if len(image.channels) == len(ranges):
+        windows = [{"min": low, "start": low, "max": high, "end": high} for low, high in ranges.tolist()]
+        pairs = zip(image.channels, windows, strict=True)
+        described["omero"] = {"channels": [{"label": c.name, "color": "FFFFFF", "window": w} for c, w in pairs]}
+    group.attrs.update(described)
+
+
+def _pyramid(image: Stored, axes: str) -> dict[str, Any]:
+    sizes = dict(image.spacing.sizes) if image.spacing.unit in MICROMETRES else {}
+    sizes |= {"T": image.time_step} if image.time_step else {}
+    listed = []
+    for letter in axes:
+        listed.append({"name": letter.lower(), "type": {"T": "time", "C": "channel"}.get(letter, "space")})
+        if letter in sizes:
+            listed[-1]["unit"] = SPELLINGS["s" if letter == "T" else image.spacing.unit].split()[0]
+    scale = {"type": "scale", "scale": [sizes.get(letter, 1.0) for letter in axes]}
+    return {"version": "0.4", "axes": listed, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
