@@ -44,18 +44,20 @@ def _images(paths: Iterable[Path]) -> list[Path]:
     return [path for path in paths if IMAGE.fullmatch(path.name) and not ANGLES.fullmatch(path.name) and path.is_file()]
 
 
-def _own_parts(paths: list[Path]) -> list[str]:
-    """The names less the words that they all start with, which say nothing of role or order."""
-    names = [str(path.with_suffix("")) for path in paths]
-    shared = re.sub(r"\d+$", "", os.path.commonprefix(names))
-    if any(name[len(shared) : len(shared) + 1].isalpha() for name in names):  # do not cut a word
-        shared = re.sub(r"[a-zA-Z]+$", "", shared)
-    return [name[len(shared) :] for name in names]
+def _series(paths: list[Path]) -> dict[str, list[Path]]:
+    """The files whose names differ only in their numbers, by the pattern of those names. The largest comes first."""
+    found = defaultdict(list)
+    for path in paths:
+        found[re.sub(r"[-+]?\d+(\.\d+)?", "*", path.name)].append(path)
+    return dict(sorted(found.items(), key=lambda item: -len(item[1])))
 
 
 def _numbered(paths: list[Path]) -> list[tuple[list[str | float], Path]]:
     """In natural order, each with its name's words and numbers."""
-    splits = [NUMBER.split(name.lower()) for name in _own_parts(paths)]
+    names = [str(path.with_suffix("")).lower() for path in paths]
+    # Once the start that they share is gone, a hyphen that is left is a sign, and a point is a decimal one.
+    shared = re.sub(r"\d+$", "", os.path.commonprefix(names))
+    splits = [NUMBER.split(name.removeprefix(shared)) for name in names]
     keys = [[float(part) if i % 2 else part for i, part in enumerate(split)] for split in splits]
     return sorted(zip(keys, paths, strict=True))
 
@@ -64,15 +66,23 @@ def _role(name: str) -> str:
     return next((role for role, pattern in ROLES.items() if pattern.search(name)), "views")
 
 
-def _by_role(paths: list[Path]) -> dict[str, list[Path]]:
+def _by_role(paths: list[Path], title: str = "") -> dict[str, list[Path]]:
     found = defaultdict(list)
-    for path, name in zip(paths, _own_parts(paths), strict=True):
-        found[_role(name)].append(path)
+    for path in paths:
+        found[_role(path.name.removeprefix(title))].append(path)
     return found
+
+
+def _title(paths: list[Path]) -> str:
+    """The words that every series starts with. They name the sample, be it a white mouse, and not a role."""
+    names = [name for name, members in _series(paths).items() if len(members) > 1]
+    return re.sub(r"[a-zA-Z]+$", "", os.path.commonprefix(names).partition("*")[0])
 
 
 def contents(source: Path) -> Contents:
     is_pattern = not source.is_dir()
+    if source.suffix == ".unfinished":
+        raise Unusable("is an unfinished result; run its command again to complete it")
     given = matches(str(source)) if is_pattern else _images(_listing(source))
     folder = given[0].parent if is_pattern else source
     inner = [path for path in _listing(folder) if path.is_dir()]
@@ -84,7 +94,7 @@ def contents(source: Path) -> Contents:
     if not given:
         raise Unusable("is a folder with no images in it" + "; name one of its folders" * bool(inner))
     given = _images(given) or given
-    views, skipped = _main_series(_by_role(given)["views"] or given, strict=not is_pattern)
+    views, skipped = _main_series(_by_role(given, _title(given))["views"] or given, strict=not is_pattern)
 
     files, taken = defaultdict(list, views=views), set(views)
     places = [folder]
@@ -94,8 +104,7 @@ def contents(source: Path) -> Contents:
         places.append(Path(os.path.normpath(folder / "..")))
     for place in places:
         listing = _listing(place)
-        # The views' names go along, so that only what they share with the others is passed over.
-        roles = _by_role(sorted({*_images(listing), place / views[0].name}))
+        roles = _by_role(_images(listing), _title(views))
         for role in ROLES:
             nested = [path for path in listing if path.is_dir() and _role(path.name) == role]
             found = roles[role] + [path for each in nested for path in _images(_listing(each))]
@@ -106,11 +115,9 @@ def contents(source: Path) -> Contents:
 
 
 def _main_series(paths: list[Path], strict: bool) -> tuple[list[Path], list[Path]]:
-    """The files whose names differ only in their numbers, and the strays among them, such as an earlier result."""
-    series = defaultdict(list)
-    for path in paths:
-        series[re.sub(r"[-+]?\d+(\.\d+)?", "*", path.name)].append(path)
-    names = sorted(series, key=lambda name: -len(series[name]))
+    """The stack's files, and the strays among them, such as an earlier result."""
+    series = _series(paths)
+    names = list(series)
     several = [name for name in names if len(series[name]) > 1]
     if strict and len(several) > 1:
         if 4 * len(series[names[1]]) > len(series[names[0]]):

@@ -1,4 +1,4 @@
-"""Regions of an uncompressed array in a file. They are read, not mapped: a map stays resident wherever it is touched."""
+"""Regions of an uncompressed array in a file. They are read, since a map stays resident wherever it is touched."""
 
 import math
 import os

@@ -60,7 +60,7 @@ class Request:
             raise Unusable(f"{declared}, but only {free / GIB:.3g} GiB of memory is free")
 
     def cut_short(self, shape: Sequence[int], dtype: Any) -> Unusable:
-        """The error for a file that is smaller than its array. If that is too large as well, the header may be wrong."""
+        """The error for a file that is smaller than its array. If that is absurd, the header may be at fault."""
         try:
             replace(self, lazy=False).admit(shape, dtype)
         except Unusable as error:

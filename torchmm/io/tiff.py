@@ -164,8 +164,8 @@ def _add_scale(stored: Stored) -> None:
         y, z = convert(y, imagej.get("yunit", unit), unit), convert(depth, imagej.get("zunit", unit), unit)
         stored.spacing = Spacing.of(unit, Z=z, Y=y, X=x)
     elif unit := RESOLUTION_UNITS.get(found.get("resolutionunit"), ""):
-        if round(1 / (convert(x, unit, "in") or 1)) not in PRINT_RESOLUTIONS:
-            stored.spacing = Spacing.of(unit, Y=y, X=x)
+        for_print = round(1 / (convert(x, unit, "in") or 1)) in PRINT_RESOLUTIONS
+        stored.spacing = Spacing() if for_print else Spacing.of(unit, Y=y, X=x)
     stored.time_step = convert(imagej.get("finterval"), imagej.get("tunit", "s"), "s")
     count = stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 0
     if isinstance(labels, list) and count and labels == labels[:count] * (len(labels) // count):

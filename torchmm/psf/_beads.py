@@ -182,7 +182,10 @@ def _cut_out(stack: np.ndarray, peaks: np.ndarray, number: int, fwhm: np.ndarray
     core = _around(reach, np.ceil(_INSIDE * fwhm))
     centre = np.array(ndimage.center_of_mass((bead[core] - calm[core].max() / 2).clip(0))) + [s.start for s in core]
     own = ndimage.shift(own, reach - centre, order=0, mode="nearest")
-    return np.where(own, ndimage.shift(bead, reach - centre, order=5, mode="nearest"), np.nan)
+    for axis, shift in enumerate(reach - centre):  # one axis at a time, which is far quicker than all at once
+        weights = ndimage.shift(np.eye(bead.shape[axis]), (shift, 0), order=5, mode="nearest")
+        bead = np.moveaxis(np.tensordot(weights, bead, (1, axis)), 0, axis)
+    return np.where(own, bead, np.nan)
 
 
 def _without_noise(mean: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -191,9 +194,10 @@ def _without_noise(mean: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
     kept, even = np.zeros_like(mean), np.sqrt(seen / seen.max())  # noise is larger where fewer beads were seen
     for sigma in (0, 1, 2, 4):
-        smooth = ndimage.gaussian_filter(mean - kept, sigma)
+        smooth = ndimage.gaussian_filter(mean - kept, sigma, mode="constant")
         # Light only adds, so the values below zero show the noise alone.
         below = (smooth * even)[(smooth < 0) & (seen > 0)]
         noise = -_MAD * np.median(below) if below.size else 0
         kept += np.where(smooth * even > _SIGNIFICANT * noise, smooth, 0)
-    return kept
+    islands, _ = ndimage.label(ndimage.maximum_filter(kept > 0, 3))
+    return kept * (islands == islands[tuple(length // 2 for length in kept.shape)])
