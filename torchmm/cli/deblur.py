@@ -17,9 +17,9 @@ from torchmm.io.stored import Stored, blaming, describe
 PSF_FORMS = {
     "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", 3),
     "airy": ("RADIUS[,RADIUS]", 2),
+    "motion": ("LENGTH[,DEGREES]", 2),
     "moffat": ("FWHM[,BETA]", 2),
     "disc": ("RADIUS[,RADIUS]", 2),
-    "motion": ("LENGTH[,DEGREES]", 2),
 }
 
 
