@@ -159,10 +159,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("tomo", "reconstruct slices from their projections", _add_tomo),
     ):
         command = commands.add_parser(name, help=summary, description=summary, epilog=FILES, allow_abbrev=False)
-        command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
-        add_own(command.add_argument)
         if name == "deblur":
             add_optics(command)
+        command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
+        add_own(command.add_argument)
         _add_shared(command)
     return parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
 

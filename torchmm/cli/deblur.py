@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchmm.cli import console, psfs
+from torchmm.cli import console
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
+from torchmm.cli.psfs import apply_optics_flags, provide_psf
 from torchmm.io import fits
 from torchmm.io.stored import Stored, blaming, describe
 
@@ -69,11 +70,11 @@ def run(flags: Namespace) -> int:
     job = Job(flags)
     built_in = BuiltInPsf.parse(flags.psf)
     image = job.read(job.request("image", flags.input))
-    psfs.apply_flags(flags, image)
+    apply_optics_flags(flags, image)
     if built_in:
         psf_ndim = built_in.ndim
     else:
-        stored_psf = psfs.provide(job, image)
+        stored_psf = provide_psf(job, image)
         psf_ndim = _blurred_axes(stored_psf, image)
     with blaming(flags.input, "cannot be deblurred"):
         layout = Layout.of(image, flags.channel_axis, psf_ndim)

@@ -53,7 +53,7 @@ def model(job: Job, image: Stored, letters: str, lengths: list[int], channels: i
             tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in zip(values.shape, reaches, strict=True))
         ]
         order = [own.index(letter) for letter in letters + "".join(sorted(set(own) - set(letters)))]
-        kernels.append(values.transpose(order)[(..., *[0] * (len(own) - len(letters)))])
+        kernels.append(values.transpose(order).reshape([values.shape[axis] for axis in order[: len(letters)]]))
         job.notes.append(f"--psf auto: {name}: {_in_words(each)}")
     job.notes += [f"--psf auto: {note}" for note in assumed]
     return kernels

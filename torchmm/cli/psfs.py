@@ -16,7 +16,7 @@ from torchmm.io.stored import Stored, blaming, describe
 SAME_SIZE = 0.005  # files round their pixel sizes, and so small a change does nothing to a blur
 
 
-def apply_flags(flags: Namespace, image: Stored) -> None:
+def apply_optics_flags(flags: Namespace, image: Stored) -> None:
     """Give the image the voxel size of --spacing, and refuse the optics' flags where they would do nothing."""
     if flags.spacing is not None:
         image.spacing = _spacing("--spacing", flags.spacing, image)
@@ -25,7 +25,7 @@ def apply_flags(flags: Namespace, image: Stored) -> None:
         raise Refusal(f"--{unused[0].replace('_', '-')} describes the optics for --psf auto, but --psf is {flags.psf}")
 
 
-def provide(job: Job, image: Stored) -> Stored:
+def provide_psf(job: Job, image: Stored) -> Stored:
     """The PSF that --psf names, on the image's pixels. The image's values are not read."""
     source = job.flags.psf
     if _is_auto(source):

@@ -92,7 +92,7 @@ class Scan:
                 raise Refusal(f"--angles {source}: START and STOP are the same")
             angles = np.linspace(float(span[1]), float(span[2]), views, endpoint=False)
             if span[3]:
-                angles = _stepped(*map(float, span.groups()), views, source)
+                angles = _stepped(float(span[1]), float(span[2]), float(span[3]), views, source)
             return np.degrees(angles) if self.flags.angle_unit == "radians" else angles
         if re.fullmatch(r"[\d.,:+-]+", source) and not re.fullmatch(r"\d+\.\d+", source):
             raise Refusal(f"--angles {source}: expected a file or START:STOP[:STEP], such as 0:180")

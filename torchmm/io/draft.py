@@ -103,7 +103,7 @@ class Draft:
         def fetch(region: Region) -> np.ndarray:
             values, covered = np.zeros(extent(region), self.dtype), np.zeros(extent(region), bool)
             near = (self._starts < [each.stop for each in region]) & (self._stops > [each.start for each in region])
-            for number in np.flatnonzero(near.all(1)):
+            for number in np.flatnonzero(near.all(1)).tolist():
                 start, stop = self._starts[number], self._stops[number]
                 if shared := overlap(region, start.tolist(), (stop - start).tolist()):
                     with blaming(self._part(number), "is damaged"):

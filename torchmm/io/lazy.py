@@ -86,7 +86,7 @@ class Lazy:
                 run = range(pick, pick + 1) if isinstance(pick, int) else (pick or range(1))[next(parts)]
                 runs += [run] * (pick is not None)
             values = self.fetch(tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1, abs(r.step)) for r in runs))
-            backwards = [axis for axis, run in enumerate(runs) if run.step < 0]
+            backwards = tuple(axis for axis, run in enumerate(runs) if run.step < 0)
             return np.flip(values, backwards).reshape(extent(region))
 
         shape = tuple(1 if pick is None else len(pick) for pick in picks if not isinstance(pick, int))

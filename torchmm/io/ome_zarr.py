@@ -24,7 +24,9 @@ def read(request: Request) -> Stored:
     if (request.path / "zarr.json").exists() and zarr.__version__.startswith("2."):
         raise Unusable("is in Zarr's third format, which needs zarr 3 and so Python 3.11")
     root = zarr.open(str(request.path.absolute()), mode="r")
-    key, notes, others = request.key, [], []
+    key = request.key
+    notes: list[str] = []
+    others: list[str] = []
     if _is_image(root) and key is None:
         node = root
     elif hasattr(root, "shape"):
@@ -57,7 +59,7 @@ def _is_image(node: Any) -> bool:
 
 
 def _images(group: Any, prefix: str = "") -> list[str]:
-    found = []
+    found: list[str] = []
     for name in sorted(group.keys(), key=lambda name: (len(name), name)):
         found += [prefix + name] if _is_image(group[name]) else _images(group[name], f"{prefix}{name}/")
     return found

@@ -65,7 +65,7 @@ def read(request: Request) -> Stored:
         stored.metadata["tiff"] = _calibration(file, page)
         _add_scale(stored)
         if file.is_ome and not file.is_imagej:
-            ome.describe(stored, file.ome_metadata, file.series.index(parts[0]))
+            ome.describe(stored, file.ome_metadata or "", file.series.index(parts[0]))
     return stored
 
 

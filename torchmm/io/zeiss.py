@@ -13,7 +13,7 @@ from torchmm.io.calibration import Channel, Spacing, immersion_index, microscope
 from torchmm.io.lazy import Lazy, Region, extent, overlap
 from torchmm.io.stored import Request, Stored, Unusable, first_series, optional
 
-ZSTD = (5, 6)  # the format's numbers for these kinds of compression
+ZSTD, ZSTD_WITH_HEADER = 5, 6  # the format's numbers for these kinds of compression
 
 
 class Block(NamedTuple):
@@ -32,8 +32,6 @@ def read(request: Request) -> Stored:
         warnings.simplefilter("ignore")
         xml = ElementTree.fromstring(file.metadata() or "<none/>")
         blocks = [_block(entry) for entry in file.filtered_subblock_directory if entry.shape == entry.stored_shape]
-    if any(block.entry.compression in ZSTD and hasattr(block.entry, "axes") for block in blocks):
-        raise Unusable("is packed with Zstandard, which needs czifile 2026 and so Python 3.12; or save it uncompressed")
     scenes = sorted({block.scene for block in blocks})
     number, notes = first_series(request.key, [""] * len(scenes), "scene")
     blocks = [block for block in blocks if block.scene == scenes[number]]
@@ -86,7 +84,18 @@ def _block(entry: Any) -> Block:
 def _pixels(library: Any, file: Any, entry: Any) -> np.ndarray:
     if hasattr(entry, "read_segment_data"):
         return entry.read_segment_data(file).data()
-    return library.czifile.Segment(file._fh, entry.file_position).data().data()
+    segment = library.czifile.Segment(file._fh, entry.file_position).data()
+    return _unpacked(segment.data(raw=True), entry) if entry.compression in (ZSTD, ZSTD_WITH_HEADER) else segment.data()
+
+
+def _unpacked(packed: bytes, entry: Any) -> np.ndarray:
+    """Zstandard, which the old czifile does not know. The header may say that low and high bytes were kept apart."""
+    header = packed[: packed[0]] if entry.compression == ZSTD_WITH_HEADER else b""
+    data = np.frombuffer(optional("imagecodecs", "its compression").zstd_decode(packed[len(header) :]), np.uint8)
+    if len(header) == 3 and header[2] & 1:
+        data = data.reshape(2, -1).T.ravel()
+    values = data.view(np.dtype(entry.dtype).base).reshape(entry.shape)
+    return values[..., ::-1] if entry.shape[-1] == 3 else values  # colours are stored blue first
 
 
 def _describe(stored: Stored, xml: ElementTree.Element) -> None:
