@@ -89,6 +89,7 @@ def test_auto_names_the_flag_for_all_that_is_missing(capfd, arguments_of):
     assert arguments_of("deblur a.npy --psf auto --na 0.5 --wavelength 500 --spacing 2,0.3,0.3")["psf"].ndim == 3
 
 
+@pytest.mark.slow
 def test_a_stack_is_sharpened_and_keeps_its_description():
     truth = np.zeros((2, 8, 24, 24))
     truth[:, 4, 8:17:4, 6:18] = 3000
@@ -119,6 +120,9 @@ def test_a_psf_of_another_pixel_size_is_resampled(arguments_of):
         assert_same_psf(given["psf"], psf.gaussian(np.sqrt(4 + 1 / 16)), 0.002)
         assert "resampled from its pixel size" in given["said"]
     assert np.array_equal(arguments_of("deblur y.tif --psf k.fits")["psf"], fine)
+    tifffile.imwrite("k.tif", fine, imagej=True, metadata={"unit": "um"})
+    given = arguments_of("deblur y.tif --psf k.tif")
+    assert np.array_equal(given["psf"], fine) and "--psf-spacing confirms it" in given["said"]
 
 
 def test_beads_moffat_and_disc(arguments_of, capfd):

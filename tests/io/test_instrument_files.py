@@ -1,18 +1,24 @@
+import json
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
+import imagecodecs
 import mrcfile
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import zarr
 from astropy.io import fits
 
+from torchmm.io import zeiss
 from torchmm.io.reading import locate, open_lazily, read
 from torchmm.io.scans import read_angles
 from torchmm.io.stored import FileError, Request
+from torchmm.io.writing import Output
 
 FRAMES = np.random.default_rng(0).integers(0, 60000, (12, 5, 7)).astype(np.uint16)
 ND2, CZI, LIF, DV = "cluster.nd2", "CD_s_1_t_3_c_2_z_5.czi", "testdata_2channel_xz.lif", "toxo.dv"
@@ -98,6 +104,51 @@ def test_an_unread_format_is_named(tmp_path, name, start, message):
     (tmp_path / name).write_bytes(start)
     with pytest.raises(FileError, match=message):
         load(tmp_path / name)
+
+
+def test_czi_pixels_whose_low_and_high_bytes_were_packed_apart():
+    packed = b"\3\1\1" + imagecodecs.zstd_encode(bytes([1, 2, 3, 10, 20, 30]))
+    entry = SimpleNamespace(compression=6, dtype="<u2", shape=(3, 1))
+    assert zeiss._unpacked(packed, entry).ravel().tolist() == [2561, 5122, 7683]
+
+
+def test_ome_gives_the_optics_of_the_objective_that_was_used(tmp_path):
+    xml = """<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">
+      <Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="0.3"/>
+        <Objective ID="Objective:1" LensNA="1.22" Immersion="Glycerol" NominalMagnification="60"/></Instrument>
+      <Image ID="Image:0"><ObjectiveSettings ID="Objective:1"/>
+        <Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="7" SizeY="5" SizeZ="1" SizeC="1" SizeT="1">
+          <Channel ID="Channel:0" Fluor="GFP" AcquisitionMode="SpinningDiskConfocal" PinholeSize="45"
+            EmissionWavelength="500"/><TiffData/></Pixels></Image></OME>"""
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[0], description=xml, metadata=None)
+    (channel,) = load(tmp_path / "a.tif").channels
+    assert (channel.name, channel.mode, channel.na, channel.immersion_index) == ("GFP", "confocal", 1.22, 1.46)
+    assert (channel.wavelength, channel.pinhole) == pytest.approx((0.5, 1.5))
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_an_ome_zarr_collection(tmp_path, version):
+    if version == "0.5" and zarr.__version__.startswith("2."):
+        pytest.skip("needs zarr 3")
+    axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
+    levels = [{"path": "s0", "coordinateTransformations": [{"type": "scale", "scale": [2, 0.5, 0.5]}]}, {"path": "s1"}]
+    options = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2 if version == "0.4" else 3}
+    for name in ("", "0", "1"):
+        folder, described = tmp_path / name, {"multiscales": [{"axes": axes, "datasets": levels}]} if name else {}
+        folder.mkdir(exist_ok=True)
+        if version == "0.4":
+            files = {".zgroup": {"zarr_format": 2}, ".zattrs": described}
+        else:
+            files = {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": {"ome": described}}}
+        for file, contents in files.items():
+            (folder / file).write_text(json.dumps(contents))
+        if name:
+            array = zarr.open_array(str(folder / "s0"), mode="w", shape=FRAMES.shape, dtype="u2", **options)
+            array[:] = FRAMES + int(name)
+    assert np.array_equal(load(tmp_path).values, FRAMES) and "picks another from 1" in load(tmp_path).notes[0]
+    for source in (f"{tmp_path}:1", tmp_path / "1"):
+        stored = load(source)
+        assert np.array_equal(stored.values, FRAMES + 1) and stored.spacing.to("nm") == {"Z": 2000, "Y": 500, "X": 500}
 
 
 def save_matlab_73(path, variables):
@@ -256,6 +307,11 @@ def test_a_folders_faults_are_named(tmp_path):
 def test_a_tiffs_pixel_size_is_believed_unless_it_is_for_print(tmp_path, options, expected):
     tifffile.imwrite(tmp_path / "a.tif", FRAMES[0], **options)
     assert load(tmp_path / "a.tif").spacing.to("µm").get("X") == pytest.approx(expected)
+    Output(tmp_path / "b.tif").write(load(tmp_path / "a.tif"), {})
+    with tifffile.TiffFile(tmp_path / "a.tif") as before, tifffile.TiffFile(tmp_path / "b.tif") as after:
+        assert (after.is_imagej, after.is_ome) == (before.is_imagej, before.is_ome)
+        assert after.pages[0].resolution == before.pages[0].resolution
+    assert load(tmp_path / "b.tif").spacing == load(tmp_path / "a.tif").spacing
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,7 @@ def test_a_description_reaches_the_result(tmp_path, name, axes):
         assert back.channels[0].excitation == pytest.approx(0.488) and back.channels[1].immersion_index == 1.33
 
 
+@pytest.mark.slow
 def test_written_descriptions_follow_their_standards(tmp_path):
     import ome_types
 

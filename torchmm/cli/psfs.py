@@ -50,6 +50,8 @@ def _is_auto(source: str) -> bool:
 def _spacing(flag: str, sizes: list[float], stored: Stored) -> Spacing:
     """One size is the pixel's, and leaves the step in depth as the file has it. More go with the last axes of space."""
     letters = [letter for letter in stored.letters if letter in "ZYX"]
+    if len(letters) < len(sizes) == 3 == stored.values.ndim:  # its planes may be labelled as channels
+        letters = list("ZYX")
     if len(sizes) > len(letters):
         raise Refusal(f"{flag}: has {len(sizes)} sizes, but the axes of space are {', '.join(letters)}")
     given = dict.fromkeys("YX", sizes[0]) if len(sizes) == 1 else dict(zip(letters[::-1], sizes[::-1], strict=False))
@@ -126,6 +128,11 @@ def _resampled(job: Job, psf: Stored, image: Stored) -> Stored:
     ]
     if all(abs(own[letters[axis]] / wanted[letters[axis]] - 1) <= SAME_SIZE for axis in axes):
         return psf
+    for stored, flag, name in ((psf, "psf_spacing", job.flags.psf), (image, "spacing", job.flags.input)):
+        if stored.spacing.unit in MICROMETRES and stored.spacing.sizes.get("X") == 1 and not getattr(job.flags, flag):
+            doubt = f"its pixel size of exactly 1 {stored.spacing.unit} may mean unknown, so the PSF was not resampled"
+            job.notes.append(f"{name}: {doubt}; --{flag.replace('_', '-')} confirms it")
+            return psf
     before, after = ([sizes[letters[axis]] for axis in axes] for sizes in (own, wanted))
     last = range(-len(axes), 0)
     values = np.moveaxis(resample(np.moveaxis(psf.values, axes, last), before, after), last, axes)

@@ -11,7 +11,7 @@ import numpy as np
 from torchmm.io.calibration import Spacing
 from torchmm.io.lazy import blocks
 from torchmm.io.raw import raw_array
-from torchmm.io.stored import Request, Stored, Unusable, describe, optional
+from torchmm.io.stored import Request, Stored, Unusable, optional
 
 HEADER_BYTES = 1024
 IMOD_STAMP = 1146047817
@@ -69,7 +69,7 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         letters = "".join(letter for letter, length in zip(letters, values.shape, strict=True) if length > 1)
         values = values.squeeze()
     if values.ndim > 3 or letters.endswith("S"):
-        raise Unusable(f"MRC holds one volume, not {describe(image.values.shape)} values; write .ome.tif instead")
+        raise Unusable(f"MRC holds one grey volume, but the result has the axes {letters}; write .ome.tif instead")
     shape, sizes = (1,) * (2 - values.ndim) + values.shape, image.spacing.to("Å")
     with mrcfile.new_mmap(path, shape, mrcfile.utils.mode_from_dtype(values.dtype), overwrite=True) as file:
         file.voxel_size = tuple(sizes.get(letter, 0) for letter in letters[::-1].ljust(3))

@@ -94,7 +94,7 @@ def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, ro
         raise Unusable(f"has no {role} for {frames}")
     if not any(keys) and angles is None:
         return hdf5.read(replace(request, key=frames))
-    stored.values, stored.format = stored.values.frames(numbers[role]), "NeXus"
+    stored.values, stored.format = stored.values.frames(numbers[role]), "NeXus" if any(keys) else "HDF5"
     sizes = {}
     for letter in "YX":
         for path in _nearest(datasets, frames, f"/{letter}_pixel_size$", (1,))[:1]:

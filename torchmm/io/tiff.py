@@ -160,12 +160,12 @@ def _add_scale(stored: Stored) -> None:
     imagej, labels = found.get("imagej", {}), found.pop("labels", None)
     x, y = (length / pixels for pixels, length in found.get("resolution", [(1, 0)] * 2))
     if unit := symbol(imagej.get("unit")):
-        depth = imagej.get("spacing", 1 if "Z" in stored.axes else None)  # ImageJ leaves out a spacing of 1
-        y, z = convert(y, imagej.get("yunit", unit), unit), convert(depth, imagej.get("zunit", unit), unit)
+        y = convert(y, imagej.get("yunit", unit), unit)
+        z = convert(imagej.get("spacing"), imagej.get("zunit", unit), unit)
         stored.spacing = Spacing.of(unit, Z=z, Y=y, X=x)
     elif unit := RESOLUTION_UNITS.get(found.get("resolutionunit"), ""):
         for_print = round(1 / (convert(x, unit, "in") or 1)) in PRINT_RESOLUTIONS
-        stored.spacing = Spacing() if for_print else Spacing.of(unit, Y=y, X=x)
+        stored.spacing = stored.metadata["tagged"] = Spacing() if for_print else Spacing.of(unit, Y=y, X=x)
     stored.time_step = convert(imagej.get("finterval"), imagej.get("tunit", "s"), "s")
     count = stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 0
     if isinstance(labels, list) and count and labels == labels[:count] * (len(labels) // count):

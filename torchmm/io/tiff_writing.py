@@ -23,11 +23,15 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     values, axes, rgb = image.values, image.axes, _is_rgb(image)
     options = dict(image.metadata.get("tiff", {}))
     imagej, was_ome = options.pop("imagej", None), options.pop("ome", False)
-    calibrated = image.spacing.unit in MICROMETRES or image.time_step
+    # A plain TIFF's resolution tags go along as they are, and need no other form.
+    calibrated = (
+        image.spacing.unit in MICROMETRES and image.spacing != image.metadata.get("tagged")
+    ) or image.time_step
     named = any(channel.name or channel.wavelength for channel in image.channels)
     if calibrated and not was_ome and (imagej is not None or not named):
-        imagej = {name: value for name, value in (imagej or {}).items() if name in ("fps", "mode")}
-        options, imagej, axes = _resolution(image), imagej | _imagej_scale(image), image.letters
+        stale = ("tunit", *("unit", "yunit", "zunit", "spacing") * bool(image.spacing))
+        imagej = {name: value for name, value in (imagej or {}).items() if name not in stale} | _imagej_scale(image)
+        options, axes = _resolution(image) or options, image.letters
     fits_imagej = values.dtype == np.uint8 or (values.dtype in (np.uint16, np.float32) and not rgb)
     if imagej is not None and fits_imagej and re.fullmatch("T?Z?C?YXS?", axes) and values.nbytes < CLASSIC_BYTES:
         described = {name: str(value).encode("ascii", "backslashreplace").decode() for name, value in imagej.items()}

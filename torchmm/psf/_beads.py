@@ -146,7 +146,7 @@ def _usable(stack: np.ndarray, peaks: np.ndarray, fwhm: np.ndarray) -> tuple[lis
         core = stack[_around(peak, np.ceil(fwhm))]
         # A bead that lies exactly between voxels also has equal ones at its top, but two at most along any axis.
         flat = np.argwhere(core == top)
-        if len(flat) > 2 and (np.ptp(flat, axis=0).max() > 1 or top in _FULL_SCALES):
+        if (len(flat) > 4 and np.ptp(flat, axis=0).max() > 1) or (len(flat) > 1 and top in _FULL_SCALES):
             faults.append("saturated")
         elif (np.minimum(peak, np.array(stack.shape) - 1 - peak) < np.floor(_INSIDE * fwhm)).any():
             faults.append("too near the edge")
