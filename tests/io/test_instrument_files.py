@@ -53,6 +53,10 @@ def test_microscope_files_equal_what_their_libraries_give(data_dir, name, librar
     assert found == pytest.approx([each or 0 for each in optics[1:]], 1e-3)
 
 
+def test_a_stack_that_was_deconvolved_already_says_so(data_dir):
+    assert "deconvolved already" in load(data_dir / "vendor_files" / DV).notes[0]
+
+
 def test_a_series_is_picked_by_name_or_number(data_dir):
     path = data_dir / "vendor_files" / LIF
     assert "1 (xzy), 2 (xz)" in load(path).notes[0]

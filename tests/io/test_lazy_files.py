@@ -14,8 +14,9 @@ import zarr
 from astropy.io import fits
 from hypothesis import given
 from hypothesis.extra.numpy import basic_indices
+from PIL import Image
 
-from torchmm.io import lazy, text, tiff_writing
+from torchmm.io import lazy, pictures, text, tiff_writing
 from torchmm.io.calibration import Channel, Spacing
 from torchmm.io.draft import Draft
 from torchmm.io.lazy import Lazy
@@ -96,7 +97,7 @@ def test_truncation_shows_on_opening_and_on_a_later_reading(tmp_path, name):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    for module in (lazy, text, tiff_writing):
+    for module in (lazy, pictures, text, tiff_writing):
         monkeypatch.setattr(module, "BLOCK_VALUES", 5000)
 
 
@@ -127,6 +128,15 @@ def test_tiffs_of_every_shape_are_streamed(tmp_path, small_blocks, shape, axes, 
     values = np.random.default_rng(0).random(shape, np.float32)
     Output(tmp_path / "a.tif", compress=compress).write(Stored(values, axes), {})
     assert np.array_equal(tifffile.imread(tmp_path / "a.tif"), values)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("a.png", "uint16"), ("a.png", "uint8"), ("a.csv", None)])
+def test_a_plane_is_written_in_bands(tmp_path, small_blocks, name, dtype):
+    values = STACK[0, :70] // (257 if dtype == "uint8" else 1)
+    Output(tmp_path / name, dtype).write(Stored(Lazy.of(values * 1.0)), {}, values)
+    assert np.array_equal(
+        np.loadtxt(tmp_path / name, delimiter=",") if dtype is None else Image.open(tmp_path / name), values
+    )
 
 
 def described(axes="TCZYX"):

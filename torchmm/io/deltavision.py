@@ -31,4 +31,7 @@ def read(request: Request) -> Stored:
     stored.channels = [
         Channel(f"{wave} nm" * (wave > 0), "widefield", na, index, positive(wave, 1e-3)) for wave in waves
     ]
+    with request.path.open("rb") as contents:
+        if b"DECON3D" in contents.read(HEADER_BYTES):
+            stored.notes.append("its header says that it has been deconvolved already; the raw file would do better")
     return stored

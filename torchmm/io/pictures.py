@@ -1,19 +1,20 @@
 """PNG and JPEG (BMP, GIF and WebP are read too), at full depth and the way up that a viewer shows them."""
 
-import io
+import itertools
 import json
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from torchmm.io.lazy import BLOCK_VALUES, Lazy
 from torchmm.io.stored import Request, Stored, Unusable, is_grey, optional
 
 ORIENTATION = 0x0112
-PNG_HEADER_END = 33
 
 
 def read(request: Request) -> Stored:
@@ -77,38 +78,49 @@ def split_alpha(stored: Stored) -> None:
         stored.valid = None if stored.valid is None else stored.valid[..., 0]
 
 
-def _pixels(image: Stored, name: str) -> np.ndarray:
+def _pixels(image: Stored, name: str) -> Lazy:
     """The image as (rows, columns) or (rows, columns, 3)."""
-    values, axis = np.asarray(image.values), image.channel_axis
+    values, axis = Lazy.of(image.values), image.channel_axis
     colour = axis is not None and values.shape[axis] > 1
     if colour and axis is not None:
-        values = np.moveaxis(values, axis, -1)
+        values = values.transpose([*range(axis), *range(axis + 1, values.ndim), axis])
     while values.ndim > 2 + colour and 1 in values.shape:
-        values = values.squeeze(values.shape.index(1))
+        values = values[(*[slice(None)] * values.shape.index(1), 0)]
     if values.ndim > 2 + colour or (colour and (values.ndim != 3 or values.shape[-1] != 3)):
         raise Unusable(f"{name} holds one grey or RGB picture, not a stack or other channels; write .tif instead")
-    return np.atleast_2d(values)
+    return values[(None,) * (2 - values.ndim)]
+
+
+def _png_data(pixels: Lazy, alpha: np.ndarray | None) -> Iterator[bytes]:
+    """The packed rows, a band at a time. Each is stored as its difference from the one above (PNG's filter 2)."""
+    packer, count = zlib.compressobj(), max(BLOCK_VALUES * len(pixels) // pixels.size, 1)
+    above: np.ndarray | np.uint8 = np.uint8(0)
+    for start in range(0, len(pixels), count):
+        band = np.asarray(pixels[start : start + count])
+        if alpha is not None:
+            opacity = alpha.reshape(pixels.shape[:2])[start : start + count] / np.iinfo(alpha.dtype).max
+            band = np.dstack([band, np.rint(opacity * np.iinfo(band.dtype).max).astype(band.dtype)])
+        rows = np.ascontiguousarray(band, band.dtype.newbyteorder(">")).reshape(len(band), -1).view(np.uint8)
+        yield packer.compress(np.insert(np.diff(rows, axis=0, prepend=above), 0, 2, axis=1).tobytes())
+        above = rows[-1:]
+    yield packer.flush()
 
 
 def write_png(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     pixels = _pixels(image, "PNG")
-    if image.alpha is not None:
-        opacity = image.alpha.reshape(pixels.shape[:2]) / np.iinfo(image.alpha.dtype).max
-        pixels = np.dstack([pixels, np.rint(opacity * np.iinfo(pixels.dtype).max).astype(pixels.dtype)])
-    if pixels.ndim == 3 and pixels.dtype == np.uint16:
-        encoded = optional("imagecodecs", "16-bit colour PNG").png_encode(np.ascontiguousarray(pixels))
-    else:
-        buffer = io.BytesIO()
-        Image.fromarray(pixels).save(buffer, "PNG")
-        encoded = buffer.getvalue()
+    kind = 2 * (pixels.ndim == 3) + 4 * (image.alpha is not None)
+    header = b"IHDR" + struct.pack(">IIBB3x", pixels.shape[1], pixels.shape[0], 8 * pixels.dtype.itemsize, kind)
     chunks = [b"tEXttorchmm\0" + json.dumps(settings).encode()]
     if profile := image.metadata.get("icc"):
         chunks.append(b"iCCPICC profile\0\0" + zlib.compress(profile))
-    framed = b"".join(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)) for each in chunks)
-    path.write_bytes(encoded[:PNG_HEADER_END] + framed + encoded[PNG_HEADER_END:])
+    data = (b"IDAT" + packed for packed in _png_data(pixels, image.alpha) if packed)
+    with path.open("wb") as file:
+        file.write(b"\x89PNG\r\n\x1a\n")
+        for each in itertools.chain([header], chunks, data, [b"IEND"]):
+            file.write(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)))
 
 
 def write_jpeg(path: Path, image: Stored, settings: dict[str, Any]) -> None:
-    Image.fromarray(_pixels(image, "JPEG")).save(
+    Image.fromarray(np.asarray(_pixels(image, "JPEG"))).save(
         path, "JPEG", quality=95, subsampling=0, comment=json.dumps(settings), icc_profile=image.metadata.get("icc")
     )

@@ -184,6 +184,8 @@ def read(request: Request) -> Stored[np.ndarray]:
         if values.size:
             request.admit(values.shape if values.size >= values.grain else [values.grain], values.dtype)
         loaded = stored.load()
+    if values.size < values.grain:  # or the slices would keep all the rest in memory
+        loaded = loaded.viewed(np.copy)
     if stored.format == "FITS" and loaded.valid is not None:
         blank = loaded.valid.size - np.count_nonzero(loaded.valid)
         loaded.notes.append(f"{request.path}: {blank} pixels are blank (BLANK or NaN)")
