@@ -11,6 +11,7 @@ import numpy as np
 from torchmm.cli import camera, console, record
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
+from torchmm.cli.psfs import apply_optics_flags, provide_psf
 from torchmm.io import fits
 from torchmm.io.stored import Stored, blaming, describe
 
@@ -18,6 +19,8 @@ PSF_FORMS = {
     "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", 3),
     "airy": ("RADIUS[,RADIUS]", 2),
     "motion": ("LENGTH[,DEGREES]", 2),
+    "moffat": ("FWHM[,BETA]", 2),
+    "disc": ("RADIUS[,RADIUS]", 2),
 }
 
 
@@ -56,6 +59,9 @@ class BuiltInPsf:
 
         if self.name == "motion":
             return psf.motion(self.numbers[0], sum(self.numbers[1:]), ndim=ndim, dtype=torch.float64).cpu().numpy()
+        if self.name == "moffat":
+            fwhm, beta = [*self.numbers, 2.5][:2]
+            return psf.moffat(fwhm, beta, ndim=ndim, dtype=torch.float64).cpu().numpy()
         widths = self.numbers if len(self.numbers) > 1 else self.numbers[0]
         return getattr(psf, self.name)(widths, ndim=ndim, dtype=torch.float64).cpu().numpy()
 
@@ -64,12 +70,11 @@ def run(flags: Namespace) -> int:
     job = Job(flags)
     built_in = BuiltInPsf.parse(flags.psf)
     image = job.read(job.request("image", flags.input))
+    apply_optics_flags(flags, image)
     if built_in:
         psf_ndim = built_in.ndim
     else:
-        request = job.request("psf", flags.psf)
-        stored_psf = job.read(replace(request, ndim=min(image.values.squeeze().ndim, 2))).grey()
-        stored_psf.values = stored_psf.filled(0)
+        stored_psf = provide_psf(job, image)
         psf_ndim = _blurred_axes(stored_psf, image)
     channel_axis = camera.channel_axis(job, image, is_volume=bool(built_in) and psf_ndim == 3)
     with blaming(flags.input, "cannot be deblurred"):
@@ -119,6 +124,8 @@ def _blurred_axes(psf: Stored, image: Stored) -> int:
     if psf.channel_axis is None or image.channel_axis is None or ndim < 3:
         return ndim
     channels = psf.values.shape[psf.channel_axis]
+    if not psf.format and psf.axes.startswith("C"):  # made here, so its channels are no guess
+        return ndim - 1
     named = "C" in psf.axes or psf.axes == image.axes == "YXS"
     return ndim - (named and 1 < channels == image.values.shape[image.channel_axis] <= MOST_CHANNELS)
 
