@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ._engine.stopping import Status
     from .constraints import BarrierSchedule, Inequality
     from .imaging import deconvolve, reconstruct
-    from .operators import Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
+    from .operators import ConeBeam, Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
     from .optimizer import MM
     from .solve import Result, minimize
     from .terms import (
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MM",
     "BarrierSchedule",
+    "ConeBeam",
     "Convolution",
     "Diagonal",
     "Entropy",

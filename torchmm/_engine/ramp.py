@@ -2,6 +2,7 @@
 
 A projector's Hessian falls off as 1/frequency and a prior's grows as frequency², so no diagonal suits their sum.
 The filter inverts that sum for the average balance of the two, which it reads from the diagonal at every point.
+A volume is filtered slice by slice, since the rays of a cone, too, run nearly within the slices.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, sqrt, total
 from .._scalars import Later, Scalar, as_tensor, finite, maximum
+from ..operators.projection._projector import Projector
 from ..terms._binding import Binding
 from .point import ROW_SUM_EXCESS, Point
 
@@ -32,12 +34,17 @@ def _filtered(spectra: list[Entry], tables: list[Entry], projector: Entry, prior
     return spectra[0] * response, [total(other * tables[2] * response * other) for other in spectra[1:]]
 
 
+def _views(binding: Binding) -> int:
+    parts = [] if binding.operator is None else binding.operator.modules()
+    return next((len(part._angles) for part in parts if isinstance(part, Projector)), None) or binding.output_shape[-2]
+
+
 class RampFilter:
     def __init__(self, binding: Binding) -> None:
         self.binding, self.image = binding, tuple(binding.shape[-2:])
         self.padded = tuple(next_fast_len(length, real=True) for length in self.image)
         rows, columns = np.fft.fftfreq(self.padded[0])[:, None], np.fft.rfftfreq(self.padded[1])
-        views = float(binding.share.sum(torch.full_like(binding.like, binding.output_shape[-2])))
+        views = float(binding.share.sum(torch.full_like(binding.like, _views(binding))))
         # Both are relative to their part of the diagonal. Where views no longer overlap, the fall-off stops.
         projector = 1 / (1 + math.pi * math.sqrt(math.prod(self.image)) * np.sqrt(rows**2 + columns**2)) + 0.75 / views
         prior = np.sin(math.pi * rows) ** 2 + np.sin(math.pi * columns) ** 2 + LOW_FREQUENCY_FLOOR

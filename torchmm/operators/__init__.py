@@ -6,6 +6,6 @@ from ._convert import as_operator
 from ._function import LinearMap
 from ._matrix import Diagonal
 from .convolution import Convolution
-from .projection import FanBeam, Radon
+from .projection import ConeBeam, FanBeam, Radon
 
-__all__ = ["Convolution", "Diagonal", "FanBeam", "LinearMap", "Operator", "Radon", "as_operator"]
+__all__ = ["ConeBeam", "Convolution", "Diagonal", "FanBeam", "LinearMap", "Operator", "Radon", "as_operator"]

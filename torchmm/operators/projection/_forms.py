@@ -9,14 +9,13 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.special import cosdg, sindg
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ... import _backends
 from .._csr import Csr, Gathered, has_csr, sparse_matrix
 from .._devices import cast_like
-from ._geometry import Geometry, Tap
+from ._geometry import Geometry, Tap, directions
 
 _CPU_BLOCK = 2**16  # (pixel, view) pairs at a time: their temporaries stay in cache
 _DEVICE_BLOCK = 2**22  # enough to keep an accelerator busy
@@ -30,7 +29,7 @@ class Form(Protocol):
 
 def choose_form(geometry: Geometry, angles: np.ndarray, like: Tensor, memory: float) -> Form:
     """Stored weights if they fit in `memory` bytes, or else the fastest form that stores none."""
-    cos, sin = torch.from_numpy(cosdg(angles)), torch.from_numpy(sindg(angles))
+    cos, sin = directions(angles)
     on_host = Blocked(geometry, cos, sin)
     entries = on_host.estimate_entries()
     starts = geometry.pixels + len(angles) * geometry.detectors

@@ -10,8 +10,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.special import cosdg, sindg
 from torch import Tensor
+
+from ... import _backends
 
 
 class Shadows(NamedTuple):
@@ -27,6 +31,11 @@ class Tap(NamedTuple):
 
     rays: Tensor
     weights: Tensor
+
+
+def directions(angles: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The cosines and sines of angles in degrees, in float64 on the CPU."""
+    return torch.from_numpy(cosdg(angles)), torch.from_numpy(sindg(angles))
 
 
 @dataclass(frozen=True)
@@ -50,19 +59,28 @@ class Geometry:
         return self.rows * self.columns
 
     @property
+    def radius(self) -> float:
+        """From the axis to the middle of a corner pixel."""
+        return self.pixel_size * math.hypot(self.rows - 1, self.columns - 1) / 2
+
+    @property
     def taps(self) -> int:
         """The most bins that one shadow can touch."""
         width = self.pixel_size
         if self.is_fan:
-            radius = self.pixel_size * math.hypot(self.rows - 1, self.columns - 1) / 2
-            width *= (self.source_distance + self.detector_distance) / (self.source_distance - radius)
-            width /= math.sqrt(1 - (radius / self.source_distance) ** 2)
+            width *= (self.source_distance + self.detector_distance) / (self.source_distance - self.radius)
+            width /= math.sqrt(1 - (self.radius / self.source_distance) ** 2)
         return min(math.ceil(width) + 1, self.detectors)
+
+    def positions(self, pixels: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """x and y, as columns."""
+        x = ((pixels % self.columns).to(dtype)[:, None] - (self.columns - 1) / 2) * self.pixel_size
+        y = ((self.rows - 1) / 2 - (pixels // self.columns).to(dtype)[:, None]) * self.pixel_size
+        return x, y
 
     def shadows(self, pixels: Tensor, cos: Tensor, sin: Tensor) -> Shadows:
         """Worked out in the dtype of `cos` and `sin`."""
-        x = ((pixels % self.columns).to(cos.dtype)[:, None] - (self.columns - 1) / 2) * self.pixel_size
-        y = ((self.rows - 1) / 2 - (pixels // self.columns).to(cos.dtype)[:, None]) * self.pixel_size
+        x, y = self.positions(pixels, cos.dtype)
         middle = (x * cos).addcmul_(y, sin)
         if self.is_fan:
             # The ray from the source to the pixel, and how far along the central ray it has come.
@@ -85,7 +103,7 @@ class Geometry:
         first = low.floor().clamp_(max=self.detectors - 1)
         low, high = low.sub_(first), high.sub_(first)
         taps = self.taps
-        if self.is_fan and high.is_cpu:  # the bound is loose, and here it is free to look
+        if self.is_fan and high.is_cpu and not _backends.is_watched():  # the bound is loose, and here it is free to look
             taps = max(math.ceil(high.max()), 1)
         start = torch.arange(len(cos), dtype=torch.int32, device=cos.device) * self.detectors
         bins = first.int()

@@ -15,8 +15,9 @@ from ..._checks import positive_number, whole_number
 from .._base import Builtin, Operator
 from .._devices import destination
 from .._support import Shape, as_shape, finite_tensor, has_values
+from . import _device
 from ._forms import Form, choose_form
-from ._geometry import Geometry
+from ._geometry import Geometry, directions
 from ._symmetry import fold
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class _Prepared(NamedTuple):
 
 
 class Projector(Builtin):
-    """What Radon and FanBeam share: everything but the source."""
+    """What the beams share: a plane of pixels, a row of bins and the views."""
 
     _nonnegative = True
     _is_projector = True
@@ -62,7 +63,7 @@ class Projector(Builtin):
             magnification = (1 + detector_distance / source_distance) / math.sqrt(1 - (radius / source_distance) ** 2)
             detectors = math.ceil(2 * radius * magnification)
         detectors = whole_number(detectors, "detectors")
-        center = (detectors - 1) / 2 if center is None else _bin_position(center)
+        center = (detectors - 1) / 2 if center is None else one_number(center, "center")
         super().__init__(shape, None)
         self._geometry = Geometry(shape[0], shape[1], detectors, center, pixel_size, source_distance, detector_distance)
         self._memory = memory if memory == math.inf else positive_number(memory, "memory", zero_allowed=True)
@@ -118,16 +119,34 @@ class Projector(Builtin):
         return self._cache[key]
 
     def _project(self, images: Tensor) -> Tensor:
-        form, slots = self._prepared(images)
+        form, slots = self._unstored(images) or self._prepared(images)
         folded = form.project(self._folding.copies(images).view(self._geometry.pixels, -1))
         return folded.reshape(-1, images.shape[2]).squeeze(1).index_select(0, slots).view(*self.output_shape, -1)
 
     def _backproject(self, sinograms: Tensor) -> Tensor:
-        form, slots = self._prepared(sinograms)
+        form, slots = self._unstored(sinograms) or self._prepared(sinograms)
         rays, batch = len(self._folding.angles) * self._geometry.detectors, sinograms.shape[2]
         folded = sinograms.new_zeros(rays * len(self._folding.symmetries), batch)
         folded.index_put_((slots,), sinograms.view(-1, batch))
         return self._folding.merge(form.backproject(folded.view(rays, -1)).reshape(*self.input_shape, -1, batch))
+
+    def _unstored(self, like: Tensor) -> _Prepared | None:
+        """A form that is to be preferred to stored weights, though whatever watches torch cannot see it work."""
+        if _backends.is_watched():
+            return None
+        geometry, key = self._geometry, (like.dtype, like.device, "unstored")
+        if key not in self._cache:
+            form: Form
+            if geometry.is_fan and _backends.compiles(like, geometry.pixels):
+                from ._compiled import Compiled  # it loads numba
+
+                form = Compiled(geometry, *directions(self._folding.angles))
+            elif _device.has_kernels(like, geometry):
+                form = _device.Launched(geometry, *directions(self._folding.angles), like)
+            else:
+                return None
+            self._cache[key] = _Prepared(form, self._folding.slots().to(like.device))
+        return self._cache[key]
 
     def _prepared(self, like: Tensor) -> _Prepared:
         key = like.dtype, like.device
@@ -206,11 +225,11 @@ class FanBeam(Projector):
         super().__init__(shape, angles, detectors, center, pixel_size, memory, source, detector)
 
 
-def _bin_position(center: Any) -> float:
-    position = finite_tensor(center, "center")
-    if position.numel() != 1:
-        raise ValueError(f"center must be one number, but its shape is {tuple(position.shape)}")
-    return float(position)
+def one_number(value: Any, name: str) -> float:
+    number = finite_tensor(value, name)
+    if number.numel() != 1:
+        raise ValueError(f"{name} must be one number, but its shape is {tuple(number.shape)}")
+    return float(number)
 
 
 def _degrees(angles: Any) -> np.ndarray:
