@@ -13,14 +13,14 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import closures, size
+from bench import closures, projectors, size
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
 from bench.searches import searches
 from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
 
-SECTIONS = ("peers", "cost", "searches", "closures", "size")
+SECTIONS = ("peers", "cost", "searches", "closures", "size", "projectors")
 BASELINE = "SciPy L-BFGS-B"
 PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
@@ -197,7 +197,9 @@ def main() -> None:
     if "closures" in sections:
         print(closures.report(), end="\n\n")
     if "size" in sections:
-        print(size.report(device))
+        print(size.report(device), end="\n\n")
+    if "projectors" in sections:
+        print(projectors.report(device))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmm import _backends
-from torchmm.operators import Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
+from torchmm.operators import ConeBeam, Convolution, Diagonal, FanBeam, LinearMap, Operator, Radon, as_operator
 from torchmm.operators._dottest import check_adjoint
 
 RANDOM = np.random.default_rng(0)
@@ -106,6 +106,17 @@ class BlockedFanBeam(FanBeam):
             return super()._prepared(like)
 
 
+class CompiledConeBeam(ConeBeam):
+    """Takes the form that is kept for large volumes."""
+
+    def _form(self, like):
+        with mock.patch.object(_backends, "SMALLEST", 1):
+            return super()._form(like)
+
+
+CONE = (2, 3, 2), [10, 130, 260], 9, 4, (3, 4), (0.8, 1.7)
+
+
 def product(outer, inner):
     return outer[0] @ inner[0], outer[1] @ inner[1]
 
@@ -139,6 +150,8 @@ CASES = {
     "fan-matrix-free": lambda: projector(FanBeam, (4, 4), np.arange(0, 360, 15), 9, 4, memory=0),
     "fan-blocked": lambda: (BlockedFanBeam((4, 4), np.arange(0, 360, 15), 9, 4), case("fan")[1]),
     "fan": lambda: projector(FanBeam, (4, 4), np.arange(0, 360, 15), 9, 4),
+    "cone-tilted": lambda: projector(ConeBeam, *CONE, 1, 7),
+    "cone-compiled": lambda: (CompiledConeBeam(*CONE), projector(ConeBeam, *CONE)[1]),
     "transpose": lambda: (case("scipy-sparse")[0].T, MATRIX.T),
     "transpose-of-function": lambda: (case("function")[0].T, RUNNING_SUM.T),
     "blur@diagonal": lambda: product(case("blur-zero-fft"), case("diagonal")),
@@ -322,9 +335,6 @@ def test_fake_tensors_leave_no_trace(pair):
 
 
 def test_products_read_no_number_back(op):
-    if isinstance(op, BlockedFanBeam):
-        pytest.skip("it reads its number of taps on the CPU alone; test_projectors.py runs it on meta tensors")
-
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(function.tags)
@@ -344,7 +354,7 @@ def test_hints_for_the_optimizer_are_true(pair, request):
     name = request.node.callspec.params["pair"]
     weights = draw(2, *op.output_shape).abs()
     diagonal = op._gram_diagonal(weights)
-    opaque = ("function", "subclass", "radon", "fan", "scipy-operator")
+    opaque = ("function", "subclass", "radon", "fan", "cone", "scipy-operator")
     assert (diagonal is None) == any(word in name for word in opaque)
     if diagonal is not None:
         expected = (weights.flatten(1) @ matrix.square()).reshape(2, *op.input_shape)

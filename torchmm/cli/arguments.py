@@ -135,7 +135,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="torchmm", description="Deblur images and reconstruct tomograms, with nothing to tune.")
     parser.add_argument("--version", action="version", version=f"torchmm {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,deblur,tomo}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,deblur,tomo,check}")
 
     summary = "deblur a picture and reconstruct a phantom, with no download"
     demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
@@ -150,6 +150,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
         add_own(command.add_argument)
         _add_shared(command)
+
+    summary = "test and time what runs on this machine, and print it for a bug report"
+    check = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
+    check.add_argument("--device", help="cpu (the default), cuda, cuda:1, ...")
     return parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
 
 

@@ -11,8 +11,20 @@ import torch
 from torch import Tensor
 
 from ..._backends.cpu.loops import Array, Words, arguments, run
-from ._footprints import FIELDS, GROUP, HELPERS, Plane, Tile, entry, most_taps, plane_of, scratch, table_of_views
-from ._footprints import tile_at, weigh
+from ._footprints import (
+    FIELDS,
+    GROUP,
+    HELPERS,
+    Plane,
+    Tile,
+    entry,
+    most_taps,
+    plane_of,
+    scratch,
+    table_of_views,
+    tile_at,
+    weigh,
+)
 from ._geometry import Geometry
 from ._simd import inlined, load, store, zeros
 

@@ -13,8 +13,22 @@ from torch import Tensor
 
 from ..._backends.cpu.loops import Array, Words, arguments, run
 from ._cone_geometry import Cone
-from ._footprints import COS, FIELDS, GROUP, HELPERS, SIN, Plane, Tile, entry, most_taps, plane_of, scratch
-from ._footprints import table_of_views, tile_at, weigh
+from ._footprints import (
+    COS,
+    FIELDS,
+    GROUP,
+    HELPERS,
+    SIN,
+    Plane,
+    Tile,
+    entry,
+    most_taps,
+    plane_of,
+    scratch,
+    table_of_views,
+    tile_at,
+    weigh,
+)
 from ._simd import inlined, lane_numbers, load, maximum, minimum, store, zeros
 
 _WIDTH = 8  # entries in a vector

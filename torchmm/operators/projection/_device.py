@@ -58,7 +58,9 @@ class Launched:
             lanes = values.shape[1]
             tiling = next(one for one in PLANE_TILINGS if one.lanes >= lanes)
             result = values.new_empty(items, tiling.lanes)
-            self._launch(values if lanes == tiling.lanes else pad(values, (0, tiling.lanes - lanes)), result, tiling, transposed)
+            self._launch(
+                values if lanes == tiling.lanes else pad(values, (0, tiling.lanes - lanes)), result, tiling, transposed
+            )
             return result[:, :lanes]
         results = values.new_empty(len(values), items, cone.slices if transposed else cone.rows)
         for source, result in zip(values, results, strict=True):

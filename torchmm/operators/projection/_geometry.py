@@ -103,7 +103,9 @@ class Geometry:
         first = low.floor().clamp_(max=self.detectors - 1)
         low, high = low.sub_(first), high.sub_(first)
         taps = self.taps
-        if self.is_fan and high.is_cpu and not _backends.is_watched():  # the bound is loose, and here it is free to look
+        if (
+            self.is_fan and high.is_cpu and not _backends.is_watched()
+        ):  # the bound is loose, and here it is free to look
             taps = max(math.ceil(high.max()), 1)
         start = torch.arange(len(cos), dtype=torch.int32, device=cos.device) * self.detectors
         bins = first.int()

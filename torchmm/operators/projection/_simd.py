@@ -57,7 +57,9 @@ def _pairwise(write: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    generate = _pairwise(lambda builder, first, second: getattr(builder, instruction)(first, second, flags=["contract"]))
+    generate = _pairwise(
+        lambda builder, first, second: getattr(builder, instruction)(first, second, flags=["contract"])
+    )
     type_callable(function)(lambda context: _common)
     for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *pair)(generate)

@@ -19,7 +19,7 @@ BEAMS: dict[str, Geometry | Cone] = {
     "fan": _FAN,
     "cone": Cone(_FAN, 6, 0.7, 9, 3.8),
 }
-_ANGLES = np.array([0.0, 44.0, 107.0, 229.0, 301.0])
+_ANGLES = np.array([44.0, 107.0, 199.0])
 
 
 def beam_of(geometry: Geometry | Cone) -> str:
