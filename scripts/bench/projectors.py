@@ -1,4 +1,4 @@
-"""A projection and a backprojection of the cone and fan beams, beside RTK's, mbirtorch's and our own parallel beam's."""
+"""The cost of a pair for the cone and fan beams, beside RTK's, mbirtorch's and our own parallel beam's."""
 
 import importlib.util
 from collections.abc import Callable, Sequence

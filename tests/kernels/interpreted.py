@@ -34,9 +34,8 @@ OPERATORS = {
 def through_the_operator(build):
     plain, launched = build(), build()
     x, y = (torch.rand(3, *shape) for shape in (plain.input_shape, plain.output_shape))
-    with mock.patch.object(_device, "is_offered", lambda device: True):
-        with mock.patch.object(_device, "_passes", lambda *key: True):
-            found = launched(x), launched.T(y)
+    with mock.patch.object(_device, "has_kernels", lambda like, geometry: True):
+        found = launched(x), launched.T(y)
     assert any(isinstance(getattr(kept, "form", kept), _device.Launched) for kept in launched._cache.values())
     return max(float((a - b).abs().max() / b.max()) for a, b in zip(found, (plain(x), plain.T(y)), strict=True))
 

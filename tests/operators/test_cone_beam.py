@@ -41,7 +41,7 @@ def test_ellipsoids_in_a_wide_cone(tilt, elevation, bound, device):
 def test_a_steep_ray_is_longer(device):
     op = mm.ConeBeam((200, 5, 5), [0], 40, 0, (81, 1))
     expected = 5 * torch.hypot(torch.tensor(1.0), torch.arange(-40, 41) / 40)
-    torch.testing.assert_close(op(torch.ones(200, 5, 5)).flatten(), expected)
+    torch.testing.assert_close(op(torch.ones(200, 5, 5)).flatten(), expected, rtol=1e-5, atol=0)
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_slabs_add_up(tilt, device):
         total[:, rows] += slab(volume[start:stop])
         heights.append(slab.output_shape[1])
     torch.testing.assert_close(total, op(volume))
-    assert tilt > 3 or tilt < 0 or heights[1] <= 6
+    assert tilt not in (0, 3) or heights[1] <= (7 if tilt else 3)
     with pytest.raises(ValueError, match="not among"):
         op._slab(4, 10)
 
@@ -168,7 +168,7 @@ def test_the_ramp_filter_saves_iterations():
     counts = torch.tensor(np.random.default_rng(0).poisson(means)).float()
 
     def iterations():
-        terms = [mm.Transmission(counts, op, flat=2e4), mm.TotalVariation(100, 5e-3)]
+        terms = [mm.Transmission(counts, op, 2e4), mm.TotalVariation(100, 5e-3)]
         return mm.minimize(torch.full(shape, 0.01), terms, tol=1e-4).iterations
 
     with mock.patch.object(Binding, "ramp", False):

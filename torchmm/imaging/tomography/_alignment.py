@@ -44,7 +44,7 @@ def find_alignment(
     """
     _, rows, columns = lines.shape
     row = (rows - 1) / 2 if row is None else row
-    if not np.ptp(lines) or columns < 8:
+    if not np.ptp(lines) or columns < 8 or len(np.unique(angles % 360)) < 4:
         return None
     factors = sorted({math.ceil(columns / width) for width in _WIDTHS}, reverse=True)
     levels = [_Level(lines, factor) for factor in factors]

@@ -1,8 +1,8 @@
 """The cone beam's weights on an upright detector, in plain torch: the definition that faster forms are held to.
 
 A voxel's shadow is a rectangle. Across the axis it is the fan beam's box. Along the axis it is the voxel's height,
-magnified as its middle is, so the shadows of a stack of voxels tile a column of the detector. A weight is the fan beam's,
-times the part of the row that the shadow covers. `Panel` adds what a ray gains in length by climbing.
+magnified as its middle is, so the shadows of a stack of voxels tile a column of the detector. A weight is the fan
+beam's, times the part of the row that the shadow covers. `Panel` adds what a ray gains in length by climbing.
 """
 
 import math

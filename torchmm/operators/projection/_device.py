@@ -18,7 +18,7 @@ from ._trial import BEAMS, TOLERANCE, beam_of, discrepancy
 
 
 class Tiling(NamedTuple):
-    """What one program fills, and with how many warps. A thread gets four lanes, over which it spreads a weight's cost."""
+    """What one program fills, and with how many warps. A thread gets four lanes, to share a weight's cost."""
 
     items: int
     lanes: int
