@@ -119,9 +119,9 @@ def iteration_cost(problem: Problem, compiled: bool = False) -> Cost:
 
 
 def with_stored_weights(problem: Problem) -> Problem:
-    """The same scan through the sparse matrix that serves fan beams and CUDA."""
+    """The same scan through the sparse matrix that serves small images, and devices without Triton."""
     operator = copy.deepcopy(problem.operator)
-    operator._swept = lambda like: None
+    operator._swept = operator._unstored = lambda like: None
     return replace(problem, operator=operator)
 
 

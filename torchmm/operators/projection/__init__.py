@@ -1,4 +1,4 @@
-"""Tomographic projectors: one geometry, written in plain torch, and the faster forms that tests hold to it."""
+"""Tomographic projectors: geometries written in plain torch, and the faster forms that tests hold to it."""
 
 from ._cone import ConeBeam
 from ._projector import FanBeam, Radon

@@ -177,7 +177,7 @@ class Radon(Projector):
         detectors: the number of bins; by default enough for the image's diagonal.
         center: the bin on which the axis falls; by default (detectors - 1) / 2.
         pixel_size: the side of a pixel.
-        memory: the most bytes to spend on stored weights. Past it, or where that is faster, each product
+        memory: the most bytes to spend on stored weights. Past it, or where that is cheaper, each product
             recomputes them.
     """
 
