@@ -20,7 +20,7 @@ from ._fbp import _ramp, _window
 from ._orbit import Orbit, orbit_of
 
 _ARC_TAPER = 30.0  # degrees over which a short scan fades in and out
-_ENTRIES = 2**24  # of padded views at a time
+_ENTRIES = 2**24  # of padded views at a time, or as many as the volume has, which each turn passes over
 
 
 def fdk(lines: Tensor, projector: ConeBeam, smooth: bool = True) -> Tensor:
@@ -32,7 +32,8 @@ def fdk(lines: Tensor, projector: ConeBeam, smooth: bool = True) -> Tensor:
     lines = projector._as_output(lines)
     filtering, views = _Filtering(projector, lines), np.arange(lines.shape[-3])
     response = cast_like(_ramp(filtering.length), lines)
-    step = max(_ENTRIES // (lines.shape[:-3].numel() * len(filtering.rows) * filtering.length), 1)
+    room = max(_ENTRIES // lines.shape[:-3].numel(), projector.input_shape.numel())
+    step = max(room // (len(filtering.rows) * filtering.length), 1)
     if smooth:
         sample = filtering.spectra(lines, views[:: math.ceil(len(views) / min(step, 16))])
         response = response * _window(sample.flatten(-3, -2)).unsqueeze(-3)

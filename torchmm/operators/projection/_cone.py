@@ -110,17 +110,17 @@ class ConeBeam(Projector):
         shape = x.shape[:-3] + shape
         if not has_values(x) or not x.numel():
             return x.new_empty(shape)
-        form, cone, key = self._form(x), self._cone, (x.dtype, x.device, "readout")
+        items, cone, key = x.detach().reshape(-1, *x.shape[-3:]), self._cone, (x.dtype, x.device, "readout")
         if key not in self._cache:
             self._cache[key] = Readout(self._panel, x)
-        readout, items = self._cache[key], x.detach().reshape(-1, *x.shape[-3:])
+        readout, form = self._cache[key], self._form(items)
         if transposed:
             return x.new_empty(shape).copy_(form.backproject(readout.spread(items).flatten(1, 2)).mT.view(shape))
         return readout.read(form.project(items.flatten(2).mT).unflatten(1, (-1, cone.fan.detectors))).view(shape)
 
     def _form(self, like: Tensor) -> ConeForm:
         cone, watched = self._cone, _backends.is_watched()
-        key = like.dtype, like.device, watched
+        key = like.dtype, like.device, type(like), watched
         if key in self._cache:
             return self._cache[key]
         cos, sin = directions(self._angles)

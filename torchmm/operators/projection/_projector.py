@@ -132,7 +132,7 @@ class Projector(Builtin):
 
     def _unstored(self, like: Tensor) -> _Prepared | None:
         """A form that is to be preferred to stored weights, though whatever watches torch cannot see it work."""
-        if _backends.is_watched():
+        if _backends.is_watched() or type(like) is not Tensor:
             return None
         geometry, key = self._geometry, (like.dtype, like.device, "unstored")
         if key not in self._cache:

@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from ..._backends.cpu.loops import OPTIONS
 
+_HELPER: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+_HELPER["no_rewrites"] = False  # slicing a tuple takes one
 _intrinsic: Any = intrinsic
 _literal: Any = intrinsic(prefer_literal=True)
 _LANE = ir.IntType(32)
@@ -23,8 +25,7 @@ _LANE = ir.IntType(32)
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper for loops. LLVM inlines it and folds its constant arguments, so numba need not compile it for each."""
-    options = {**OPTIONS, "no_rewrites": False}  # slicing a tuple takes a rewrite
-    helper: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **options)(function)
+    helper: Any = numba.njit(**_HELPER)(function)
     typed = helper.get_call_template
     helper.get_call_template = lambda kinds, named: typed(tuple(map(types.unliteral, kinds)), named)
     return helper
