@@ -154,7 +154,7 @@ def test_threads_do_not_change_the_result():
 
 
 def test_a_large_fan_stores_no_weights():
-    op, x = mm.FanBeam((96, 96), ANGLES, 200, 50), torch.rand(96, 96)
+    op, x = mm.FanBeam((96, 96), np.arange(8) * 45 + 1, 200, 50), torch.rand(96, 96)
     found = op(x)
     assert [type(kept.form) for kept in op._cache.values()] == [Compiled]
     with mock.patch.object(_backends, "is_watched", lambda: True):

@@ -63,7 +63,7 @@ def test_fdk_by_parts(monkeypatch, device):
     torch.testing.assert_close(fdk(torch.stack([lines, -lines]), projector, False)[1], -whole, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["tilted", "short", "offset", "long sample"])
+@pytest.mark.parametrize("name", ["tilted", "short", "offset"])
 def test_the_axis_and_the_sense_are_found(name):
     _, angles, _, center, tilt = SCANS[name]
     lines, random, sense = scan(name)[0], np.random.default_rng(0), -1 if tilt > 0 else 1

@@ -17,6 +17,7 @@ from ._footprints import (
     HELPERS,
     Plane,
     Tile,
+    anchor,
     entry,
     most_taps,
     plane_of,
@@ -26,7 +27,7 @@ from ._footprints import (
     weigh,
 )
 from ._geometry import Geometry
-from ._simd import inlined, load, store, zeros
+from ._simd import inlined, load, store, unrolled, zeros
 
 _SIDE = 16  # of a tile of pixels, whose bins stay in the first cache
 _MOST_TASKS = 256  # each has scratch of its own
@@ -58,7 +59,7 @@ class Compiled:
         groups = self.views.entries // FIELDS
         items = self.tiles if transposed else groups
         span = math.ceil(items / min(4 * torch.get_num_threads(), _MOST_TASKS))
-        room = math.ceil(items / span) * _SIDE**2 * GROUP
+        room = math.ceil(items / span) * _SIDE * GROUP
         arrays = [result, source] if transposed else [source, result]
         arrays += [self.views, scratch(room, torch.int32), scratch(room * self.plane.taps, dtype)]
         constants = {"LANES": lanes, "TRANSPOSED": transposed, "HELPERS": HELPERS}
@@ -76,19 +77,20 @@ def _widened(columns: Tensor, lanes: int) -> Tensor:
     return wide
 
 
-@inlined
-def _visit(data: Any, plane: Plane, tile: Tile, group: int, taps: int, like: Any, lanes: int, transposed: bool) -> None:
+@unrolled
+def _visit(taps: int, data: Any, plane: Plane, tile: Tile, group: int, like: Any, lanes: int, transposed: bool) -> None:
     """Views take turns, since neighbouring pixels in one view would each wait for the other's sum."""
     (images, sinograms, views, rays, weights), columns = data, plane.columns
-    weigh(plane, tile, views, group, taps, rays, weights)
+    anchored = anchor(plane, tile, views, group, taps, zeros(weights, GROUP))
     for row in range(tile.rows):
+        weigh(taps, anchored, tile, row, rays, weights, 0)
         for column in range(tile.columns):
-            pixel, place = row * tile.columns + column, ((tile.top + row) * columns + tile.left + column) * lanes
+            place = ((tile.top + row) * columns + tile.left + column) * lanes
             value, other = load(images, place, like), like
             for view in range(GROUP):
-                first = np.int64(entry(rays, pixel * GROUP + view)) * lanes
+                first = np.int64(entry(rays, column * GROUP + view)) * lanes
                 for tap in range(taps):
-                    weight = entry(weights, (pixel * taps + tap) * GROUP + view)
+                    weight = entry(weights, (column * taps + tap) * GROUP + view)
                     held = load(sinograms, first + tap * lanes, like)
                     if transposed:
                         value, other = other, value + held * weight
@@ -106,7 +108,7 @@ def _grouped(given: tuple[Any, ...]) -> tuple[tuple[Any, ...], Plane]:
 def _sweep(start: int, stop: int, words: Words, task: int) -> None:
     """Add the projection onto some views to `sinograms`, or the backprojection onto some tiles to `images`."""
     (images, sinograms, views, rays, weights, tiles), plane = _grouped(arguments(words))
-    room, like = _SIDE**2 * GROUP, zeros(images, LANES)
+    room, like = _SIDE * GROUP, zeros(images, LANES)
     rays, weights = rays[task * room :], weights[task * room * plane.taps :]
     data = images, sinograms, views, rays, weights
     for group in range(len(views) // FIELDS) if TRANSPOSED else range(start, stop):
@@ -114,8 +116,8 @@ def _sweep(start: int, stop: int, words: Words, task: int) -> None:
             tile = tile_at(plane, number, _SIDE)
             taps = most_taps(plane, tile, views, group)
             if taps == 2:  # the usual counts get unrolled code
-                _visit(data, plane, tile, group, 2, like, LANES, bool(TRANSPOSED))
+                _visit(2, data, plane, tile, group, like, LANES, bool(TRANSPOSED))
             elif taps == 3:
-                _visit(data, plane, tile, group, 3, like, LANES, bool(TRANSPOSED))
+                _visit(3, data, plane, tile, group, like, LANES, bool(TRANSPOSED))
             else:
-                _visit(data, plane, tile, group, taps, like, LANES, bool(TRANSPOSED))
+                _visit(taps, data, plane, tile, group, like, LANES, bool(TRANSPOSED))

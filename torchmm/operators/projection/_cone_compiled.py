@@ -44,8 +44,10 @@ class CompiledCone:
 
     def _backproject(self, views: Tensor) -> Tensor:
         axis = self.axes[1]
-        columns = _zeros(len(views), axis.rows, views.dtype)
-        columns[:, : self.cone.rows] = views
+        columns = views
+        if axis.rows != self.cone.rows or type(views) is not Tensor:
+            columns = _zeros(len(views), axis.rows, views.dtype)
+            columns[:, : self.cone.rows] = views
         stacks = _zeros(self.cone.fan.pixels, axis.stack, views.dtype)
         self._sweep(stacks, columns, transposed=True)
         return stacks[:, : axis.slices]

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backends.cpu.loops import Words, arguments
-from ._footprints import COS, FIELDS, GROUP, SIN, Plane, Tile, entry, most_taps, tile_at, weigh
-from ._simd import inlined, lane_numbers, load, maximum, minimum, store, zeros
+from ._footprints import COS, FIELDS, GROUP, SIN, Plane, Tile, anchor, entry, most_taps, tile_at, weigh
+from ._simd import inlined, lane_numbers, load, maximum, minimum, store, unrolled, zeros
 
 WIDTH = 8  # entries in a vector
 SIDE = 8  # of a tile of stacks, whose detector columns stay in the first cache
@@ -30,7 +30,7 @@ class Axis(NamedTuple):
     center: float  # where row r runs from r to r + 1
 
 
-@inlined
+@unrolled
 def _stretch_with(loads: int, target: Any, source: Any, start: float, step: float, adding: bool) -> None:
     (results, place, count), (values, origin, length, margin) = target, source
     like = zeros(results, WIDTH)
@@ -69,7 +69,7 @@ def _stretch(target: Any, source: Any, start: float, step: float, adding: bool) 
         _stretch_with(int(loads) + 1, target, source, start, step, adding)
 
 
-@inlined
+@unrolled
 def _exchange_with(taps: int, shadow: Any, under: Any, scale: float, transposed: bool) -> None:
     (shadows, place, count), (columns, first, stride, weights, index) = shadow, under
     like = zeros(shadows, WIDTH)
@@ -92,6 +92,8 @@ def _exchange(taps: int, shadow: Any, under: Any, scale: float, transposed: bool
         _exchange_with(2, shadow, under, scale, transposed)
     elif taps == 3:
         _exchange_with(3, shadow, under, scale, transposed)
+    elif taps == 4:
+        _exchange_with(4, shadow, under, scale, transposed)
     else:
         _exchange_with(taps, shadow, under, scale, transposed)
 
@@ -156,6 +158,8 @@ def sweep(start: int, stop: int, words: Words, task: int) -> None:
             for number in range(base, min(base + together, stop_tile)):
                 tile = tile_at(plane, number, SIDE)
                 taps = most_taps(plane, tile, views, group)
-                weigh(plane, tile, views, group, taps, rays, weights)
+                anchored = anchor(plane, tile, views, group, taps, zeros(weights, GROUP))
+                for row in range(tile.rows):
+                    weigh(taps, anchored, tile, row, rays, weights, row * tile.columns)
                 for view in range(max(group * GROUP, first_view), min((group + 1) * GROUP, stop_view)):
                     _visit(data, plane, axis, tile, taps, view, bool(TRANSPOSED))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._backends.cpu.loops import Array
 from ._geometry import Geometry
-from ._simd import absolute, floor, inlined, lane, load, maximum, minimum, rounded, sqrt, store, whole_sum, zeros
+from ._simd import absolute, floor, inlined, lane, load, maximum, minimum, rounded, sqrt, store, unrolled, whole, zeros
 
 GROUP = 8
 COS, SIN, LIVE, FIRST_RAY, FIELDS = range(0, 5 * GROUP, GROUP)  # a group's part of the table of views
@@ -90,45 +90,49 @@ def most_taps(plane: Plane, tile: Tile, views: np.ndarray, group: int) -> int:
 
 
 @inlined
-def weigh(plane: Plane, tile: Tile, views: np.ndarray, group: int, taps: int, rays: Any, weights: Any) -> None:
-    """Fill in each shadow's first ray, as (pixels, GROUP), and its weights from there on, as (pixels, taps, GROUP)."""
-    exact, like, at = zeros(views, GROUP), zeros(weights, GROUP), group * FIELDS
+def anchor(plane: Plane, tile: Tile, views: np.ndarray, group: int, taps: int, like: Any) -> tuple[Any, ...]:
+    """The shadows of the tile's middle, and how they change from pixel to pixel, for `weigh`."""
+    exact, at = zeros(views, GROUP), group * FIELDS
     cos, sin, spread = load(views, at + COS, exact), load(views, at + SIN, exact), plane.spread
-    middle_depth = (cos * tile.y - sin * tile.x) * spread + 1
-    slope = (cos * tile.x + sin * tile.y) / middle_depth
+    depth = (cos * tile.y - sin * tile.x) * spread + 1
+    slope = (cos * tile.x + sin * tile.y) / depth
     middle = slope * plane.gain + plane.center
     origin = minimum(maximum(floor(middle), 0), plane.detectors)
-    lowest, highest = rounded(0 - origin, like), rounded((plane.detectors - taps) - origin, like)
-    first_ray, offset = load(views, at + FIRST_RAY, exact) + origin, rounded(middle - origin, like)
-    length = rounded(load(views, at + LIVE, exact) * plane.size, like)
-
-    # What changes by a fixed amount from one column to the next.
+    first_ray = whole(load(views, at + FIRST_RAY, exact) + origin)
+    bins = first_ray, rounded(0 - origin, like), rounded((plane.detectors - taps) - origin, like)
     step, gain = spread * plane.size, plane.gain * plane.size
-    shift_step, depth_step = rounded((cos + slope * sin * spread) * gain, like), rounded(sin * -step, like)
-    middle_ray_x, ray_step = rounded(tile.x * spread - sin, like), like + step
-    for row in range(tile.rows):
-        up = (tile.rows - 1) / 2 - row
-        row_shift = rounded((sin - slope * cos * spread) * (gain * up), like)
-        row_depth = rounded(middle_depth + cos * (step * up), like)
-        ray_y = absolute(rounded(cos + (tile.y * spread + step * up), like))
-        right = like - (tile.columns - 1) / 2
-        for pixel in range(row * tile.columns, (row + 1) * tile.columns):
-            ray_x, depth = absolute(middle_ray_x + right * ray_step), row_depth + right * depth_step
-            facing = maximum(ray_x, ray_y)
-            inverse = 1 / (depth * facing)  # one division serves both
-            nearness, path = inverse * facing, sqrt(ray_x * ray_x + ray_y * ray_y) * (inverse * (depth * length))
-            width = facing * gain * (nearness * nearness)
-            low = (row_shift + right * shift_step) * nearness + offset - width * 0.5
-            first = minimum(maximum(floor(low), lowest), highest)
-            store(rays, pixel * GROUP, whole_sum(first, first_ray))
-            edge = first - low
-            before = minimum(maximum(edge, 0), width)
-            for tap in range(taps):
-                edge = edge + 1
-                covered = minimum(maximum(edge, 0), width)
-                store(weights, (pixel * taps + tap) * GROUP, (covered - before) * path)
-                before = covered
-            right = right + 1
+    shifts = rounded((cos + slope * sin * spread) * gain, like), rounded((sin - slope * cos * spread) * gain, like)
+    depths = rounded(depth, like), rounded(sin * -step, like), rounded(cos * step, like)
+    ray = rounded(tile.x * spread - sin, like), rounded(tile.y * spread + cos, like), like + step
+    length = rounded(load(views, at + LIVE, exact) * plane.size, like)
+    return bins, rounded(middle - origin, like), shifts, depths, ray, length, like + gain / 2
+
+
+@unrolled
+def weigh(taps: int, anchored: Any, tile: Tile, row: int, rays: Any, weights: Any, start: int) -> None:
+    """For a row of the tile, from the pixel `start` of the two arrays on: each shadow's first ray, as (pixels, GROUP),
+    and its weights from there on, as (pixels, taps, GROUP).
+    """
+    (first_ray, lowest, highest), offset, shifts, depths, (middle_x, middle_y, step), length, half_gain = anchored
+    like = zeros(weights, GROUP)
+    up, right = like + ((tile.rows - 1) / 2 - row), like - (tile.columns - 1) / 2
+    row_shift, row_depth, ray_y = shifts[1] * up, depths[0] + depths[2] * up, absolute(middle_y + step * up)
+    for pixel in range(start, start + tile.columns):
+        ray_x, depth = absolute(middle_x + right * step), row_depth + right * depths[1]
+        facing, nearness = maximum(ray_x, ray_y), 1 / depth
+        path = sqrt(ray_x * ray_x + ray_y * ray_y) * (length / facing)
+        half = facing * half_gain * nearness
+        low, width = (row_shift + right * shifts[0] - half) * nearness + offset, (half + half) * nearness
+        first = minimum(maximum(floor(low), lowest), highest)
+        store(rays, pixel * GROUP, whole(first) + first_ray)
+        edge = first - low
+        before = minimum(maximum(edge, 0), width)
+        for tap in range(taps):
+            edge = edge + 1
+            covered = minimum(maximum(edge, 0), width)
+            store(weights, (pixel * taps + tap) * GROUP, (covered - before) * path)
+            before = covered
+        right = right + 1
 
 
 @inlined

@@ -23,12 +23,17 @@ _literal: Any = intrinsic(prefer_literal=True)
 _LANE = ir.IntType(32)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., Any], kept: int = 0) -> Any:
     """A helper for loops. LLVM inlines it and folds its constant arguments, so numba need not compile it for each."""
     helper: Any = numba.njit(**_HELPER)(function)
     typed = helper.get_call_template
-    helper.get_call_template = lambda kinds, named: typed(tuple(map(types.unliteral, kinds)), named)
+    helper.get_call_template = lambda kinds, named: typed((*kinds[:kept], *map(types.unliteral, kinds[kept:])), named)
     return helper
+
+
+def unrolled(function: Callable[..., Any]) -> Any:
+    """A helper that is compiled for each constant first argument. LLVM would not unroll a loop after folding it in."""
+    return inlined(function, kept=1)
 
 
 class Vector(types.Type):
@@ -65,9 +70,12 @@ def _pairwise(write: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    generate = _pairwise(
-        lambda builder, first, second: getattr(builder, instruction)(first, second, flags=["contract"])
-    )
+    def write(builder: Any, first: Any, second: Any) -> Any:
+        if isinstance(first.type.element, ir.IntType):
+            return getattr(builder, instruction.removeprefix("f"))(first, second)
+        return getattr(builder, instruction)(first, second, flags=["contract"])
+
+    generate = _pairwise(write)
     type_callable(function)(lambda context: _common)
     for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *pair)(generate)
@@ -123,14 +131,10 @@ def rounded(typing_context: Any, vector: Any, like: Any) -> Any:
 
 
 @_intrinsic
-def whole_sum(typing_context: Any, first: Any, second: Any) -> Any:
-    """The sum of two vectors of whole numbers, as int32, which holds more digits than float32."""
-    kind = Vector(types.int32, first.count)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.add(*(builder.fptosi(value, context.get_value_type(kind)) for value in values))
-
-    return kind(first, second), generate
+def whole(typing_context: Any, vector: Any) -> Any:
+    """Whole numbers as int32, which holds more digits than float32. Such vectors can only be added and stored."""
+    kind = Vector(types.int32, vector.count)
+    return kind(vector), lambda context, builder, _, values: builder.fptosi(values[0], context.get_value_type(kind))
 
 
 @_intrinsic
