@@ -162,15 +162,19 @@ def test_a_large_fan_stores_no_weights():
 
 
 def test_the_ramp_filter_saves_iterations():
-    shape, angles, layout = (6, 32, 32), np.arange(48) * 7.5, (70, 35, (6, 36))
+    shape, angles, layout = (8, 32, 32), np.arange(48) * 7.5, (70, 35, (8, 36))
     op = mm.ConeBeam(shape, angles, *layout, pixel_size=2 / 3)
     means = 2e4 * np.exp(-0.05 * ellipsoids.views(ellipsoids.HEAD, 32 / 3, angles, *layout))
     counts = torch.tensor(np.random.default_rng(0).poisson(means)).float()
 
-    def iterations():
-        terms = [mm.Transmission(counts, op, 2e4), mm.TotalVariation(100, 5e-3)]
-        return mm.minimize(torch.full(shape, 0.01), terms, tol=1e-4).iterations
+    def solve(**options):
+        terms = [mm.Transmission(counts, op, 2e4), mm.TotalVariation(30, 2e-3)]
+        return mm.minimize(torch.full(shape, 0.01), terms, bounds=(0, None), **options)
 
+    def iterations():
+        return solve(tol=0, callback=lambda x, status: bool((x - best).norm() < 0.01 * best.norm())).iterations
+
+    best = solve(max_iter=80).x
     with mock.patch.object(Binding, "ramp", False):
         plain = iterations()
     with mock.patch.object(RampFilter, "at", autospec=True, side_effect=RampFilter.at) as filtering:

@@ -134,12 +134,13 @@ class Projector(Builtin):
         """A form that is to be preferred to stored weights, though whatever watches torch cannot see it work."""
         if _backends.is_watched() or type(like) is not Tensor:
             return None
-        if like.is_cpu and like.shape[-1] == len(self._folding.symmetries) == 1:
-            return None  # a weight that serves one number is quicker to read than to work out
         geometry, key = self._geometry, (like.dtype, like.device, "unstored")
+        compiles = geometry.is_fan and _backends.compiles(like, geometry.pixels)
+        if compiles and like.shape[-1] == len(self._folding.symmetries) == 1:
+            return None  # a weight that serves one number is quicker to read than to work out
         if key not in self._cache:
             form: Form
-            if geometry.is_fan and _backends.compiles(like, geometry.pixels):
+            if compiles:
                 from ._compiled import Compiled  # it loads numba
 
                 form = Compiled(geometry, *directions(self._folding.angles))
