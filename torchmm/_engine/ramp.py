@@ -6,7 +6,7 @@ A volume is filtered slice by slice, since the rays of a cone, too, run nearly w
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -62,7 +62,8 @@ class RampFilter:
         return Filtering(self, scale, projector, maximum(1 - projector * self.finest, 0.0))
 
 
-class Filtering(NamedTuple):
+@dataclass(slots=True)
+class Filtering:
     """The preconditioner P at one point."""
 
     ramp: RampFilter
