@@ -15,7 +15,7 @@ LAYERS = [
     {"imaging"},
     {"testing", "distributed"},
     {"solve"},
-    {"constraints"},
+    {"constraints", "_implicit"},
     {"optimizer"},
     {"_engine"},
     {"directions", "terms"},

@@ -51,7 +51,7 @@ def require_nonnegative(values: Tensor, name: str, advice: str = "") -> None:
 
 def positive_number(value: Any, name: str, *, zero_allowed: bool = False) -> float:
     try:
-        number = math.nan if isinstance(value, str) else float(value)
+        number = math.nan if isinstance(value, str) else float(value.detach() if isinstance(value, Tensor) else value)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):

@@ -14,6 +14,7 @@ from ._engine import options, snapshot
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
 from ._engine.context import own_arithmetic
+from ._engine.inner import refuse_inner_parameters
 from ._engine.iteration import Iteration
 from ._engine.objective import Objective
 from ._engine.solver import Solver
@@ -180,6 +181,8 @@ class MM(torch.optim.Optimizer):
         if function is not None and self._fixed["batch_dims"]:
             raise ValueError("batch_dims works with terms only, since a closure gives one loss for the whole batch")
         settings = options.settings_of(self.param_groups)
+        if not undisturbed:
+            refuse_inner_parameters(self._terms, self._moving(), probe=self._layout != _layout(self._moving()))
         try:
             constants = self._frozen_values()
             if function is None and len(constants) == len(terms):

@@ -2,19 +2,24 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._checks import positive_number, real_tensor, whole_number
+from ._engine.box import checked_bounds
+from ._engine.context import own_arithmetic
 from ._engine.options import term_list
 from ._engine.point import landed
 from ._engine.stopping import Record, Status
+from ._implicit.graph import attach
+from ._implicit.minimum import Minimum, Path
 from ._progress import Progress
 from .constraints import BarrierSchedule, Inequality
 from .constraints._path import barrier_path
@@ -40,7 +45,6 @@ class Result:
     """With `constraints`, how far `loss` can lie above the minimum of a convex problem."""
 
 
-@torch.inference_mode(False)  # evaluation code runs under it, and fn needs autograd
 def minimize(
     x0: Any,
     terms: Iterable[Term] = (),
@@ -52,6 +56,7 @@ def minimize(
     max_iter: int = 5000,
     callback: Callable[[Tensor, Status], Any] | None = None,
     progress: bool | str = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Result:
     """Minimise `fn(x) + sum(terms)` from `x0`, which is left alone.
@@ -63,6 +68,8 @@ def minimize(
         tol: the residual at which to stop; 0 goes on to the limit of the dtype. With constraints, the relative gap.
         callback: called as `callback(x, status)` after each iteration; returning True stops.
         progress: True, or a label, shows a progress bar on a terminal.
+        differentiable: True lets gradients flow from the result's `x` and `loss` to every tensor that requires one in
+            the terms, `fn`, the bounds and the constraints. They are those of the exact minimum, so none goes to `x0`.
         options: those of `MM`.
     """
     known = [name for name in inspect.signature(MM).parameters if name not in ("params", "terms")]
@@ -76,8 +83,33 @@ def minimize(
         raise ValueError("there is nothing to minimise: give terms, fn or both")
     tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
     max_iter = whole_number(max_iter, "max_iter", 0)
-    x = _variable(x0)
+    differentiable = differentiable and torch.is_grad_enabled()
+    with torch.inference_mode(False):  # evaluation code runs under it, and fn needs autograd
+        run = _solve(_variable(x0), terms, fn, bounds, constraints, tol, max_iter, callback, progress, options)
+        if differentiable:
+            _differentiate(run, terms, fn, bounds, len(constraints), max_iter)
+    return run.result
 
+
+class _Run(NamedTuple):
+    result: Result
+    optimizer: MM
+    schedule: BarrierSchedule | None
+    tol: float
+
+
+def _solve(
+    x: Tensor,
+    terms: list[Term],
+    fn: Callable[[Tensor], Tensor] | None,
+    bounds: Any,
+    constraints: list[Inequality],
+    tol: float | None,
+    max_iter: int,
+    callback: Callable[[Tensor, Status], Any] | None,
+    progress: bool | str,
+    options: dict[str, Any],
+) -> _Run:
     def objective(point: Tensor) -> Tensor:
         parts = [term(point) for term in terms] + (
             [] if fn is None else [torch.as_tensor(fn(point), device=point.device).reshape(())]
@@ -98,9 +130,27 @@ def minimize(
         if reason in CONVERGED and solver is not None and solver.point is not None:
             x = solver.space.split(landed(solver.objective, solver.point))[0]
         loss = optimizer.status.loss if schedule is None else objective(x)
-    return Result(
-        x, loss, reason in CONVERGED, reason, len(history), history, None if schedule is None else schedule.gap
-    )
+    gap = None if schedule is None else schedule.gap
+    return _Run(Result(x, loss, reason in CONVERGED, reason, len(history), history, gap), optimizer, schedule, goal)
+
+
+def _differentiate(
+    run: _Run, terms: list[Term], fn: Callable[[Tensor], Tensor] | None, bounds: Any, inequalities: int, max_iter: int
+) -> None:
+    result, solver, schedule, path = run.result, run.optimizer._solver, run.schedule, None
+    assert solver is not None and solver.point is not None
+    if not result.converged:
+        warnings.warn(
+            f"minimize has not converged (its reason is {result.reason!r}), and gradients are right only at a minimum",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    with torch.no_grad(), own_arithmetic(result.x.device):
+        if schedule is not None:
+            earlier = (*schedule._centres, solver.point.x)[0]
+            path = Path(len(schedule.barriers), inequalities, earlier, checked_bounds(bounds, result.x))
+        minimum = Minimum(solver, path, run.tol, max_iter)
+    result.x, result.loss = attach(minimum, result.x, result.loss, terms, fn, bounds)
 
 
 def _variable(x0: Any) -> Tensor:

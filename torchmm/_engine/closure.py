@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._backends.vocabulary import finite
 from .._vectors import norm
+from ..operators._autodiff import leaves
 from ..terms import Term
 from .objective import Images, Objective
 from .point import Outside, Point
@@ -127,13 +128,4 @@ def _watcher(name: str, doubled: list[str], params: Sequence[Tensor]) -> Callabl
 
 def _reaches(tensor: Tensor, params: Sequence[Tensor]) -> bool:
     """Whether autograd leads from this tensor to one of the parameters."""
-    wanted, seen = {id(param) for param in params}, set()
-    nodes: list[Any] = [tensor.grad_fn]
-    while nodes:
-        node = nodes.pop()
-        if node is not None and node not in seen:
-            if id(getattr(node, "variable", None)) in wanted:
-                return True
-            seen.add(node)
-            nodes += [parent for parent, _ in node.next_functions]
-    return id(tensor) in wanted
+    return any(one is param for one in (tensor, *leaves(tensor)) for param in params)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._backends.tensors import Backend
 from .._scalars import Later, Scalar
+from ..operators._given import follow
 from ..terms import Term
 
 
@@ -30,6 +31,8 @@ class Watch:
 
     def changed_data(self) -> Later[list[int]]:
         """The numbers of the terms that have to be bound again."""
+        for term in self.terms:
+            follow(term)
         checks = [[self._changed(slot) for slot in slots] for slots in self.slots]
         return lambda: [number for number, own in enumerate(checks) if any(check() for check in own)]
 

@@ -35,6 +35,8 @@ class BarrierSchedule:
         tol: the relative gap, or change of x along the path, at which to finish. By default, near the dtype's limit.
     """
 
+    _centres: tuple[torch.Tensor, ...] = ()  # the last three points of the path
+
     def __init__(
         self, optimizer: MM, barrier: LogBarrier | Sequence[LogBarrier], factor: float = 0.1, tol: float | None = None
     ) -> None:
@@ -127,7 +129,7 @@ class BarrierSchedule:
             # A variable that nothing holds may be far out, and must not set the scale for the others.
             size = x.abs() + min(track["scale"] or extent, extent + self._eps**0.5 * first_size)
             errors.append(float(finite((x - track["centre"].to(x)).abs() / size).max()))
-        track["error"], track["centre"] = min(errors), x
+        track["error"], track["centre"], self._centres = min(errors), x, (*self._centres[-2:], x)
         if track["error"] <= self.tol or track["lowered"] <= self._eps**2:
             self.reason = "tolerance" if track["error"] <= self.tol else "precision"
             return

@@ -1,7 +1,7 @@
 """Operators made of operators: the transpose, the product, and the same map between other shapes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from torch import Size, Tensor
 
@@ -14,16 +14,34 @@ def fit_operator(operator: Operator, x_shape: Sequence[int], data_shape: Sequenc
     return operator._fitted(x_shape, data_shape)
 
 
-class Transpose(Builtin):
+class Compound(Builtin):
+    """Made of other operators, whose products it takes by `_tracked`."""
+
+    def _parts(self) -> Iterable[Operator]:
+        return self._modules.values()  # type: ignore[return-value]
+
+    def _learns(self) -> bool:
+        return any(part._learns() for part in self._parts())
+
+    @property
+    def _nonnegative(self) -> bool | None:  # type: ignore[override]
+        """Asked for each time, since a part that is being learnt may change its sign."""
+        signs = {part._nonnegative for part in self._parts()}
+        if signs == {True, False}:
+            return False if any(part._is_diagonal for part in self._parts()) else None
+        return True if signs == {True} else False if signs == {False} and len(self._modules) == 1 else None
+
+
+class Transpose(Compound):
     """The adjoint of an operator. It has no state of its own."""
 
     operator: Operator
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._modules["operator"]._rmatvec(self._as_input(x))  # type: ignore[union-attr, operator]
+        return self._modules["operator"]._tracked(self._as_input(x), True)  # type: ignore[union-attr, operator]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator._matvec(self._as_output(y))
+        return self.operator._tracked(self._as_output(y))
 
     def _get_name(self) -> str:
         return f"{self.operator._get_name()}.T"
@@ -48,7 +66,7 @@ def transpose(operator: Operator) -> Operator:
     state = operator._cache.get("transpose")
     if state is None:
         state = operator._cache["transpose"] = vars(Transpose(None, None))
-        state.update(_nonnegative=operator._nonnegative, _is_diagonal=operator._is_diagonal)
+        state.update(_is_diagonal=operator._is_diagonal)
     result = Transpose.__new__(Transpose)
     vars(result).update(
         state, _modules={"operator": operator}, _input_shape=operator._output_shape, _output_shape=operator._input_shape
@@ -59,7 +77,7 @@ def transpose(operator: Operator) -> Operator:
 Operator._transpose = transpose
 
 
-class Composition(Builtin):
+class Composition(Compound):
     """`outer @ inner`. Where one has more axes than the other, the other takes them as a batch."""
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
@@ -70,8 +88,6 @@ class Composition(Builtin):
         self._is_diagonal = outer._is_diagonal and inner._is_diagonal
         self._rescales = outer._is_diagonal or inner._is_diagonal
         self._is_projector = self._rescales and (outer._is_projector or inner._is_projector)
-        signs = {outer._nonnegative, inner._nonnegative}
-        self._nonnegative = True if signs == {True} else False if self._rescales and signs == {True, False} else None
         # A function's shapes wait for the first x, so that it is never called in another dtype.
         if inner._input_shape is not None and inner._output_shape is not None and outer._input_shape is not None:
             self._join(None)
@@ -80,19 +96,19 @@ class Composition(Builtin):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._as_input(x)
-        middle = self.inner._matvec(x)
+        middle = self.inner._tracked(x)
         if self._output_shape is not None:
-            return self.outer._matvec(middle)
+            return self.outer._tracked(middle)
         self._join(x)
         self._require_shape(x, self.input_shape, "input")
-        y = self.outer._matvec(middle.reshape(leading(x, self.inner.input_shape) + self.inner.output_shape))
+        y = self.outer._tracked(middle.reshape(leading(x, self.inner.input_shape) + self.inner.output_shape))
         self._find_shapes(x)
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._output_shape is None:
             self._find_shapes(y)
-        return self.inner._rmatvec(self.outer._rmatvec(self._as_output(y)))
+        return self.inner._tracked(self.outer._tracked(self._as_output(y), True), True)
 
     def _join(self, like: Tensor | None) -> None:
         if self._joined:
@@ -142,7 +158,7 @@ class Flat(Operator):
         return self if (fitted.input_shape, fitted.output_shape) == (self.input_shape, self.output_shape) else fitted
 
 
-class Reshaped(Builtin):
+class Reshaped(Compound):
     """An operator between other shapes of the same sizes. A shape given as None stays as it is, and open."""
 
     def __init__(self, operator: Operator, input_shape: Shape | None, output_shape: Shape | None) -> None:
@@ -157,7 +173,6 @@ class Reshaped(Builtin):
             if shape.numel() != size:
                 raise ValueError(f"{name} {tuple(shape)} holds {shape.numel()} values, but A has {size} {unit}")
         self.operator = operator
-        self._nonnegative = operator._nonnegative
         self._is_projector = operator._is_projector and self.output_shape[-2:] == operator.output_shape[-2:]
         self._input_open = input_shape is None and isinstance(operator, Flat)
         self._output_open = output_shape is None and isinstance(operator, Flat)
@@ -165,12 +180,12 @@ class Reshaped(Builtin):
     def forward(self, x: Tensor) -> Tensor:
         x = self._as_input(x)
         operator, batch = self.operator, leading(x, self.input_shape)
-        return operator._matvec(x.reshape(batch + operator.input_shape)).reshape(batch + self.output_shape)
+        return operator._tracked(x.reshape(batch + operator.input_shape)).reshape(batch + self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._as_output(y)
         operator, batch = self.operator, leading(y, self.output_shape)
-        return operator._rmatvec(y.reshape(batch + operator.output_shape)).reshape(batch + self.input_shape)
+        return operator._tracked(y.reshape(batch + operator.output_shape), True).reshape(batch + self.input_shape)
 
     def _get_name(self) -> str:
         return self.operator._get_name()

@@ -1,6 +1,6 @@
 """Autograd in both directions: derivatives from an adjoint, and an adjoint from derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +19,26 @@ def is_differentiated(x: Tensor) -> bool:
         or _is_vectorized(x)
         or forward_ad.unpack_dual(x).tangent is not None
     )
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether more is at work than a plain backward pass: `torch.func`, `vectorize=True` or forward mode."""
+    return torch._C._are_functorch_transforms_active() or _is_vectorized(x) or forward_ad._current_level >= 0
+
+
+def leaves(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensors whose `.grad` a backward pass from this one would fill."""
+    if tensor.grad_fn is None and tensor.requires_grad:
+        yield tensor
+    nodes: list[Any] = [tensor.grad_fn]
+    seen = set()
+    while nodes:
+        node = nodes.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable"):
+                yield node.variable
+            nodes += [parent for parent, _ in node.next_functions]
 
 
 def differentiable_product(x: Tensor, product: Function, adjoint: Function) -> Tensor:
@@ -104,6 +124,9 @@ class Trace:
             return y
 
         return record
+
+    def has_other_leaves(self) -> bool:
+        return self.graph is not None and any(leaf is not self.graph.leaf for leaf in leaves(self.graph.output))
 
     def pull_back(self, function: Function, y: Tensor, input_shape: Size) -> Tensor:
         if self.graph is not None:

@@ -8,16 +8,16 @@ import torch
 from torch import Size, Tensor, nn
 
 from .._checks import real_tensor
-from ._autodiff import Trace, differentiable_product, is_differentiated
 from ._devices import full_precision
+from ._learning import Tracked
 from ._support import Cache, Shape, as_shape, ends_with, leading, require_device
 
 
-class Operator(nn.Module):
+class Operator(Tracked):
     """A linear map from tensors of `input_shape` to tensors of `output_shape`.
 
     `op(x)` applies it, `op.T(y)` applies its adjoint and `a @ b` composes. Extra leading axes are a batch.
-    Gradients flow to x through the adjoint; they do not flow to tensors that the operator holds.
+    Gradients flow to x, and to every tensor of the operator's that requires one.
 
     A subclass writes `forward` and, unless autograd is to derive it, `adjoint`. They are given one item at a time,
     or any leading axes if the class sets `batched = True`.
@@ -82,7 +82,7 @@ class Operator(nn.Module):
             if not x.numel():
                 self._find_shapes(x)
                 return x.reshape(leading(x, self.input_shape) + self.output_shape)
-        return differentiable_product(x, self._matvec, self._rmatvec) if is_differentiated(x) else self._matvec(x)
+        return self._tracked(x)
 
     def __matmul__(self, other: Any) -> "Operator":
         return Operator._compose(self, other)
@@ -127,6 +127,14 @@ class Operator(nn.Module):
         self._find_shapes(y)
         return self._run(self.adjoint, "adjoint", y, self.output_shape, self.input_shape)
 
+    def _recorded(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if transposed:
+            self._find_shapes(x)
+            return self._run(self.adjoint, "adjoint", x, self.output_shape, self.input_shape, graph=True)
+        y = self._run(super().__call__, "forward", x, self.input_shape, self._output_shape, graph=True)
+        self._output_shape = y.shape[x.ndim - len(self.input_shape) :]
+        return y
+
     def _gram_diagonal(self, weights: Tensor) -> Tensor | None:
         """diag(Aᵀ diag(weights) A), or None where that is not cheap."""
         return self._squared_product(weights, transposed=True)
@@ -141,9 +149,6 @@ class Operator(nn.Module):
 
     def _derives_adjoint(self) -> bool:
         return type(self).adjoint is Operator.adjoint
-
-    def _trace(self) -> Trace:
-        return self._cache.setdefault("trace", Trace(self._get_name()))
 
     def _find_shapes(self, like: Tensor | None) -> None:
         """Learn the shapes not yet known, by a product in the dtype and on the device of `like`."""
@@ -163,16 +168,24 @@ class Operator(nn.Module):
     def _tensors(self) -> list[Tensor]:
         return [tensor for tensor in itertools.chain(self.parameters(), self.buffers()) if tensor.ndim]
 
-    def _run(self, function: Callable[[Tensor], Any], name: str, x: Tensor, item: Size, result: Size | None) -> Tensor:
+    def _run(
+        self,
+        function: Callable[[Tensor], Any],
+        name: str,
+        x: Tensor,
+        item: Size,
+        result: Size | None,
+        graph: bool = False,
+    ) -> Tensor:
         """Run a user's product over a batch. Copies go in and out, since it may work in place or reuse a buffer."""
         for held in self._tensors():
             require_device(self, held, x)
         batch = leading(x, item)
         if batch and not self.batched:
-            results = [self._run(function, name, one, item, result) for one in x.reshape(-1, *item)]
+            results = [self._run(function, name, one, item, result, graph) for one in x.reshape(-1, *item)]
             return torch.stack(results).reshape(batch + results[0].shape)
-        with torch.no_grad(), full_precision(x):
-            y = function(x.detach().clone(memory_format=torch.contiguous_format))
+        with torch.set_grad_enabled(graph and torch.is_grad_enabled()), full_precision(x):
+            y = function((x if graph else x.detach()).clone(memory_format=torch.contiguous_format))
         source = f"the result of {self._get_name()}'s {name}"
         if not isinstance(y, Tensor) or not y.is_floating_point():
             y = real_tensor(y, source)
@@ -181,7 +194,7 @@ class Operator(nn.Module):
             raise ValueError(f"{source} has shape {tuple(y.shape)}, not {expected}")
         if y.itemsize < x.itemsize:
             self._rounds = True
-        return y.detach().to(x.device, x.dtype, copy=True, memory_format=torch.contiguous_format)
+        return (y if graph else y.detach()).to(x.device, x.dtype, copy=True, memory_format=torch.contiguous_format)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Operator":
         self._cache.clear()
@@ -196,14 +209,35 @@ def _ordinary(values: Tensor, operator: Operator) -> Tensor:
 
 
 class Builtin(Operator):
-    """An operator of ours: its products take any batch and return new tensors, so they need no guarding."""
+    """An operator of ours: its products take any batch and return new tensors, so they need no guarding.
+
+    Where `_learns`, its `forward` and `adjoint` must be plain to autograd. Otherwise they may be anything.
+    """
 
     batched = True
 
     def _matvec(self, x: Tensor) -> Tensor:
-        if x.requires_grad:
-            x = x.detach()
-        return nn.Module.__call__(self, x) if self._forward_hooks or self._forward_pre_hooks else self.forward(x)
+        if torch.is_grad_enabled() and self._learns():
+            with torch.no_grad():
+                return self._recorded(x.detach())
+        return self._recorded(x.detach() if x.requires_grad else x)
 
     def _rmatvec(self, y: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and self._learns():
+            with torch.no_grad():
+                return self.adjoint(y.detach())
         return self.adjoint(y.detach() if y.requires_grad else y)
+
+    def _recorded(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if transposed:
+            return self.adjoint(x)
+        return nn.Module.__call__(self, x) if self._forward_hooks or self._forward_pre_hooks else self.forward(x)
+
+    def _learns(self) -> bool:
+        return bool(self._dropped) and self._misses_a_gradient() is not None
+
+    def _tracked(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if not self._learns():
+            return self._constant(x, transposed)
+        self._refuse_dropped()
+        return self._recorded(x, transposed)

@@ -12,6 +12,7 @@ from .._checks import real_tensor
 from ._algebra import Flat
 from ._autodiff import NotDifferentiable
 from ._base import Operator
+from ._given import tensors_of
 from ._support import Shape, has_values, leading
 
 
@@ -104,7 +105,7 @@ class Physics(Operator):
     def _physics_for(self, x: Tensor) -> Any:
         """The physics, or a copy if it needs another precision or has an approximate adjoint wired into autograd."""
         if x.dtype in self._cache:
-            return self._cache[x.dtype]
+            return self._in_step(self._cache[x.dtype], x.dtype)
         physics: Any = self.physics
         same_dtype = all(tensor.dtype == x.dtype for tensor in self._tensors() if tensor.is_floating_point())
         if same_dtype and all(getattr(part, "adjoint_via_backprop", True) for part in physics.modules()):
@@ -114,6 +115,21 @@ class Physics(Operator):
             if hasattr(part, "adjoint_via_backprop"):
                 part.adjoint_via_backprop = True
         self._cache[x.dtype] = twin.double() if x.dtype == torch.float64 else twin.float()
+        return self._in_step(twin, x.dtype)
+
+    def _in_step(self, twin: nn.Module, dtype: torch.dtype) -> nn.Module:
+        """Once a tensor of the physics has required grad, the copy computes from the physics' own tensors."""
+        if "followed" in self._cache or any(tensor.requires_grad for tensor in tensors_of(self.physics)):
+            self._cache["followed"] = True
+            for name, part in self.physics.named_modules():
+                other = twin.get_submodule(name)
+                for own, copies in (
+                    (part._parameters, other._parameters),
+                    (part._buffers, other._buffers),
+                    (vars(part), vars(other)),
+                ):
+                    live = {key: one for key, one in own.items() if isinstance(one, Tensor) and one.is_floating_point()}
+                    copies.update({key: one.to(dtype) for key, one in live.items()})  # type: ignore[misc]
         return twin
 
     def _adopt(self, x_shape: Sequence[int]) -> None:

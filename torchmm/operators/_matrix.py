@@ -1,6 +1,5 @@
 """Operators whose entries are written out: diagonal, dense and sparse matrices."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -26,18 +25,20 @@ class Diagonal(Holder):
     """
 
     _is_diagonal = True
+    _argument = "weights"
 
     def __init__(self, weights: Any) -> None:
         values = finite_tensor(weights, "weights").clone(memory_format=torch.contiguous_format)
         super().__init__(values.shape, values.shape, values, weights)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = self._as_input(x)
+    def _held_product(self, x: Tensor, transposed: bool) -> Tensor:
         return (x * self._cast(x)).contiguous()
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        y = self._as_output(y)
-        return (y * self._cast(y)).contiguous()
+    def _product_with(self, source: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        return (x * cast_like(source.to_dense(), x)).contiguous()
+
+    def _remade(self, source: Tensor) -> Holder:
+        return Diagonal(source)
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
         weights = self._cast(values)
@@ -51,7 +52,7 @@ class Diagonal(Holder):
         shape = Size((*own[: len(own) - shared], *other[len(other) - shared :]))
         if shape == own or any(n not in (1, m) for n, m in zip(own, shape, strict=True)):
             return self
-        broadcast = copy.deepcopy(self)
+        broadcast = self._twin()
         broadcast._input_shape = broadcast._output_shape = shape
         return broadcast
 
@@ -64,18 +65,21 @@ def _require_matrix(shape: Sequence[int]) -> None:
 class DenseMatrix(Flat, Holder):
     """A dense matrix."""
 
+    _argument = "matrix"
+
     def __init__(self, matrix: Any) -> None:
         values = finite_tensor(matrix, "the matrix A")
         _require_matrix(values.shape)
         super().__init__(values.shape[1], values.shape[0], values, matrix)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = self._as_input(x)
-        return _times(x, self._cast(x).T)
+    def _held_product(self, x: Tensor, transposed: bool) -> Tensor:
+        return _times(x, self._cast(x) if transposed else self._cast(x).T)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        y = self._as_output(y)
-        return _times(y, self._cast(y))
+    def _product_with(self, source: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        return _times(x, cast_like(source if transposed else source.T, x))
+
+    def _remade(self, source: Tensor) -> Holder:
+        return DenseMatrix(source)
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
         squares = self._cast(values, squared=True)
@@ -89,6 +93,8 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 class SparseMatrix(Flat, Holder):
     """A sparse matrix, stored by rows and again by columns, since torch's transposed product is very slow."""
+
+    _argument = "matrix"
 
     def __init__(self, matrix: Any) -> None:
         _require_matrix(matrix.shape)
@@ -106,11 +112,18 @@ class SparseMatrix(Flat, Holder):
         }.items():
             self.register_buffer(name, torch.from_numpy(array).to(device), persistent=False)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._product(self._as_input(x), False, False)
+    def _held_product(self, x: Tensor, transposed: bool) -> Tensor:
+        return self._product(x, transposed, False)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(self._as_output(y), True, False)
+    def _product_with(self, source: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """Entry by entry, so that the gradient is as sparse as the matrix. A stored zero gets one too."""
+        (rows, columns), values = _stored(source)
+        taken, given = (rows, columns) if transposed else (columns, rows)
+        parts = x.index_select(-1, taken.to(x.device)) * cast_like(values, x)
+        return x.new_zeros(*x.shape[:-1], source.shape[transposed]).index_add(-1, given.to(x.device), parts)
+
+    def _remade(self, source: Tensor) -> Holder:
+        return SparseMatrix(source)
 
     def _squared_product(self, values: Tensor, transposed: bool) -> Tensor:
         return self._product(values, transposed, True)
@@ -130,6 +143,18 @@ class SparseMatrix(Flat, Holder):
         starts, indices, values = map(self.get_buffer, names)
         values = cast_like(values, x).square() if squared else cast_like(values, x)
         return sparse_matrix(starts.to(x.device), indices.to(x.device), values, x.shape[-1])
+
+
+def _stored(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The (row, column) of each stored entry, and its value, from which autograd reaches the matrix."""
+    if matrix.layout == torch.sparse_csr and not matrix.dense_dim():
+        return matrix.detach().to_sparse_coo()._indices(), matrix.values()
+    if not matrix.is_sparse or matrix.dense_dim():
+        raise ValueError(
+            f"the matrix A requires grad, which needs the layout COO or CSR with plain entries, not {matrix.layout}"
+        )
+    matrix = matrix.coalesce()
+    return matrix.indices(), matrix.values()
 
 
 def _canonical(matrix: Any) -> scipy.sparse.csr_array:

@@ -1,5 +1,6 @@
 """A term is a function of u = operator(x): a loss for any optimizer, and a source of majorants for ours."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,13 @@ from torch import Tensor, nn
 
 from .._checks import real_tensor
 from ..operators import Operator, as_operator, fit_operator
+from ..operators._given import Given, follow
 from ._binding import Binding, Setting
 from ._custom import CustomBinding
+from ._problems import PROBLEMS
 
 
-class Term(nn.Module):
+class Term(Given):
     """A function of `u = operator(x)`; `operator=None` is the identity. `term(x)` is its value, as a loss.
 
     A subclass writes `value` and `curvature`, and may add `gradient` and `reach`. All four return one number for each
@@ -29,6 +32,7 @@ class Term(nn.Module):
         super().__init__()
         self.operator: Operator | None = None if operator is None else as_operator(operator)
         self._placed: set[str] = set()
+        self._keep("operator", operator)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -37,9 +41,11 @@ class Term(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._held:
-            self._hold(name, value)
-        else:
-            super().__setattr__(name, value)
+            return self._hold(name, value)
+        self._keep(name, value)
+        if name in self._tunable and not isinstance(value, nn.Parameter):  # a number may replace a parameter
+            self._parameters.pop(name, None)
+        super().__setattr__(name, value)
 
     def value(self, u: Tensor) -> Tensor:
         """The rows whose sum is the term, differentiable by autograd."""
@@ -69,16 +75,19 @@ class Term(nn.Module):
         if not isinstance(x, Tensor) or not x.is_floating_point():
             x = real_tensor(x, "x")
         self._require_device(x)
+        self._refuse_dropped()
         operator = self._operator_for(x)
         u = x if operator is None else operator(x)
         self._require_shape(u.shape, range(u.ndim + 1))
-        loss = self.value(u).sum()
+        rows, batch = self.value(u), x.shape[: PROBLEMS.batch_dims]
+        loss = rows.reshape(*batch, -1).sum(-1) if batch else rows.sum()
         if self._watcher is not None:
             self._watcher(x, loss)
         return loss
 
     def _bind(self, setting: Setting) -> Binding:
         self._require_device(setting.x)
+        follow(self)
         return self._binding(self, self._operator_for(setting.x), setting)
 
     def _settings(self) -> list[Any]:
@@ -92,19 +101,46 @@ class Term(nn.Module):
     def _hold(self, name: str, value: Any) -> None:
         """Keep an array as a buffer. One that was not given as a tensor has no device of its own, and follows x.
 
-        A plain number stays on the host with all its digits, since some devices have no float64.
+        A plain number stays on the host with all its digits, since some devices have no float64. A tensor stays the
+        user's own where it can, so that autograd reaches it.
         """
         array = None if value is None else real_tensor(value, name)
+        if array is not None and isinstance(value, Tensor) and (value.dtype == array.dtype or value.requires_grad):
+            array = value
+            self._keep(name, value)
         self._held = tuple(dict.fromkeys([*self._held, name]))
         self._placed.discard(name)
-        vars(self).pop(name, None)
+        for home in (vars(self), self._parameters):
+            home.pop(name, None)
         if isinstance(value, Tensor) and value.ndim:
             self._placed.add(name)
-        if array is None or array.ndim or isinstance(value, Tensor):
+        if isinstance(array, nn.Parameter):
+            self._buffers.pop(name, None)
+            self._parameters[name] = array
+        elif array is None or array.ndim or isinstance(value, Tensor):
             self._buffers[name] = array
         else:
             self._buffers.pop(name, None)
             vars(self)[name] = array
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Term":
+        """A tensor that is being learnt stays where it is and follows x, since a copy would miss its updates."""
+        learnt = {
+            name: held for name in self._held if (held := self._buffers.get(name)) is not None and held.requires_grad
+        }
+        super()._apply(fn, recurse)
+        self._placed -= {name for name, held in learnt.items() if getattr(self, name).device != held.device}
+        self._buffers.update(learnt)
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Term":
+        """torch cannot copy the result of a computation, so that is shared."""
+        for held in (*self._buffers.values(), *vars(self).values()):
+            if isinstance(held, Tensor) and not held.is_leaf:
+                memo.setdefault(id(held), held)
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -114,6 +150,8 @@ class Term(nn.Module):
         for name in self._held:
             if name in vars(self) and (saved := state_dict.pop(prefix + name, None)) is not None:
                 self._hold(name, saved.clone() if saved.ndim else saved.item())
+        for name in self._tunable[1:]:
+            self._allow_missing(name, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _operator_for(self, x: Tensor) -> Operator | None:

@@ -219,7 +219,7 @@ class Binding:
                 f"{tuple(full)} of {'the parameter' if self.operator is None else 'operator(x)'}"
             )
         lead = self.batch if values.ndim > len(self.output_shape) else Size()
-        return values.to(self.like).expand(lead + self.output_shape).reshape(*lead, -1)
+        return values.detach().to(self.like).expand(lead + self.output_shape).reshape(*lead, -1)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over all rows on all ranks, as a column."""

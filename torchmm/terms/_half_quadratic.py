@@ -17,7 +17,7 @@ from .._scalars import Later, Scalar, only, power_of_two
 from ..linesearch import Line, Sample
 from ._binding import Local
 from ._spatial import SpatialBinding, SpatialPrior
-from ._weights import leading
+from ._weights import as_operand, leading
 
 
 class Filter(NamedTuple):
@@ -172,7 +172,8 @@ class HalfQuadratic(SpatialPrior):
         form, factors = self._form(*self._sampling(u.shape))
         unit = self._width() if self._degree == 1 else 1.0
         groups = form.responses(u / unit, factors)
-        rows = sum((self._potential(_inner(one, one), self._width() / unit).value for one in groups if one), u * 0)
+        width = next((as_operand(getattr(self, name), u) for name in self._tunable[1:]), 1.0)
+        rows = sum((self._potential(_inner(one, one), width / unit).value for one in groups if one), u * 0)
         return leading(self.weight, u) * unit * rows
 
     def _width(self) -> float:

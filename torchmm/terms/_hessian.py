@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import positive_number
 from ._half_quadratic import Filter, HalfQuadratic
 from ._total_variation import smoothed_length
+from ._weights import checked_setting
 
 
 class Hessian(HalfQuadratic):
@@ -22,9 +22,9 @@ class Hessian(HalfQuadratic):
     _degree = 1
     _potential = staticmethod(smoothed_length)
 
-    def __init__(self, weight: float | Tensor, eps: float, spacing: Any = 1, dims: Any = None) -> None:
+    def __init__(self, weight: float | Tensor, eps: float | Tensor, spacing: Any = 1, dims: Any = None) -> None:
         super().__init__(weight, spacing, dims)
-        self.eps = positive_number(eps, "eps")
+        self.eps = checked_setting(eps, "eps")
 
     def _filters(self, spacing: tuple[float, ...]) -> list[list[Filter]]:
         axes = range(len(spacing))

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, pick, sqrt
-from .._checks import positive_number
 from ._half_quadratic import Filter, HalfQuadratic, Potential, differences
+from ._weights import checked_setting
 
 
 class Huber(HalfQuadratic):
@@ -18,9 +18,9 @@ class Huber(HalfQuadratic):
     _tunable = ("weight", "delta")
     _degree = 2
 
-    def __init__(self, weight: float | Tensor, delta: float, spacing: Any = 1, dims: Any = None) -> None:
+    def __init__(self, weight: float | Tensor, delta: float | Tensor, spacing: Any = 1, dims: Any = None) -> None:
         super().__init__(weight, spacing, dims)
-        self.delta = positive_number(delta, "delta")
+        self.delta = checked_setting(delta, "delta")
 
     def _filters(self, spacing: tuple[float, ...]) -> list[list[Filter]]:
         return [[one] for one in differences(spacing)]

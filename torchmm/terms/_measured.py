@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import broadcasts, count, real_tensor, require_finite, require_nonnegative
 from ..operators import Operator
+from ..operators._given import wants_derivative
 from ._base import Term
 from ._binding import Binding, Setting
 
@@ -37,7 +38,7 @@ class DataTerm(Term):
         flags = real_tensor(value, name)
         if bad := count((flags != 0) & (flags != 1)):
             raise ValueError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
-        super()._hold(name, value)
+        super()._hold(name, value.detach() if isinstance(value, Tensor) else value)
         vars(self).pop(name, None)
         self._buffers[name] = value if isinstance(value, Tensor) and value.dtype == torch.bool else flags.bool()
 
@@ -90,4 +91,10 @@ class DataBinding(Binding):
 def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:
     """mean − counts + counts·log(counts/mean), with no logarithm in the rows that are not `counted`."""
     ratio = torch.where(counted, counts, 1) / torch.where(counted, mean, 1).clamp(min=0)
-    return mean - counts + counts * ratio.log()
+    rows = mean - counts + counts * ratio.log()
+    if wants_derivative(counts):
+        # A count that rises from zero pulls on the mean at once. This adds nothing but that mixed derivative.
+        lit = ~counted & (mean > 8 * torch.finfo(mean.dtype).eps * mean.detach().max())
+        logarithm = torch.where(lit, mean, 1).log()
+        rows = rows - (counts - counts.detach()) * (logarithm - logarithm.detach())
+    return rows

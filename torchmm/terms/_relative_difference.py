@@ -17,7 +17,7 @@ from .._scalars import Later, Scalar, only
 from ..linesearch import Line, Sample
 from ._binding import Local
 from ._spatial import SpatialBinding, SpatialPrior
-from ._weights import leading
+from ._weights import as_operand, checked_setting, leading
 
 
 def _neighbours(axes: int) -> list[Offset]:
@@ -125,15 +125,15 @@ class RelativeDifference(SpatialPrior):
     _tunable = ("weight", "eps", "gamma")
 
     def __init__(
-        self, weight: float | Tensor, eps: float, gamma: float = 2, spacing: Any = 1, dims: Any = None
+        self, weight: float | Tensor, eps: float | Tensor, gamma: float | Tensor = 2, spacing: Any = 1, dims: Any = None
     ) -> None:
         super().__init__(weight, spacing, dims)
-        self.eps = positive_number(eps, "eps")
-        self.gamma = positive_number(gamma, "gamma", zero_allowed=True)
+        self.eps = checked_setting(eps, "eps")
+        self.gamma = checked_setting(gamma, "gamma", zero_allowed=True)
 
     def value(self, u: Tensor) -> Tensor:
         (grid, spacing), rows = self._sampling(u.shape), u * 0
         for offset, share in zip(_neighbours(len(spacing)), _closeness(spacing), strict=True):
-            pair = _Pair(u, grid, offset, self.eps, self.gamma)
+            pair = _Pair(u, grid, offset, as_operand(self.eps, u), as_operand(self.gamma, u))
             rows = rows + share * pair.difference * pair.ratio
         return leading(self.weight, u) * rows

@@ -16,6 +16,7 @@ from ..operators import Operator
 from ._base import Term
 from ._binding import Binding, Local, Setting
 from ._custom import CustomBinding
+from ._problems import PROBLEMS
 from ._weights import checked_weight, per_problem
 
 
@@ -45,6 +46,7 @@ class SpatialPrior(Term):
         name, ndim = type(self).__name__, len(shape)
         if batch_dims is None:
             batch_dims = self.weight.ndim if isinstance(self.weight, Tensor) and self.weight.numel() > 1 else 0
+            batch_dims = max(batch_dims, 0 if self._binding is CustomBinding else PROBLEMS.batch_dims)
         if self.dims is None:
             dims = list(range(batch_dims, ndim))
             if not isinstance(self.spacing, tuple) or len(self.spacing) != len(dims):
@@ -81,7 +83,7 @@ class SpatialPrior(Term):
 
     def _identity(self) -> list[Tensor]:
         spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,)
-        widths = [getattr(self, name) for name in self._tunable if name != "weight"]
+        widths = [positive_number(getattr(self, name), name, zero_allowed=True) for name in self._tunable[1:]]
         return [torch.tensor(number, dtype=torch.float64, device="cpu") for number in (*spacing, *widths)]
 
 

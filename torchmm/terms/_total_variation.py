@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, sqrt
-from .._checks import positive_number
 from ._half_quadratic import Filter, HalfQuadratic, Potential, differences
+from ._weights import checked_setting
 
 
 def smoothed_length(squares: Entry, eps: Entry) -> Potential:
@@ -26,9 +26,9 @@ class TotalVariation(HalfQuadratic):
     _degree = 1
     _potential = staticmethod(smoothed_length)
 
-    def __init__(self, weight: float | Tensor, eps: float, spacing: Any = 1, dims: Any = None) -> None:
+    def __init__(self, weight: float | Tensor, eps: float | Tensor, spacing: Any = 1, dims: Any = None) -> None:
         super().__init__(weight, spacing, dims)
-        self.eps = positive_number(eps, "eps")
+        self.eps = checked_setting(eps, "eps")
 
     def _filters(self, spacing: tuple[float, ...]) -> list[list[Filter]]:
         return [differences(spacing)]

@@ -22,6 +22,17 @@ def checked_weight(weight: Any, name: str = "weight", zero_allowed: bool = True)
     return weight if isinstance(weight, Tensor) else values
 
 
+def checked_setting(value: Any, name: str, zero_allowed: bool = False) -> float | Tensor:
+    """One number, such as a width. A tensor stays the user's own, so that autograd reaches it."""
+    number = positive_number(value, name, zero_allowed=zero_allowed)
+    return value if isinstance(value, Tensor) and value.is_floating_point() else number
+
+
+def as_operand(setting: float | Tensor, like: Tensor) -> float | Tensor:
+    """Such a number, ready to meet the rows."""
+    return setting.to(like).reshape(()) if isinstance(setting, Tensor) else setting
+
+
 def per_problem(weight: Any, name: str, binding: Binding, zero_allowed: bool = True) -> Scalar:
     weight = checked_weight(weight, name, zero_allowed)
     if not isinstance(weight, Tensor):

@@ -12,6 +12,7 @@ from .._devices import cast_like
 from .._held import Holder
 from .._support import Shape, as_shape, finite_tensor, has_values
 from ._edges import Canvas, MirroredCanvas, Window
+from ._learnt import convolved
 
 _FEW_TAPS = 9  # up to here, shifted sums cost no more than two FFTs
 
@@ -28,6 +29,9 @@ class Convolution(Holder):
             which is direct for up to nine nonzero values.
     """
 
+    _argument = "psf"
+    _method = "auto"
+
     def __init__(self, psf: Any, shape: Shape, boundary: str = "reflect", *, method: str = "auto") -> None:
         one_of(boundary, "boundary", ("reflect", "periodic", "zero", "valid"))
         one_of(method, "method", ("auto", "fft", "direct"))
@@ -38,7 +42,7 @@ class Convolution(Holder):
         lengths = list(zip(shape, kernel.shape, strict=True))
         output = [n - k + 1 for n, k in lengths] if boundary == "valid" else list(shape)
         super().__init__(shape, output, kernel, psf)
-        self._boundary = boundary
+        self._boundary, self._method = boundary, method
         self._axes = tuple(range(-len(shape), 0))
         self._direct = has_values(kernel) and (
             method == "direct" or (method == "auto" and int(kernel.count_nonzero()) <= _FEW_TAPS)
@@ -64,11 +68,16 @@ class Convolution(Holder):
         # Rolling the kernel back by this much puts the output at the canvas's origin.
         self._shift = [k - 1 if boundary == "valid" else k // 2 + b for k, b in zip(kernel.shape, before, strict=True)]
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._blur(self._as_input(x), power=1)
+    def _held_product(self, x: Tensor, transposed: bool) -> Tensor:
+        return self._spread(x, power=1) if transposed else self._blur(x, power=1)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._spread(self._as_output(y), power=1)
+    def _product_with(self, source: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        y = convolved(cast_like(source.to_dense(), x), x, self.input_shape, self._boundary, transposed)
+        # Direct sums keep their freedom from the FFT's noise, and take only the derivatives from it.
+        return self._held_product(x.detach(), transposed) + (y - y.detach()) if self._direct else y
+
+    def _remade(self, source: Tensor) -> Holder:
+        return Convolution(source, self.input_shape, self._boundary, method=self._method)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, boundary={self._boundary!r}, method={'direct' if self._direct else 'fft'!r}"

@@ -1,0 +1,109 @@
+"""The linear equations by which a minimum answers a small change of its problem."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine.context import own_arithmetic
+from .._engine.objective import Objective, Place
+from .._engine.point import Point, arrive
+from .._engine.preconditioner import Preconditioner
+from .._engine.solver import Solver
+from .._scalars import anywhere, on_host
+from .._vectors import column, dot, normal_probes
+from .active import ActiveRows, held_along_path, held_by_projection
+from .conjugate import Solved, conjugate_gradients
+
+FEW = 100  # variables up to which a second solve is cheap enough to look at all of the Hessian
+
+
+class Path(NamedTuple):
+    """How a barrier path ended. Its barriers are the solver's last terms, and those of the inequalities come first."""
+
+    barriers: int
+    inequalities: int
+    earlier: Tensor  # the centre two steps before the last
+    bounds: tuple[Tensor | None, Tensor | None]
+
+
+class Minimum:
+    """Keeps what it needs of a solver that has finished: the terms' bindings and one point, but no history."""
+
+    def __init__(self, solver: Solver, path: Path | None, tol: float, max_iter: int) -> None:
+        assert solver.point is not None
+        objective, point = solver.objective, solver.point
+        self.rows: ActiveRows | None = None
+        if path is None:
+            self.sides = held_by_projection(point, objective.box)
+        else:
+            own = len(objective.terms) - path.barriers
+            terms = [term for _, term in objective.terms[:own]]
+            objective = Objective(objective.space, [terms], [path.bounds], objective.backend)
+            place = Place(point.x, point.place.images[:own])
+            parts = objective.pull(objective.evaluate(place))
+            point = arrive(objective, place, place.images, parts, point.outside, False, None).point
+            self.sides = held_along_path(point, path.earlier, objective.box)
+        self.free = (~(self.sides.lower | self.sides.upper)).to(point.x.dtype)
+        self.objective, self.point = objective, point._replace(free=self.free)
+        if path is not None:
+            bindings = [binding for _, binding in solver.objective.bindings[own : own + path.inequalities]]
+            self.rows = ActiveRows(bindings, point.x, path.earlier, _unit_free(self.point))
+            self.multipliers = self.rows.multipliers(point.gradient)
+        self.level = objective.space.zero.expand_as(point.x)  # the gradient, as it is where x is free
+        self.tol, self.max_iter = max(tol, 10 * torch.finfo(point.x.dtype).eps), max_iter
+        self.outside: Callable[[Tensor], Tensor] | None = None  # the product with the Hessian of `fn`
+
+    @torch.no_grad()
+    def adjoint(self, v: Tensor) -> tuple[Tensor, Tensor | None]:
+        """w and z in H·w + Cᵀz = v and C·w = 0, on the free variables. C holds the active inequalities."""
+        with own_arithmetic(v.device):
+            v = torch.where(self.free > 0, v, 0)
+            unit = column(v.abs().amax(-1)).clamp(min=torch.finfo(v.dtype).tiny)  # so that no square overflows
+            solved = self._solve(v / unit)
+            singular = anywhere(solved.singular)
+            if not singular and v.shape[-1] <= FEW:  # v may happen to miss the flat directions
+                singular = anywhere(self._solve(normal_probes(1, v.shape[-1], v)[0] * self.free).singular)
+            w = solved.w * unit
+            z = None if self.rows is None else self.rows.multipliers(v - self._hessian(w))
+        if singular:
+            _warn(
+                "the Hessian at the solution is singular or not positive definite, so the gradient of result.x cannot "
+                "be trusted; add a prior that makes the minimum unique"
+            )
+        elif anywhere(solved.unfinished):
+            _warn(
+                f"the gradient of result.x has not converged in {self.max_iter} iterations, since the Hessian is "
+                "close to singular; strengthen the prior, or raise max_iter"
+            )
+        return w, z
+
+    def _solve(self, v: Tensor) -> Solved:
+        if self.rows is not None:
+            size = on_host(dot(v, self.rows.metric * v))
+            return conjugate_gradients(self._hessian, self.rows.precondition, v, self.tol**2 * size, self.max_iter)
+        scaling = Preconditioner("auto", self.objective).at(self.point)
+        goal = self.tol**2 * on_host(dot(v, scaling(v)))
+        stiffness = float(self.outside is None)  # the terms' diagonals stand for their Hessian; fn's is a guess
+        return conjugate_gradients(self._hessian, lambda one: (one, scaling(one)), v, goal, self.max_iter, stiffness)
+
+    def _hessian(self, vector: Tensor) -> Tensor:
+        """The rows of held variables are left in: every preconditioner drops them."""
+        objective = self.objective
+        product = objective.hessian(self.point.place, self.level, vector, objective.project(vector))
+        return product if self.outside is None else product + self.outside(vector)
+
+
+def _unit_free(point: Point) -> Tensor:
+    """The metric on the free variables, with no unit and no extremes: a linear objective gives it neither."""
+    assert point.free is not None
+    if not point.free.any():
+        return point.free
+    spread = torch.finfo(point.x.dtype).eps ** -0.25
+    return (point.metric / point.metric[point.free > 0].median()).clamp(1 / spread, spread) * point.free
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
