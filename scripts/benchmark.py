@@ -13,14 +13,14 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import closures, size
+from bench import closures, gradients, size
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
 from bench.searches import searches
 from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
 
-SECTIONS = ("peers", "cost", "searches", "closures", "size")
+SECTIONS = ("peers", "cost", "searches", "closures", "gradients", "size")
 BASELINE = "SciPy L-BFGS-B"
 PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
@@ -196,6 +196,8 @@ def main() -> None:
         line_searches(cases)
     if "closures" in sections:
         print(closures.report(), end="\n\n")
+    if "gradients" in sections:
+        print(gradients.report(device), end="\n\n")
     if "size" in sections:
         print(size.report(device))
 

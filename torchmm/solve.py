@@ -26,7 +26,7 @@ from .constraints._path import barrier_path
 from .optimizer import CONVERGED, MM
 from .terms import Term
 
-DEFAULT_TOL = 1e-5
+DEFAULT_TOL, DEFAULT_MAX_ITER = 1e-5, 5000
 
 
 @dataclass
@@ -53,7 +53,7 @@ def minimize(
     bounds: tuple[Any, Any] | None = None,
     constraints: Iterable[Inequality] = (),
     tol: float | None = None,
-    max_iter: int = 5000,
+    max_iter: int = DEFAULT_MAX_ITER,
     callback: Callable[[Tensor, Status], Any] | None = None,
     progress: bool | str = False,
     differentiable: bool = False,
@@ -149,7 +149,7 @@ def _differentiate(
         if schedule is not None:
             earlier = (*schedule._centres, solver.point.x)[0]
             path = Path(len(schedule.barriers), inequalities, earlier, checked_bounds(bounds, result.x))
-        minimum = Minimum(solver, path, run.tol, max_iter)
+        minimum = Minimum(solver, path, run.tol, max(max_iter, DEFAULT_MAX_ITER))
     result.x, result.loss = attach(minimum, result.x, result.loss, terms, fn, bounds)
 
 

@@ -68,6 +68,7 @@ def test_deblurring(boundary):
     check(problem, {name: learnt(value) for name, value in tensors.items()}, rand(*SHAPE), on_bound=1 / 3)
 
 
+@pytest.mark.slow
 def test_transmission():
     def problem(counts, blank, dark, weight, delta):
         return {"terms": [mm.Transmission(counts, radon, blank, dark), mm.Huber(weight, delta)], **POSITIVE}
@@ -151,16 +152,20 @@ def test_a_batch(weight):
     check(problem, {"psf": learnt(psf), "weight": learnt(weight)}, rand(2, *SHAPE), on_bound=1 / 3)
 
 
-@pytest.mark.parametrize("direction", ["newton", "lbfgs"])
-def test_constraints(direction):
-    def problem(data, matrix, offset, lower):
+@pytest.mark.slow
+def test_constraints():
+    def problem(data, matrix, offset, lower, direction="newton"):
         terms = [mm.LeastSquares(data), mm.Roughness(0.3)]
         constraints = [mm.Inequality(matrix, offset), mm.Inequality(-torch.ones(1, 6), 100.0)]
         return {"terms": terms, "constraints": constraints, "bounds": (lower, None), "direction": direction}
 
     matrix = -torch.tensor([[1, 1, 0.2, 0, 0, 0], [0, 0.1, 0.1, 1, 2, 0], [1, 0, 0, 0, 0, 1]])
     tensors = {"data": [3, 4, -4, 3, 5, 1], "matrix": matrix, "offset": [3, 5, 20], "lower": 0.2}
-    x = check(problem, {name: learnt(value) for name, value in tensors.items()}, rand(6)).x.detach()
+    tensors = {name: learnt(value) for name, value in tensors.items()}
+    x = check(problem, tensors, rand(6)).x
+    projected = mm.minimize(rand(6), **problem(**tensors, direction="lbfgs"), differentiable=True).x
+    gradients = [torch.autograd.grad(one.square().sum(), list(tensors.values())) for one in (x, projected)]
+    assert_close(*gradients, rtol=1e-6, atol=1e-6)
     assert [*(matrix.double() @ x)[:2].tolist(), x[2].item()] == pytest.approx([-3, -5, 0.2])
 
 
@@ -256,6 +261,7 @@ def test_a_singular_hessian_warns(columns, seed, as_fn, dtype):
     assert data.grad.isfinite().all()
 
 
+@pytest.mark.slow
 def test_what_is_kept_does_not_grow_with_the_iterations():
     def kept(iterations):
         terms = [mm.Poisson(counts, mm.Convolution(psf, (16, 16)), 1.0), mm.TotalVariation(0.01, 0.1)]

@@ -80,7 +80,7 @@ def test_a_number_may_replace_a_parameter():
         ("spacing", lambda one: mm.Roughness(one, spacing=one)),
         ("spacing", lambda one: mm.TotalVariation(1.0, 0.1, (one, 2.0))),
         ("mask", lambda one: mm.Poisson(rand(*SHAPE), mask=one)),
-        ("center", lambda one: mm.Poisson(rand(2, 5), mm.Radon(SHAPE, [0, 90], center=one))),
+        ("center", lambda one: mm.Poisson(rand(2, 5), mm.Radon(SHAPE, [0, 90], center=one), 1.0)),
     ],
 )
 def test_what_can_have_no_gradient_refuses(name, build):

@@ -74,7 +74,7 @@ class ActiveRows:
 
         goal = (100 * torch.finfo(force.dtype).eps) ** 2 * float(dot(force, self.metric * force))
         target = self.scale * self._forward(self.metric * force)
-        solved = conjugate_gradients(product, lambda rows: (rows, rows), target, goal, 10 * self.count + 10)
+        solved = conjugate_gradients(product, lambda rows: (rows, rows), target, lambda _: goal, 10 * self.count + 10)
         return self.scale * solved.w * unit
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,22 +22,27 @@ class Solved(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Map, precondition: Precondition, v: Tensor, goal: Scalar, max_iter: int, stiffness: float = 0.0
+    product: Map,
+    precondition: Precondition,
+    v: Tensor,
+    goal: Callable[[int], Scalar],
+    max_iter: int,
+    stiffness: float = 0.0,
 ) -> Solved:
-    """Iterate until the residual's square, in the preconditioner's norm, is at most `goal`.
+    """Iterate until the residual's square, in the preconditioner's norm, is at most `goal(iterations)`.
 
     `stiffness` is the curvature to expect in that norm, if it is known. A problem that fails gets its best iterate.
     """
     residual, search = precondition(v)
     square = least = length = on_host(dot(residual, search))  # `length` is the search's square in the inverse norm
     w = best = torch.zeros_like(v)
-    running, singular = square > goal, np.zeros_like(square, dtype=bool)[()]
+    running, singular = square > goal(0), np.zeros_like(square, dtype=bool)[()]
     stiffest, rounding = stiffness + np.zeros_like(square)[()], torch.finfo(v.dtype).eps
 
     def each(numbers: Scalar) -> Tensor:
         return column(as_tensor(where(running, finite(numbers), 0.0), v))
 
-    for _ in range(max_iter):
+    for done in range(1, max_iter + 1):
         if not anywhere(running):
             break
         change = product(search)
@@ -52,7 +57,7 @@ def conjugate_gradients(
         better = running & (square < least)
         if anywhere(better):
             best = w if np.all(better) else torch.where(column(as_tensor(better, v)) > 0, w, best)
-        least, running = where(better, square, least), running & ~(square <= goal)
+        least, running = where(better, square, least), running & ~(square <= goal(done))
         search = torch.addcmul(scaled, each(square / previous), search)
         length = square + (square / previous) ** 2 * length
     return Solved(best, singular, running)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +13,15 @@ from .._engine.objective import Objective, Place
 from .._engine.point import Point, arrive
 from .._engine.preconditioner import Preconditioner
 from .._engine.solver import Solver
-from .._scalars import anywhere, on_host
+from .._scalars import Scalar, anywhere, on_host
 from .._vectors import column, dot, normal_probes
 from .active import ActiveRows, held_along_path, held_by_projection
 from .conjugate import Solved, conjugate_gradients
 
 FEW = 100  # variables up to which a second solve is cheap enough to look at all of the Hessian
+# The equations are solved to the solver's own tolerance while that takes no more iterations than the solver took, or
+# than PATIENCE. A slower problem is ill-conditioned, so the error of x itself outweighs a residual LOOSER times as large.
+PATIENCE, LOOSER = 100, 100
 
 
 class Path(NamedTuple):
@@ -54,6 +58,7 @@ class Minimum:
             self.multipliers = self.rows.multipliers(point.gradient)
         self.level = objective.space.zero.expand_as(point.x)  # the gradient, as it is where x is free
         self.tol, self.max_iter = max(tol, 10 * torch.finfo(point.x.dtype).eps), max_iter
+        self.patience = max(PATIENCE, int(np.max(solver.monitor.at.iteration)))
         self.outside: Callable[[Tensor], Tensor] | None = None  # the product with the Hessian of `fn`
 
     @torch.no_grad()
@@ -65,7 +70,8 @@ class Minimum:
             solved = self._solve(v / unit)
             singular = anywhere(solved.singular)
             if not singular and v.shape[-1] <= FEW:  # v may happen to miss the flat directions
-                singular = anywhere(self._solve(normal_probes(1, v.shape[-1], v)[0] * self.free).singular)
+                probe = normal_probes(1, v.shape[-1], v)[0] ** 3  # cubed, since a user's matrix may have the same seed
+                singular = anywhere(self._solve(probe * self.free).singular)
             w = solved.w * unit
             z = None if self.rows is None else self.rows.multipliers(v - self._hessian(w))
         if singular:
@@ -76,16 +82,19 @@ class Minimum:
         elif anywhere(solved.unfinished):
             _warn(
                 f"the gradient of result.x has not converged in {self.max_iter} iterations, since the Hessian is "
-                "close to singular; strengthen the prior, or raise max_iter"
+                "close to singular; strengthen the prior"
             )
         return w, z
 
     def _solve(self, v: Tensor) -> Solved:
+        scaling = Preconditioner("auto", self.objective).at(self.point) if self.rows is None else self.rows.metric.mul
+        size = on_host(dot(v, scaling(v)))
+
+        def goal(iterations: int) -> Scalar:
+            return size * (self.tol if iterations < self.patience else min(LOOSER * self.tol, self.tol**0.5)) ** 2
+
         if self.rows is not None:
-            size = on_host(dot(v, self.rows.metric * v))
-            return conjugate_gradients(self._hessian, self.rows.precondition, v, self.tol**2 * size, self.max_iter)
-        scaling = Preconditioner("auto", self.objective).at(self.point)
-        goal = self.tol**2 * on_host(dot(v, scaling(v)))
+            return conjugate_gradients(self._hessian, self.rows.precondition, v, goal, self.max_iter)
         stiffness = float(self.outside is None)  # the terms' diagonals stand for their Hessian; fn's is a guess
         return conjugate_gradients(self._hessian, lambda one: (one, scaling(one)), v, goal, self.max_iter, stiffness)
 

@@ -1,0 +1,53 @@
+"""Training through a solve: a prior's weight, and a network that tells how far to trust each pixel.
+
+The camera suffers cosmic-ray hits. Nobody marks them: the network learns to from pairs of counts and true images.
+"""
+
+import torch
+from torch import Tensor, nn
+
+import torchmm as mm
+
+SHAPE, BACKGROUND = (20, 20), 2.0
+blur = mm.Convolution(mm.psf.gaussian(1.0), SHAPE)
+
+
+def pairs(count: int) -> tuple[Tensor, Tensor]:
+    truth = 100 * nn.functional.interpolate(torch.randn(count, 1, 4, 4), SHAPE).clamp(min=0)[:, 0]
+    hits = 400 * (torch.rand_like(truth) < 0.03)
+    return torch.poisson(blur(truth) + BACKGROUND + hits), truth
+
+
+class Restorer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_weight = nn.Parameter(torch.tensor(-1.0))
+        self.network = nn.Sequential(
+            nn.Conv2d(1, 8, 3, padding=1, padding_mode="reflect"), nn.ReLU(), nn.Conv2d(8, 1, 1)
+        )
+
+    def forward(self, counts: Tensor) -> Tensor:
+        trust = 0.001 + self.network(counts.sqrt()[:, None] / 5)[:, 0].sigmoid()
+        # Scaling a pixel's counts and its mean alike scales its part of the likelihood.
+        likelihood = mm.Poisson(trust * counts, mm.Diagonal(trust) @ blur, trust * BACKGROUND)
+        terms = [likelihood, mm.TotalVariation(self.log_weight.exp(), eps=3.0)]
+        return mm.minimize(counts, terms, bounds=(0, None), batch_dims=1, tol=1e-3, differentiable=True).x
+
+
+def error(counts: Tensor, truth: Tensor) -> Tensor:
+    return (model(counts) - truth).norm() / truth.norm()
+
+
+torch.manual_seed(0)
+model, unseen = Restorer(), pairs(8)
+adam = torch.optim.Adam(model.parameters(), lr=0.1)
+with torch.no_grad():
+    before = error(*unseen)
+for _ in range(60):
+    adam.zero_grad()
+    error(*pairs(4)).backward()
+    adam.step()
+with torch.no_grad():
+    print(
+        f"weight {model.log_weight.exp():.3f}; on unseen images, error before {before:.3f}, after {error(*unseen):.3f}"
+    )
