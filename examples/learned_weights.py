@@ -30,8 +30,8 @@ class Restorer(nn.Module):
         trust = 0.001 + self.network(counts.sqrt()[:, None] / 5)[:, 0].sigmoid()
         # Scaling a pixel's counts and its mean alike scales its part of the likelihood.
         likelihood = mm.Poisson(trust * counts, mm.Diagonal(trust) @ blur, trust * BACKGROUND)
-        terms = [likelihood, mm.TotalVariation(self.log_weight.exp(), eps=3.0)]
-        return mm.minimize(counts, terms, bounds=(0, None), batch_dims=1, tol=1e-3, differentiable=True).x
+        terms = [likelihood, mm.TotalVariation(self.log_weight.exp(), eps=3.0, dims=(-2, -1))]
+        return mm.minimize(counts, terms, bounds=(0, None), tol=1e-3, differentiable=True).x
 
 
 def error(counts: Tensor, truth: Tensor) -> Tensor:

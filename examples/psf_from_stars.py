@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchmm as mm
 
-SHAPE, BACKGROUND = (32, 32), 5.0
+SHAPE, BACKGROUND = (24, 24), 5.0
 OFFSETS = torch.arange(-6.0, 7.0, dtype=torch.float64)
 
 
@@ -26,13 +26,13 @@ stars = (2000 + 8000 * torch.rand(SHAPE, dtype=torch.float64)) * (torch.rand(SHA
 counts = torch.poisson(mm.Convolution(true_psf, SHAPE, "zero")(stars) + BACKGROUND)
 
 shape, image = torch.zeros(3, dtype=torch.float64, requires_grad=True), counts
-first_psf, adam = gaussian(shape).detach(), torch.optim.Adam([shape], lr=0.06, betas=(0.5, 0.9))
-schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, 30)
-for _ in range(30):
+first_psf, adam = gaussian(shape).detach(), torch.optim.Adam([shape], lr=0.1, betas=(0.5, 0.9))
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, 25)
+for _ in range(25):
     likelihood = mm.Poisson(counts, mm.Convolution(gaussian(shape), SHAPE, "zero"), BACKGROUND)
-    result = mm.minimize(image, [likelihood], bounds=(0, None), tol=1e-4, differentiable=True)
+    result = mm.minimize(image, [likelihood], bounds=(0, None), tol=1e-3, differentiable=True)
     adam.zero_grad()
-    (result.loss + 5 * (result.x / 100).log1p().sum()).backward()
+    (result.loss + 10 * (result.x / 100).log1p().sum()).backward()
     adam.step()
     schedule.step()
     image = result.x.detach()

@@ -38,12 +38,13 @@ def test_autograd_adjoint_follows_edits_to_the_function(device):
     assert op.T(op(ones)).tolist() == [25] * 3
 
 
-def test_a_module_moves_with_its_map_and_gets_no_gradient(device):
+def test_a_module_moves_with_its_map_and_gets_its_gradient(device):
     layer = torch.nn.Linear(4, 2, bias=False)
     op = LinearMap(layer, 4).double()
     check_adjoint(op)
-    op(torch.rand(4, dtype=torch.float64, requires_grad=True)).sum().backward()
-    assert layer.weight.grad is None
+    x = torch.rand(4, dtype=torch.float64)
+    op(x).sum().backward()
+    torch.testing.assert_close(layer.weight.grad, x.expand(2, 4))
     with pytest.raises(ValueError, match=r"\.to\("):
         op(torch.empty(4, device="meta"))
 

@@ -12,6 +12,7 @@ from ._convert import as_operator
 from ._devices import has_float64
 
 
+@torch.no_grad()
 def check_adjoint(
     op: Any, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None, rtol: float | None = None
 ) -> None:
