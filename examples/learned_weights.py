@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torchmm as mm
 
-SHAPE, BACKGROUND = (20, 20), 2.0
+SHAPE, BACKGROUND = (16, 16), 2.0
 blur = mm.Convolution(mm.psf.gaussian(1.0), SHAPE)
 
 
@@ -43,7 +43,7 @@ model, unseen = Restorer(), pairs(8)
 adam = torch.optim.Adam(model.parameters(), lr=0.1)
 with torch.no_grad():
     before = error(*unseen)
-for _ in range(60):
+for _ in range(30):
     adam.zero_grad()
     error(*pairs(4)).backward()
     adam.step()

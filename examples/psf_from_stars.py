@@ -22,7 +22,7 @@ def gaussian(shape: Tensor) -> Tensor:
 
 torch.manual_seed(0)
 true_psf = gaussian(torch.tensor([0.45, 0.1, 0.4], dtype=torch.float64))
-stars = (2000 + 8000 * torch.rand(SHAPE, dtype=torch.float64)) * (torch.rand(SHAPE) < 0.02)
+stars = (500 + 1000 * torch.rand(SHAPE, dtype=torch.float64)) * (torch.rand(SHAPE) < 0.02)
 counts = torch.poisson(mm.Convolution(true_psf, SHAPE, "zero")(stars) + BACKGROUND)
 
 shape, image = torch.zeros(3, dtype=torch.float64, requires_grad=True), counts

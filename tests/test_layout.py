@@ -15,7 +15,7 @@ LAYERS = [
     {"imaging"},
     {"testing", "distributed"},
     {"solve"},
-    {"constraints", "_implicit"},
+    {"constraints"},
     {"optimizer"},
     {"_engine"},
     {"directions", "terms"},

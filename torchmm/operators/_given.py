@@ -109,6 +109,7 @@ def follow(module: nn.Module) -> None:
 
 
 def _tensors_in(value: object) -> list[Tensor]:
-    """A tensor, or those in a short list of settings such as one for each axis."""
-    items = value if isinstance(value, list | tuple) and len(value) <= 3 else [value]
+    """A tensor, those of a mapping, or those in a short list of settings such as one for each axis."""
+    is_short_list = isinstance(value, list | tuple) and len(value) <= 3
+    items: Any = value.values() if isinstance(value, dict) else value if is_short_list else [value]
     return [item for item in items if isinstance(item, Tensor) and item.is_floating_point()]

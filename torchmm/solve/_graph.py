@@ -11,22 +11,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.context import own_arithmetic
 from ..operators._autodiff import leaves
 from ..operators._given import tensors_of
 from ..terms import Term
 from ..terms._binding import Binding
 from ..terms._problems import separately
-from .minimum import Minimum
+from ._minimum import Minimum
+from ._run import Run
 
 Loss = Callable[[Tensor], Tensor]
 
 
-def attach(
-    minimum: Minimum, x: Tensor, loss: Tensor, terms: Sequence[Term], fn: Loss | None, bounds: Any
+def differentiated(
+    run: Run, terms: Sequence[Term], fn: Loss | None, bounds: Any, inequalities: int
 ) -> tuple[Tensor, Tensor]:
-    """The same x and loss, from which gradients flow."""
+    """The run's x and loss, from which gradients flow."""
+    with torch.no_grad(), own_arithmetic(run.x.device):
+        minimum = Minimum(run, bounds, inequalities)
     space, rows = minimum.objective.space, minimum.rows
-    x = _on_bounds(x, bounds, minimum)
+    x = _on_bounds(run.x, bounds, minimum)
     point = x.clone() if x.requires_grad else x.clone().requires_grad_()
     with separately(len(space.batch)):
         parts = [term(point) for term in terms]
@@ -37,7 +41,7 @@ def attach(
     outside = [] if fn is None else [fn(point).reshape(())]
     value = sum([*parts, *outside], space.zero)
     if not x.requires_grad and all(leaf is point for leaf in leaves(value)):
-        return x, loss
+        return x, run.loss
 
     gradient, outside_gradient = _gradient(parts, point), _gradient(outside, point)
     if fn is not None:
@@ -45,7 +49,7 @@ def attach(
     owners = [*terms, *([] if rows is None else [one.term for one in rows.bindings])]
     learnt = [tensor for owner in owners for tensor in tensors_of(owner) if tensor.requires_grad]
     shift = _Shift.apply(space.join([gradient + outside_gradient]), slack, minimum, learnt)
-    return x + space.split(shift)[0], _Value.apply(value, loss)
+    return x + space.split(shift)[0], _Value.apply(value, run.loss)
 
 
 def _on_bounds(x: Tensor, bounds: Any, minimum: Minimum) -> Tensor:

@@ -10,7 +10,7 @@ from .._engine.box import Box
 from .._engine.point import Point
 from .._vectors import dot, normal_probes
 from ..terms._binding import Binding
-from .conjugate import conjugate_gradients
+from ._conjugate import conjugate_gradients
 
 # Over two steps of the barrier path μ falls a hundredfold. So does the slack of an active row, and that of any other
 # stays: this is halfway between.

@@ -2,63 +2,58 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._engine.box import checked_bounds
 from .._engine.context import own_arithmetic
 from .._engine.objective import Objective, Place
 from .._engine.point import Point, arrive
 from .._engine.preconditioner import Preconditioner
-from .._engine.solver import Solver
 from .._scalars import Scalar, anywhere, on_host
 from .._vectors import column, dot, normal_probes
-from .active import ActiveRows, held_along_path, held_by_projection
-from .conjugate import Solved, conjugate_gradients
+from ._active import ActiveRows, held_along_path, held_by_projection
+from ._conjugate import Solved, conjugate_gradients
+from ._run import Run
 
 FEW = 100  # variables up to which a second solve is cheap enough to look at all of the Hessian
 # The equations are solved to the solver's own tolerance while that takes no more iterations than the solver took, or
-# than PATIENCE. A slower problem is ill-conditioned, so the error of x itself outweighs a residual LOOSER times as large.
+# than PATIENCE. A slower problem is ill-conditioned, so the error of x outweighs a residual LOOSER times as large.
 PATIENCE, LOOSER = 100, 100
-
-
-class Path(NamedTuple):
-    """How a barrier path ended. Its barriers are the solver's last terms, and those of the inequalities come first."""
-
-    barriers: int
-    inequalities: int
-    earlier: Tensor  # the centre two steps before the last
-    bounds: tuple[Tensor | None, Tensor | None]
+MOST = 5000  # iterations before giving up, unless the solver itself took over a fifth of that
 
 
 class Minimum:
-    """Keeps what it needs of a solver that has finished: the terms' bindings and one point, but no history."""
+    """Keeps what it needs of a run that has finished: the terms' bindings and one point, but no history."""
 
-    def __init__(self, solver: Solver, path: Path | None, tol: float, max_iter: int) -> None:
-        assert solver.point is not None
+    def __init__(self, run: Run, bounds: Any, inequalities: int) -> None:
+        solver, schedule = run.optimizer._solver, run.schedule
+        assert solver is not None and solver.point is not None
         objective, point = solver.objective, solver.point
         self.rows: ActiveRows | None = None
-        if path is None:
+        if schedule is None:
             self.sides = held_by_projection(point, objective.box)
-        else:
-            own = len(objective.terms) - path.barriers
-            terms = [term for _, term in objective.terms[:own]]
-            objective = Objective(objective.space, [terms], [path.bounds], objective.backend)
+        else:  # the barriers are the last terms, and the first of them are the inequalities
+            own, earlier = len(objective.terms) - len(schedule.barriers), (*schedule._centres, point.x)[0]
+            terms, barriers = [term for _, term in objective.terms[:own]], objective.bindings[own:]
+            objective = Objective(objective.space, [terms], [checked_bounds(bounds, run.x)], objective.backend)
             place = Place(point.x, point.place.images[:own])
             parts = objective.pull(objective.evaluate(place))
             point = arrive(objective, place, place.images, parts, point.outside, False, None).point
-            self.sides = held_along_path(point, path.earlier, objective.box)
+            self.sides = held_along_path(point, earlier, objective.box)
         self.free = (~(self.sides.lower | self.sides.upper)).to(point.x.dtype)
         self.objective, self.point = objective, point._replace(free=self.free)
-        if path is not None:
-            bindings = [binding for _, binding in solver.objective.bindings[own : own + path.inequalities]]
-            self.rows = ActiveRows(bindings, point.x, path.earlier, _unit_free(self.point))
+        if schedule is not None:
+            self.rows = ActiveRows(
+                [one for _, one in barriers[:inequalities]], point.x, earlier, _unit_free(self.point)
+            )
             self.multipliers = self.rows.multipliers(point.gradient)
         self.level = objective.space.zero.expand_as(point.x)  # the gradient, as it is where x is free
-        self.tol, self.max_iter = max(tol, 10 * torch.finfo(point.x.dtype).eps), max_iter
-        self.patience = max(PATIENCE, int(np.max(solver.monitor.at.iteration)))
+        self.tol = max(run.tol, 10 * torch.finfo(point.x.dtype).eps)
+        self.patience = max(PATIENCE, len(run.history))
+        self.max_iter = max(MOST, 5 * self.patience)
         self.outside: Callable[[Tensor], Tensor] | None = None  # the product with the Hessian of `fn`
 
     @torch.no_grad()

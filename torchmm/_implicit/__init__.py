@@ -1,1 +1,0 @@
-"""Gradients of a minimum, from the conditions that hold there and not from the iterations that found it."""

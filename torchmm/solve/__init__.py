@@ -1,0 +1,103 @@
+"""`minimize`: the optimizer run to convergence in one call."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import positive_number, real_tensor, whole_number
+from .._engine.box import checked_bounds
+from .._engine.context import own_arithmetic
+from .._engine.options import term_list
+from .._engine.point import landed
+from .._engine.stopping import Record, Status
+from .._progress import Progress
+from ..constraints import BarrierSchedule, Inequality
+from ..constraints._path import barrier_path
+from ..optimizer import CONVERGED, MM
+from ..terms import Term
+from ._graph import differentiated
+from ._run import solve
+
+
+@dataclass
+class Result:
+    """The outcome of `minimize`."""
+
+    x: Tensor = field(repr=False)
+    loss: Tensor
+    """F at `x`, with the batch's shape. The barrier of `constraints` is not part of it."""
+    converged: bool
+    reason: str
+    iterations: int
+    history: list[Status] = field(repr=False)
+    """The status after each iteration."""
+    gap: float | None = None
+    """With `constraints`, how far `loss` can lie above the minimum of a convex problem."""
+
+
+def minimize(
+    x0: Any,
+    terms: Iterable[Term] = (),
+    fn: Callable[[Tensor], Tensor] | None = None,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    constraints: Iterable[Inequality] = (),
+    tol: float | None = None,
+    max_iter: int = 5000,
+    callback: Callable[[Tensor, Status], Any] | None = None,
+    progress: bool | str = False,
+    differentiable: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise `fn(x) + sum(terms)` from `x0`, which is left alone.
+
+    Args:
+        fn: a plain differentiable loss.
+        bounds: `(lower, upper)`, each a number, a tensor or None.
+        constraints: `Inequality` objects. A start inside them is found, and the barrier path followed from there.
+        tol: the residual at which to stop; 0 goes on to the limit of the dtype. With constraints, the relative gap.
+        callback: called as `callback(x, status)` after each iteration; returning True stops.
+        progress: True, or a label, shows a progress bar on a terminal.
+        differentiable: True lets gradients flow from the result's `x` and `loss` to every tensor that requires one in
+            the terms, `fn`, the bounds and the constraints. They are those of the exact minimum, so none goes to `x0`.
+        options: those of `MM`.
+    """
+    known = [name for name in inspect.signature(MM).parameters if name not in ("params", "terms")]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"unknown option {unknown[0]!r}; the optimizer's options are {', '.join(known)}")
+    if fn is None and callable(terms) and not isinstance(terms, Term | Iterable):
+        raise TypeError("terms must be torchmm terms; pass a plain loss as fn=...")
+    terms = term_list(terms)
+    constraints = [constraints] if isinstance(constraints, Inequality) else list(constraints)
+    if not terms and fn is None:
+        raise ValueError("there is nothing to minimise: give terms, fn or both")
+    tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
+    max_iter = whole_number(max_iter, "max_iter", 0)
+    differentiable = differentiable and torch.is_grad_enabled()
+    with torch.inference_mode(False):  # evaluation code runs under it, and fn needs autograd
+        run = solve(_variable(x0), terms, fn, bounds, constraints, tol, max_iter, callback, progress, options)
+        x, loss = differentiated(run, terms, fn, bounds, len(constraints)) if differentiable else (run.x, run.loss)
+    converged, gap = run.reason in CONVERGED, None if run.schedule is None else run.schedule.gap
+    if differentiable and not converged:
+        message = (
+            f"minimize has not converged (its reason is {run.reason!r}), and gradients are right only at a minimum"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Result(x, loss, converged, run.reason, len(run.history), run.history, gap)
+
+
+def _variable(x0: Any) -> Tensor:
+    if x0.is_complex() if isinstance(x0, Tensor) else isinstance(x0, complex | np.ndarray) and np.iscomplexobj(x0):
+        return torch.as_tensor(x0).detach().resolve_conj().clone(memory_format=torch.contiguous_format).requires_grad_()
+    x = real_tensor(x0, "x0")
+    if isinstance(x0, Tensor) and not x0.is_floating_point():
+        x = x.to(torch.get_default_dtype())
+    return x.clone(memory_format=torch.contiguous_format).requires_grad_()
