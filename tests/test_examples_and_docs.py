@@ -46,6 +46,12 @@ def test_extensions(name, example):
     assert improvement(example(f"{name}.py")) < 0.85
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("learned_weights", 0.45), ("psf_from_stars", 0.3)])
+def test_training_through_a_solve(name, most, example):
+    assert improvement(example(f"{name}.py")) < most
+
+
 def test_constrained_qp(example):
     assert example("constrained_qp.py").count("x = 0.500000, y = 1.500000") == 2
 

@@ -79,7 +79,7 @@ class _SumOverRanks(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
-        return gradient if context.ranks is None else context.ranks.sum(gradient), None, None
+        return gradient if context.ranks is None else _SumOverRanks.apply(gradient, context.ranks, False), None, None
 
 
 class Sharded(Term):

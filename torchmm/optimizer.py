@@ -181,7 +181,7 @@ class MM(torch.optim.Optimizer):
         if function is not None and self._fixed["batch_dims"]:
             raise ValueError("batch_dims works with terms only, since a closure gives one loss for the whole batch")
         settings = options.settings_of(self.param_groups)
-        if not undisturbed:
+        if terms and (self._solver is None or len(params) > 1):
             refuse_inner_parameters(self._terms, self._moving(), probe=self._layout != _layout(self._moving()))
         try:
             constants = self._frozen_values()

@@ -31,15 +31,18 @@ def gaussian(
 
     Args:
         sigma: the standard deviation in pixels, or one for each axis. Zero leaves an axis unblurred.
+            If it requires grad, it gets one.
         size: the length of every axis, or of each. By default it reaches four sigmas each way.
         ndim: 1 to 3. By default as many axes as `sigma` or `size` has, or else 2.
         dtype, device: of the result; torch's defaults if not given.
     """
-    sigmas = _widths(sigma, "sigma", size, ndim, most_axes=3, zero_allowed=True)
+    with torch.no_grad():
+        sigmas = _widths(sigma, "sigma", size, ndim, most_axes=3, zero_allowed=True)
     offsets = _offsets(size, [4 * s for s in sigmas], "sigma")
     with np.errstate(over="ignore"):
         profiles = [np.exp(-0.5 * (r / s) ** 2) if s else 1.0 * (r == 0) for r, s in zip(offsets, sigmas, strict=True)]
-    return _normalised(functools.reduce(np.multiply.outer, profiles), dtype, device)
+    psf = _normalised(functools.reduce(np.multiply.outer, profiles), dtype, device)
+    return _with_gradient(psf, sigma, offsets) if _requires_grad(sigma) else psf
 
 
 def airy(
@@ -86,6 +89,7 @@ def motion(
     """
     half = positive_number(length, "length") / 2
     ndim = len(_widths(length, "length", size, ndim, most_axes=2, zero_allowed=False))
+    _refuse_grad(angle, "angle")
     degrees = real_tensor(angle, "angle")
     require_finite(degrees, "angle")
     if ndim == 1 and float(degrees) % 180:
@@ -103,12 +107,36 @@ def motion(
     return _normalised(np.where(inside > 8 * np.spacing(half), inside, 0), dtype, device)
 
 
+def _requires_grad(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple) else [value]
+    return torch.is_grad_enabled() and any(isinstance(item, Tensor) and item.requires_grad for item in items)
+
+
+def _refuse_grad(value: Any, name: str) -> None:
+    if _requires_grad(value):
+        raise ValueError(f"{name} requires grad, but this PSF gives it none; detach it, or write the PSF in torch")
+
+
+def _with_gradient(psf: Tensor, sigma: Any, offsets: list[np.ndarray]) -> Tensor:
+    """The same Gaussian, from which autograd reaches sigma."""
+    sigmas = sigma if isinstance(sigma, list | tuple) else sigma.expand(len(offsets))
+    exponent = torch.zeros_like(psf)
+    for axis, (width, distances) in enumerate(zip(sigmas, offsets, strict=True)):
+        along = psf.new_tensor(distances).view(-1, *[1] * (psf.ndim - 1 - axis))
+        if isinstance(width, Tensor) and width > 0:
+            precision = width.to(psf) ** -2
+            exponent = exponent - 0.5 * along**2 * (precision - precision.detach())
+    factor = exponent.exp()  # of value 1
+    return psf * factor / (1 + (psf * (factor - 1)).sum())
+
+
 def _listed(value: Any) -> Any:
     return value.tolist() if isinstance(value, Tensor | np.ndarray) else value
 
 
 def _widths(width: Any, name: str, size: _Size, ndim: int | None, most_axes: int, zero_allowed: bool) -> list[float]:
     """One width for each axis."""
+    _refuse_grad(width, name)
     width = _listed(width)
     counts = {key: len(v) for key, v in ((name, width), ("size", _listed(size))) if isinstance(v, list | tuple)}
     if ndim is not None:

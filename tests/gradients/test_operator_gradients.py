@@ -233,6 +233,20 @@ def test_a_geometry_refuses(name, build):
             product()
 
 
+def test_a_gaussian_passes_the_gradient_to_its_widths_and_other_psfs_refuse():
+    sigma = rand(2).requires_grad_()
+    for given in (lambda one: one, lambda one: one[0], lambda one: (0, one[1], 2.0)):
+
+        def psf(sigma, given=given):
+            return mm.psf.gaussian(given(sigma), 5, dtype=F64)
+
+        assert torch.equal(psf(sigma), psf(sigma.detach()))
+        assert gradcheck(psf, sigma) and gradgradcheck(psf, sigma, fast_mode=True)
+    for make in (mm.psf.airy, mm.psf.motion, lambda angle: mm.psf.motion(3, angle)):
+        with pytest.raises(ValueError, match="requires grad"):
+            make(sigma[0])
+
+
 def test_angles_that_require_grad_later_are_refused():
     angles = torch.tensor([0.0, 90.0])
     op = mm.Radon(SHAPE, angles)

@@ -245,6 +245,11 @@ def test_an_edit_before_backward_and_second_derivatives_raise():
         result.x.sum().backward()
 
 
+def test_forward_mode_raises():
+    with pytest.raises(RuntimeError, match="forward mode"), torch.autograd.forward_ad.dual_level():
+        ridge(rand(5), differentiable=True)
+
+
 def test_an_unfinished_solve_warns():
     with pytest.warns(RuntimeWarning, match="not converged.*max_iter"):
         ridge(learnt(rand(5)), max_iter=1, differentiable=True)

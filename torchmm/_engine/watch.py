@@ -1,5 +1,6 @@
 """Noticing what users change in their terms between steps: a setting, the data, or an operator."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._backends.tensors import Backend
 from .._scalars import Later, Scalar
-from ..operators._given import follow
+from ..operators._held import Holder
 from ..terms import Term
 
 
@@ -28,18 +29,19 @@ class Watch:
     def __init__(self, terms: Sequence[Term], backend: Backend) -> None:
         self.terms, self.backend = terms, backend
         self.slots = [list(_slots(term)) for term in terms]
+        self.holders = [_holders(term) for term in terms]
         self.tuning: list[list[Scalar]] | None = self.read_tuning()
 
     def changed_data(self) -> Later[list[int]]:
         """The numbers of the terms that have to be bound again."""
-        for term in self.terms:
-            follow(term)
+        for operator in itertools.chain(*self.holders):
+            operator._follow()
         checks = [[self._changed(slot) for slot in slots] for slots in self.slots]
         return lambda: [number for number, own in enumerate(checks) if any(check() for check in own)]
 
     def accept_data(self, numbers: Sequence[int]) -> None:
         for number in numbers:
-            self.slots[number] = list(_slots(self.terms[number]))
+            self.slots[number], self.holders[number] = list(_slots(self.terms[number])), _holders(self.terms[number])
 
     def retuned(self) -> Scalar:
         """For each problem, whether a weight or a width differs from the one that was last accepted."""
@@ -79,6 +81,11 @@ def _plain(value: object) -> object:
 
 def _version(held: object) -> int | None:
     return held._version if isinstance(held, Tensor) and not held.is_inference() else None
+
+
+def _holders(term: Term) -> list[Holder]:
+    """The operators that work from a copy, which changes only when they are asked to follow the user's tensor."""
+    return [part for part in term.modules() if isinstance(part, Holder)]
 
 
 def _slots(term: Term) -> Iterator[_Slot]:

@@ -19,7 +19,8 @@ def wants_derivative(tensor: Tensor) -> bool:
     """Whether autograd, backward or forward, would follow what is now computed from this tensor."""
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
-    return tensor.layout == torch.strided and forward_ad.unpack_dual(tensor).tangent is not None
+    may_be_dual = forward_ad._current_level >= 0 and tensor.layout == torch.strided
+    return may_be_dual and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 class Source:
@@ -53,6 +54,8 @@ class Source:
 class Given(nn.Module):
     """The base of operators and terms. Users' own constructors are left to autograd."""
 
+    __slots__ = ("_noted",)  # torch.compile knows a module that is not yet set up by its empty __dict__
+    _noted: tuple[tuple[str, Source], ...]
     _dropped: tuple[tuple[str, Source], ...] = ()  # the arguments that are not kept, by name
 
     def __new__(cls, *arguments: Any, **named: Any) -> Any:
@@ -61,9 +64,13 @@ class Given(nn.Module):
         if has_tensors and cls.__init__.__module__.startswith("torchmm."):
             names = list(inspect.signature(cls.__init__).parameters)[1:]
             given = {**dict(zip(names, arguments, strict=False)), **named}
-            noted = tuple((name, Source(tensor)) for name, value in given.items() for tensor in _tensors_in(value))
-            vars(module)["_dropped"] = noted
+            module._noted = tuple((name, Source(tensor)) for name, value in given.items() for tensor in _tensors_in(value))
         return module
+
+    def __init__(self) -> None:
+        super().__init__()
+        if noted := getattr(self, "_noted", ()):
+            self._dropped, self._noted = noted, ()
 
     def _keep(self, name: str, value: object) -> None:
         """Note that this argument is computed with. It may be kept under another name than its own."""

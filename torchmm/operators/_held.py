@@ -71,6 +71,8 @@ class Holder(Builtin):
     def _either_way(self, x: Tensor, transposed: bool) -> Tensor:
         source = self._learnt()
         if source is not None:
+            if torch.compiler.is_compiling():  # which would freeze the numbers as they are now
+                return torch.compiler.disable(self._either_way)(x, transposed)
             self._follow()
             if wants_derivative(source):
                 if not self._follows_input:

@@ -1,26 +1,20 @@
 """`minimize`: the optimizer run to convergence in one call."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._checks import positive_number, real_tensor, whole_number
-from .._engine.box import checked_bounds
-from .._engine.context import own_arithmetic
 from .._engine.options import term_list
-from .._engine.point import landed
-from .._engine.stopping import Record, Status
-from .._progress import Progress
-from ..constraints import BarrierSchedule, Inequality
-from ..constraints._path import barrier_path
+from .._engine.stopping import Status
+from ..constraints import Inequality
 from ..optimizer import CONVERGED, MM
 from ..terms import Term
 from ._graph import differentiated
@@ -81,15 +75,15 @@ def minimize(
         raise ValueError("there is nothing to minimise: give terms, fn or both")
     tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
     max_iter = whole_number(max_iter, "max_iter", 0)
+    if differentiable and (forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()):
+        raise RuntimeError("differentiable=True serves backward() and autograd.grad, not forward mode or torch.func")
     differentiable = differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False):  # evaluation code runs under it, and fn needs autograd
         run = solve(_variable(x0), terms, fn, bounds, constraints, tol, max_iter, callback, progress, options)
         x, loss = differentiated(run, terms, fn, bounds, len(constraints)) if differentiable else (run.x, run.loss)
     converged, gap = run.reason in CONVERGED, None if run.schedule is None else run.schedule.gap
     if differentiable and not converged:
-        message = (
-            f"minimize has not converged (its reason is {run.reason!r}), and gradients are right only at a minimum"
-        )
+        message = f"minimize has not converged ({run.reason}), and gradients are right only at a minimum"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Result(x, loss, converged, run.reason, len(run.history), run.history, gap)
 
