@@ -192,6 +192,22 @@ def test_a_parameter_belongs_to_the_module():
     assert op.float().psf is psf and psf.dtype == torch.float32
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("built_inside", [False, True])
+def test_under_torch_compile(built_inside):
+    psf, x = rand(3, 4).requires_grad_(), rand(*SHAPE)
+    op = mm.Convolution(psf, SHAPE)
+
+    def loss(x):
+        return (mm.Convolution(psf, SHAPE) if built_inside else op)(x).square().sum()
+
+    compiled = torch.compile(loss, backend="eager")
+    for _ in range(2):
+        assert_close(torch.autograd.grad(compiled(x), psf), torch.autograd.grad(loss(x), psf))
+        psf.data.mul_(2)
+
+
 def test_a_psf_that_has_become_nan_is_named():
     psf = rand(3, 4).requires_grad_()
     op = mm.Convolution(psf, SHAPE)

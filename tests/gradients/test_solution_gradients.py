@@ -50,7 +50,9 @@ def check(problem, tensors, start, on_bound=0.0, rtol=1e-4):
     return result
 
 
-@pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero", "valid"])
+@pytest.mark.parametrize(
+    "boundary", ["reflect", *(pytest.param(one, marks=pytest.mark.slow) for one in ("periodic", "zero", "valid"))]
+)
 def test_deblurring(boundary):
     def problem(psf, **others):
         given = {**fixed, **others}
@@ -81,6 +83,7 @@ def test_transmission():
 
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize("kind", ["dense", "sparse", "function", "deepinv"])
+@pytest.mark.slow
 def test_other_operators(kind):
     def operator(entries):
         if kind == "sparse":
@@ -114,6 +117,7 @@ class Soft(mm.Term):
     [mm.Hessian, mm.RelativeDifference, mm.Entropy, Soft, lambda mu, offset: mm.LogBarrier(None, offset, mu=mu)],
     ids=["hessian", "relative difference", "entropy", "own", "barrier"],
 )
+@pytest.mark.slow
 def test_other_priors(prior):
     def problem(weight, width):
         return {"terms": [mm.LeastSquares(data), prior(weight, width)], **POSITIVE}
@@ -123,6 +127,7 @@ def test_other_priors(prior):
 
 
 @pytest.mark.parametrize("with_terms", [False, True])
+@pytest.mark.slow
 def test_fn_and_bounds(with_terms):
     def problem(data, lower, upper):
         def fn(x):
@@ -135,6 +140,7 @@ def test_fn_and_bounds(with_terms):
     assert (x == tensors["lower"]).any() and (x == 9).any()
 
 
+@pytest.mark.slow
 def test_a_complex_variable():
     def problem(data):
         return {"fn": lambda x: (x - (1 + 2j) * data).abs().square().sum() + 0.1 * (x * x.conj()).real.square().sum()}
@@ -143,6 +149,7 @@ def test_a_complex_variable():
 
 
 @pytest.mark.parametrize("weight", [0.02, [0.02, 0.05]], ids=["shared", "own"])
+@pytest.mark.slow
 def test_a_batch(weight):
     def problem(psf, weight):
         terms = [mm.Poisson(counts, mm.Convolution(psf, SHAPE), 5.0), mm.TotalVariation(weight, 1.0)]
@@ -170,6 +177,7 @@ def test_constraints():
 
 
 @pytest.mark.parametrize("repeats", [1, 2], ids=["plain", "redundant"])
+@pytest.mark.slow
 def test_a_linear_programme(repeats, dtype):
     matrix, offset = torch.tensor([[-1.0, -2], [-3, -1], [1, 0], [0, 1]], dtype=dtype), learnt([4, 7, 0, 0])
     constraints = [mm.Inequality(matrix, offset)] * repeats
@@ -196,6 +204,7 @@ def test_a_count_of_zero_has_its_one_sided_derivative():
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.slow
 def test_float32_in_any_units(scale):
     def gradient(dtype, scale, tol):
         kernel = psf.to(dtype).requires_grad_()

@@ -64,7 +64,9 @@ class Given(nn.Module):
         if has_tensors and cls.__init__.__module__.startswith("torchmm."):
             names = list(inspect.signature(cls.__init__).parameters)[1:]
             given = {**dict(zip(names, arguments, strict=False)), **named}
-            module._noted = tuple((name, Source(tensor)) for name, value in given.items() for tensor in _tensors_in(value))
+            module._noted = tuple(
+                (name, Source(tensor)) for name, value in given.items() for tensor in _tensors_in(value)
+            )
         return module
 
     def __init__(self) -> None:

@@ -1,7 +1,7 @@
 """Running the optimizer, along the barrier path if there are constraints, until it stops."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ def solve(
     terms: list[Term],
     fn: Callable[[Tensor], Tensor] | None,
     bounds: Any,
-    constraints: list[Inequality],
+    constraints: Sequence[Inequality],
     tol: float | None,
     max_iter: int,
     callback: Callable[[Tensor, Status], Any] | None,
