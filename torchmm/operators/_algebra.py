@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from torch import Size, Tensor
 
+from ._autodiff import is_recording
 from ._base import Builtin, Operator
 from ._support import Shape, ends_with, leading, trailing_axes
 
@@ -14,8 +15,14 @@ def fit_operator(operator: Operator, x_shape: Sequence[int], data_shape: Sequenc
     return operator._fitted(x_shape, data_shape)
 
 
+def _product(part: Operator, x: Tensor, transposed: bool = False) -> Tensor:
+    if is_recording():
+        return part._tracked(x, transposed)
+    return part._rmatvec(x) if transposed else part._matvec(x)
+
+
 class Compound(Builtin):
-    """Made of other operators, whose products it takes by `_tracked`."""
+    """Made of other operators, whose products it takes by `_product`."""
 
     def _parts(self) -> Iterable[Operator]:
         return self._modules.values()  # type: ignore[return-value]
@@ -38,10 +45,10 @@ class Transpose(Compound):
     operator: Operator
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._modules["operator"]._tracked(self._as_input(x), True)  # type: ignore[union-attr, operator]
+        return _product(self._modules["operator"], self._as_input(x), True)  # type: ignore[arg-type]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator._tracked(self._as_output(y))
+        return _product(self.operator, self._as_output(y))
 
     def _get_name(self) -> str:
         return f"{self.operator._get_name()}.T"
@@ -96,19 +103,19 @@ class Composition(Compound):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._as_input(x)
-        middle = self.inner._tracked(x)
+        middle = _product(self.inner, x)
         if self._output_shape is not None:
-            return self.outer._tracked(middle)
+            return _product(self.outer, middle)
         self._join(x)
         self._require_shape(x, self.input_shape, "input")
-        y = self.outer._tracked(middle.reshape(leading(x, self.inner.input_shape) + self.inner.output_shape))
+        y = _product(self.outer, middle.reshape(leading(x, self.inner.input_shape) + self.inner.output_shape))
         self._find_shapes(x)
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._output_shape is None:
             self._find_shapes(y)
-        return self.inner._tracked(self.outer._tracked(self._as_output(y), True), True)
+        return _product(self.inner, _product(self.outer, self._as_output(y), True), True)
 
     def _join(self, like: Tensor | None) -> None:
         if self._joined:
@@ -180,12 +187,12 @@ class Reshaped(Compound):
     def forward(self, x: Tensor) -> Tensor:
         x = self._as_input(x)
         operator, batch = self.operator, leading(x, self.input_shape)
-        return operator._tracked(x.reshape(batch + operator.input_shape)).reshape(batch + self.output_shape)
+        return _product(operator, x.reshape(batch + operator.input_shape)).reshape(batch + self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._as_output(y)
         operator, batch = self.operator, leading(y, self.output_shape)
-        return operator._tracked(y.reshape(batch + operator.output_shape), True).reshape(batch + self.input_shape)
+        return _product(operator, y.reshape(batch + operator.output_shape), True).reshape(batch + self.input_shape)
 
     def _get_name(self) -> str:
         return self.operator._get_name()

@@ -21,6 +21,10 @@ def is_differentiated(x: Tensor) -> bool:
     )
 
 
+def is_recording() -> bool:
+    return torch.is_grad_enabled() or forward_ad._current_level >= 0
+
+
 def is_transformed(x: Tensor) -> bool:
     """Whether more is at work than a plain backward pass: `torch.func`, `vectorize=True` or forward mode."""
     return torch._C._are_functorch_transforms_active() or _is_vectorized(x) or forward_ad._current_level >= 0

@@ -9,10 +9,17 @@ from typing import Any
 
 import torch
 from torch import Size, Tensor
-from torch.autograd import forward_ad
 
 from .._vectors import normal_probes
-from ._autodiff import Function, NotDifferentiable, Trace, differentiable_product, is_differentiated, is_transformed
+from ._autodiff import (
+    Function,
+    NotDifferentiable,
+    Trace,
+    differentiable_product,
+    is_differentiated,
+    is_recording,
+    is_transformed,
+)
 from ._given import Given, tensors_of, wants_derivative
 from ._support import Cache, has_values, leading
 
@@ -48,7 +55,7 @@ class Tracked(Given):
 
     def _learns(self) -> bool:
         """Whether autograd may now have more to reach than x."""
-        return torch.is_grad_enabled() or forward_ad._current_level >= 0
+        return is_recording()
 
     def _tracked(self, x: Tensor, transposed: bool = False) -> Tensor:
         """A x or Aᵀ x, from which autograd reaches x and the operator's tensors."""
