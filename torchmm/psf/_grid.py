@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import positive_number, whole_number
+from ._gradients import refuse_grad
 
 Size = int | Sequence[int] | None
 Device = torch.device | str | None
@@ -21,6 +22,7 @@ def listed(value: Any) -> Any:
 
 def widths(width: Any, name: str, size: Size, ndim: int | None, most_axes: int, zero_allowed: bool) -> list[float]:
     """One width for each axis."""
+    refuse_grad(width, name)
     width = listed(width)
     counts = {key: len(v) for key, v in ((name, width), ("size", listed(size))) if isinstance(v, list | tuple)}
     if ndim is not None:

@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from .._checks import positive_number, real_tensor, require_finite
+from ._gradients import refuse_grad, requires_grad, with_gradient
 from ._grid import Device, Size, axis_offsets, normalised, widths
 
 _MOFFAT_LOSS = 0.005  # of the light, outside the default size
@@ -27,15 +28,18 @@ def gaussian(
 
     Args:
         sigma: the standard deviation in pixels, or one for each axis. Zero leaves an axis unblurred.
+            If it requires grad, it gets one.
         size: the length of every axis, or of each. By default it reaches four sigmas each way.
         ndim: 1 to 3. By default as many axes as `sigma` or `size` has, or else 2.
         dtype, device: of the result; torch's defaults if not given.
     """
-    sigmas = widths(sigma, "sigma", size, ndim, most_axes=3, zero_allowed=True)
+    with torch.no_grad():
+        sigmas = widths(sigma, "sigma", size, ndim, most_axes=3, zero_allowed=True)
     offsets = axis_offsets(size, [4 * s for s in sigmas], "sigma")
     with np.errstate(over="ignore"):
         profiles = [np.exp(-0.5 * (r / s) ** 2) if s else 1.0 * (r == 0) for r, s in zip(offsets, sigmas, strict=True)]
-    return normalised(functools.reduce(np.multiply.outer, profiles), dtype, device)
+    psf = normalised(functools.reduce(np.multiply.outer, profiles), dtype, device)
+    return with_gradient(psf, sigma, offsets) if requires_grad(sigma) else psf
 
 
 def airy(
@@ -82,6 +86,7 @@ def motion(
     """
     half = positive_number(length, "length") / 2
     ndim = len(widths(length, "length", size, ndim, most_axes=2, zero_allowed=False))
+    refuse_grad(angle, "angle")
     degrees = real_tensor(angle, "angle")
     require_finite(degrees, "angle")
     if ndim == 1 and float(degrees) % 180:
@@ -117,6 +122,7 @@ def moffat(
         ndim: 2, or 1 for the profile through the centre.
         dtype, device: of the result; torch's defaults if not given.
     """
+    refuse_grad(beta, "beta")
     fwhms, beta = widths(fwhm, "fwhm", size, ndim, most_axes=2, zero_allowed=False), positive_number(beta, "beta")
     with np.errstate(over="ignore"):
         steepness = 4 * np.expm1(np.log(2) / beta)  # (fwhm / a)²

@@ -1,83 +1,48 @@
-"""`minimize`: the optimizer run to convergence in one call."""
+"""Running the optimizer, along the barrier path if there are constraints, until it stops."""
 
-import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import positive_number, real_tensor, whole_number
-from ._engine.options import term_list
-from ._engine.point import landed
-from ._engine.stopping import Record, Status
-from ._progress import Progress
-from .constraints import BarrierSchedule, Inequality
-from .constraints._path import barrier_path
-from .optimizer import CONVERGED, MM
-from .terms import Term
+from .._engine.point import landed
+from .._engine.stopping import Record, Status
+from .._progress import Progress
+from ..constraints import BarrierSchedule, Inequality
+from ..constraints._path import barrier_path
+from ..optimizer import CONVERGED, MM
+from ..terms import Term
 
 DEFAULT_TOL = 1e-5
 
 
-@dataclass
-class Result:
-    """The outcome of `minimize`."""
-
-    x: Tensor = field(repr=False)
+class Run(NamedTuple):
+    x: Tensor
     loss: Tensor
-    """F at `x`, with the batch's shape. The barrier of `constraints` is not part of it."""
-    converged: bool
     reason: str
-    iterations: int
-    history: list[Status] = field(repr=False)
-    """The status after each iteration."""
-    gap: float | None = None
-    """With `constraints`, how far `loss` can lie above the minimum of a convex problem."""
+    history: list[Status]
+    optimizer: MM
+    schedule: BarrierSchedule | None
+    tol: float
 
 
-@torch.inference_mode(False)  # evaluation code runs under it, and fn needs autograd
-def minimize(
-    x0: Any,
-    terms: Iterable[Term] = (),
-    fn: Callable[[Tensor], Tensor] | None = None,
-    *,
-    bounds: tuple[Any, Any] | None = None,
-    constraints: Iterable[Inequality] = (),
-    tol: float | None = None,
-    max_iter: int = 5000,
-    callback: Callable[[Tensor, Status], Any] | None = None,
-    progress: bool | str = False,
-    **options: Any,
-) -> Result:
-    """Minimise `fn(x) + sum(terms)` from `x0`, which is left alone.
-
-    Args:
-        fn: a plain differentiable loss.
-        bounds: `(lower, upper)`, each a number, a tensor or None.
-        constraints: `Inequality` objects. A start inside them is found, and the barrier path followed from there.
-        tol: the residual at which to stop; 0 goes on to the limit of the dtype. With constraints, the relative gap.
-        callback: called as `callback(x, status)` after each iteration; returning True stops.
-        progress: True, or a label, shows a progress bar on a terminal.
-        options: those of `MM`.
-    """
-    known = [name for name in inspect.signature(MM).parameters if name not in ("params", "terms")]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"unknown option {unknown[0]!r}; the optimizer's options are {', '.join(known)}")
-    if fn is None and callable(terms) and not isinstance(terms, Term | Iterable):
-        raise TypeError("terms must be torchmm terms; pass a plain loss as fn=...")
-    terms = term_list(terms)
-    constraints = [constraints] if isinstance(constraints, Inequality) else list(constraints)
-    if not terms and fn is None:
-        raise ValueError("there is nothing to minimise: give terms, fn or both")
-    tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
-    max_iter = whole_number(max_iter, "max_iter", 0)
-    x = _variable(x0)
-
+def solve(
+    x: Tensor,
+    terms: list[Term],
+    fn: Callable[[Tensor], Tensor] | None,
+    bounds: Any,
+    constraints: Sequence[Inequality],
+    tol: float | None,
+    max_iter: int,
+    callback: Callable[[Tensor, Status], Any] | None,
+    progress: bool | str,
+    options: dict[str, Any],
+) -> Run:
     def objective(point: Tensor) -> Tensor:
         parts = [term(point) for term in terms] + (
             [] if fn is None else [torch.as_tensor(fn(point), device=point.device).reshape(())]
@@ -98,18 +63,7 @@ def minimize(
         if reason in CONVERGED and solver is not None and solver.point is not None:
             x = solver.space.split(landed(solver.objective, solver.point))[0]
         loss = optimizer.status.loss if schedule is None else objective(x)
-    return Result(
-        x, loss, reason in CONVERGED, reason, len(history), history, None if schedule is None else schedule.gap
-    )
-
-
-def _variable(x0: Any) -> Tensor:
-    if x0.is_complex() if isinstance(x0, Tensor) else isinstance(x0, complex | np.ndarray) and np.iscomplexobj(x0):
-        return torch.as_tensor(x0).detach().resolve_conj().clone(memory_format=torch.contiguous_format).requires_grad_()
-    x = real_tensor(x0, "x0")
-    if isinstance(x0, Tensor) and not x0.is_floating_point():
-        x = x.to(torch.get_default_dtype())
-    return x.clone(memory_format=torch.contiguous_format).requires_grad_()
+    return Run(x, loss, reason, history, optimizer, schedule, goal)
 
 
 def _is_not_finite(loss: float | Tensor) -> bool:
