@@ -27,6 +27,22 @@ def test_no_verdict_on_the_standard_problems_is_false_and_we_solve_as_many_as_sc
     assert ours >= sum(is_solved(problem, polished(problem.loss, problem.start)) for problem in PROBLEMS)
 
 
+def decay_misfit(parameters):
+    times = torch.linspace(0, 1e-6, 60, dtype=parameters.dtype)
+    measured = 3e9 * (-times / 2e-7).exp() + 5e7 + 3e7 * (2e8 * times).sin()
+    return (parameters[0] * (-times / parameters[1]).exp() + parameters[2] - measured).square().sum()
+
+
+@pytest.mark.parametrize("start", [(1e8, 1e-6, 0), (1e6, 1e-6, 0), (1, 1e-6, 0), (1, 1, 1)])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_fit_in_physical_units_is_reported_truly(start, bounds, dtype):
+    result = mm.minimize(torch.tensor(start, dtype=dtype), fn=decay_misfit, bounds=bounds, max_iter=300)
+    assert result.reason != "unbounded"
+    assert float(decay_misfit(result.x)) == pytest.approx(float(result.loss), rel=1e-5)
+    if start[0] == 1e8:
+        assert result.x[:2].tolist() == pytest.approx([3e9, 2e-7], rel=0.02)
+
+
 def rescaled(seed):
     """A convex problem in natural units, and a unit for each variable."""
     rng = np.random.default_rng(seed)

@@ -99,13 +99,15 @@ def test_edits_of_the_data_are_noticed(edit, size):
     near(x, new - 5)
 
 
-@pytest.mark.parametrize("edit", ["replaced", "in place"])
+@pytest.mark.parametrize("edit", ["replaced", "by a matrix", "in place"])
 def test_edits_of_an_operator_are_noticed(edit):
     x, term = variable(1, 1), mm.LeastSquares([6.0, 8.0], mm.Diagonal(torch.ones(2, dtype=F64)))
     optimizer = mm.MM([x], [term])
     finish(optimizer)
     if edit == "replaced":
         term.operator = mm.Diagonal(torch.full((2,), 2.0, dtype=F64))
+    elif edit == "by a matrix":
+        term.operator = 2 * torch.eye(2)
     else:
         next(term.operator.buffers()).mul_(2)
     finish(optimizer)

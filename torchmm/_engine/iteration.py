@@ -17,7 +17,7 @@ from .objective import Images, Objective, Place, Ray
 from .point import Arrival, Outside, Point, arrive
 from .preconditioner import Choice, Preconditioner, Scaling
 from .stopping import UNBOUNDED, Monitor, Report
-from .survey import auditor, surveyed
+from .survey import auditor, has_unlike_sizes, surveyed
 from .verified import Curvature, VerifiedSearch, secant_curvature
 
 HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
@@ -59,7 +59,7 @@ class Iteration:
 
     def run(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
         objective, monitor = self.objective, self.monitor
-        if closure is not None and (monitor.wants_audit() or (monitor.wants_survey() and self.preconditioner.learns)):
+        if closure is not None and (monitor.wants_audit() or (self.preconditioner.learns and self._lacks_units(point))):
             point = self._surveyed(point, closure)
         auditing = closure is not None and monitor.wants_audit()
         direction = auditor(objective.space.size, int(monitor.at.age)) if auditing else self.direction
@@ -126,6 +126,9 @@ class Iteration:
         precondition = Scaling(objective.run, [point.metric, *free]) if auditing else self.preconditioner.at(point)
         residual = np.sqrt(scores.stationarity / (scores.force + scores.stationarity))
         return HostPosition(gradient, precondition, hessian, point.free, residual, backend=objective.backend)
+
+    def _lacks_units(self, point: Point) -> bool:
+        return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
 
     def _surveyed(self, point: Point, closure: Closure) -> Point:
         outside = surveyed(closure, point)

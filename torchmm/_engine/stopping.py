@@ -160,7 +160,7 @@ class Monitor:
                 endless = (escaping() > 0.1 * fall) & (fall > 0)
                 endless = endless | ((reason == STALLED) & (report.extent > self.largest**0.4))
                 reason = where(grown & endless, UNBOUNDED, reason)
-        if has_closure and reason != UNBOUNDED and report.stationarity != 0 and not vanished:
+        if has_closure and report.stationarity != 0 and not vanished:
             reason, audit = self._audited(reason, report, moved, tol)
 
         running = self.running
@@ -208,6 +208,8 @@ class Monitor:
     def _audited(self, verdict: Scalar, report: Report, moved: Scalar, tol: float) -> tuple[Scalar, Scalar]:
         """A closure's reason, and the verdict that is to be audited next."""
         at, rounding = self.at, 4 * self.eps
+        if at.audit == UNBOUNDED and report.extent > 1.9 * at.extent:  # on −log x, Newton's step doubles x
+            return at.audit, ZERO
         # Where F tends to 0 it has no relative accuracy to reach, so x must get twice the digits instead.
         negligible = (GAIN * tol + rounding) * abs(report.value) + tol**4 * report.force + rounding**2 * report.size
         if at.audit == RUNNING or min(at.value, at.best_value) - report.value > negligible:

@@ -19,12 +19,19 @@ PROBES = 4  # in a round; up to twice as many variables are nudged one by one in
 ROUNDS = 8  # each at least halves the logarithm of the error
 SETTLED = math.log(30)  # so few probes can be out by this factor in a curvature, and it matters little
 NOISE = math.log(2)
+UNLIKE = 1e4
 DENSE = 40  # variables up to which the whole Hessian costs no more than a rough solve
 
 
 def auditor(size: int, age: int) -> Direction:
     """The direction whose step has to gain nothing before a verdict stands. Its cost follows that of the run."""
     return Newton() if size <= DENSE else TruncatedNewton(min(max(age // 2, 20), 100))
+
+
+def has_unlike_sizes(start: Tensor) -> bool:
+    """Whether a few variables plainly have units of their own, so that a first step in common units may ruin one."""
+    sizes = [abs(value) for value in start.tolist() if value] if len(start) <= DENSE else []
+    return bool(sizes) and max(sizes) > UNLIKE * min(sizes)
 
 
 def surveyed(closure: Closure, point: Point) -> Outside:

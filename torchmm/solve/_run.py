@@ -61,9 +61,18 @@ def solve(
     x, solver = x.detach(), optimizer._solver
     with torch.no_grad():
         if reason in CONVERGED and solver is not None and solver.point is not None:
-            x = solver.space.split(landed(solver.objective, solver.point))[0]
+            snapped = solver.space.split(landed(solver.objective, solver.point))[0]
+            # Only terms bound what such a move can cost.
+            if fn is None or torch.equal(snapped, x) or _is_no_worse(objective, snapped, x):
+                x = snapped
         loss = optimizer.status.loss if schedule is None else objective(x)
     return Run(x, loss, reason, history, optimizer, schedule, goal)
+
+
+def _is_no_worse(objective: Callable[[Tensor], Tensor], new: Tensor, old: Tensor) -> bool:
+    with torch.enable_grad():  # fn may take derivatives of its own
+        after, before = (objective(point.clone().requires_grad_()).detach() for point in (new, old))
+    return bool(after <= before + 8 * torch.finfo(before.dtype).eps * before.abs())
 
 
 def _is_not_finite(loss: float | Tensor) -> bool:

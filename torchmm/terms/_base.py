@@ -30,7 +30,7 @@ class Term(Given):
 
     def __init__(self, operator: Any = None) -> None:
         super().__init__()
-        self.operator: Operator | None = None if operator is None else as_operator(operator)
+        self.operator: Operator | None = operator
         self._placed: set[str] = set()
         self._keep("operator", operator)
 
@@ -42,6 +42,8 @@ class Term(Given):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._held:
             return self._hold(name, value)
+        if name == "operator" and value is not None:
+            value = as_operator(value)
         self._keep(name, value)
         if name in self._tunable and not isinstance(value, nn.Parameter):  # a number may replace a parameter
             self._parameters.pop(name, None)
