@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .solve import Result, minimize
     from .terms import (
         Entropy,
+        FieldOfExperts,
         Hessian,
         Huber,
         LeastSquares,
@@ -38,6 +39,7 @@ __all__ = [
     "Diagonal",
     "Entropy",
     "FanBeam",
+    "FieldOfExperts",
     "Hessian",
     "Huber",
     "Inequality",

@@ -11,9 +11,11 @@ from ._relative_difference import RelativeDifference
 from ._roughness import Roughness
 from ._total_variation import TotalVariation
 from ._transmission import Transmission
+from .experts import FieldOfExperts
 
 __all__ = [
     "Entropy",
+    "FieldOfExperts",
     "Hessian",
     "Huber",
     "LeastSquares",

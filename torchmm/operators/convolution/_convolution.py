@@ -1,5 +1,6 @@
 """Convolution: continue the image past its edges, then filter it, by FFT or as a sum of shifted copies."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from .._devices import cast_like
 from .._held import Holder
 from .._support import Shape, as_shape, finite_tensor, has_values
 from ._edges import Canvas, MirroredCanvas, Window
+from ._separable import Separable, suits
 
 _FEW_TAPS = 9  # up to here, shifted sums cost no more than two FFTs
 
@@ -25,8 +27,10 @@ class Convolution(Holder):
         boundary: what lies past the edge: "reflect" (the image mirrored about its edge), "periodic" or "zero".
             With "valid" nothing is assumed, and the output shrinks by the PSF's size less one.
         method: "fft", "direct" (a sum of shifted copies, with no rounding noise in dark regions), or "auto",
-            which is direct for up to nine nonzero values.
+            which is direct for up to nine nonzero values, and on the CPU takes a separable PSF one axis at a time.
     """
+
+    _may_separate = False  # for operators that were pickled without it
 
     def __init__(self, psf: Any, shape: Shape, boundary: str = "reflect", *, method: str = "auto") -> None:
         one_of(boundary, "boundary", ("reflect", "periodic", "zero", "valid"))
@@ -38,7 +42,7 @@ class Convolution(Holder):
         lengths = list(zip(shape, kernel.shape, strict=True))
         output = [n - k + 1 for n, k in lengths] if boundary == "valid" else list(shape)
         super().__init__(shape, output, kernel, psf)
-        self._boundary = boundary
+        self._boundary, self._may_separate = boundary, method == "auto"
         self._axes = tuple(range(-len(shape), 0))
         self._direct = has_values(kernel) and (
             method == "direct" or (method == "auto" and int(kernel.count_nonzero()) <= _FEW_TAPS)
@@ -77,7 +81,15 @@ class Convolution(Holder):
         # Near a reflecting edge two taps can meet in one entry, and their cross term is left out.
         return self._spread(values, power=2) if transposed else self._blur(values, power=2)
 
+    def _by_axes(self, x: Tensor, power: int, transposed: bool) -> Tensor | None:
+        if self._direct or not self._may_separate or not suits(x):
+            return None
+        make = partial(Separable, self._values, self.input_shape, self._boundary, x.dtype, power)
+        return self._derived(("separable", power), x, make).product(x, transposed)
+
     def _blur(self, x: Tensor, power: int) -> Tensor:
+        if (product := self._by_axes(x, power, transposed=False)) is not None:
+            return product
         if not self._direct:
             return self._output.collect(self._filter(x, self._edges(x), power, conjugate=False))
         canvas = self._input.place(x)
@@ -88,6 +100,8 @@ class Convolution(Holder):
         return y
 
     def _spread(self, y: Tensor, power: int) -> Tensor:
+        if (product := self._by_axes(y, power, transposed=True)) is not None:
+            return product
         if not self._direct:
             return self._edges(y).collect(self._filter(y, self._output, power, conjugate=True))
         canvas = y.new_zeros(y.shape[: -len(self._axes)] + self._input.size)

@@ -1,0 +1,5 @@
+"""The learned prior."""
+
+from ._term import FieldOfExperts
+
+__all__ = ["FieldOfExperts"]

@@ -1,0 +1,134 @@
+"""The field of experts as a term."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ... import _backends
+from ..._backends.cpu.memory import Unfit
+from ..._checks import positive_number
+from ..._scalars import ZERO, Later, Scalar, as_tensor, only
+from ...linesearch import Line, Sample
+from ...operators import Operator
+from .._binding import Local, Setting
+from .._spatial import Sampling, SpatialBinding, SpatialPrior
+from .._weights import leading
+from ._bank import Bank, as_bank, shipped
+from ._field import Field
+
+
+class ExpertsBinding(SpatialBinding):
+    """The field sees a stack of images in units of `scale`: the axes that are not space go in front, as one."""
+
+    term: "FieldOfExperts"
+
+    def __init__(self, term: "FieldOfExperts", operator: Operator | None, setting: Setting) -> None:
+        super().__init__(term, operator, setting)
+        self.last = tuple(range(-len(self.spacing), 0))
+        kind, bank = Field, term._bank_for(Sampling(self.grid, self.spacing))
+        if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
+            from ._compiled import CompiledField as kind  # it loads LLVM
+        self.field = kind(bank, [self.shape[axis] for axis in self.grid.axes], self.like)
+
+    def retune(self) -> None:
+        super().retune()
+        self.scale = positive_number(self.term.scale, "scale")
+
+    def evaluate(self, u: Tensor) -> Local:
+        totals, gradient, diagonal = self._call("evaluate", self._placed(u))
+        value = only(self.backend.read(self._by_problem(totals)), self.weight * self.scale)
+        return Local(value, self._flat(gradient, u, self.weight), self._flat(diagonal, u, self.weight / self.scale))
+
+    def line(self, u: Tensor, delta: Tensor) -> Line:
+        here, change, strength = self._placed(u), self._placed(delta), self.weight * self.scale
+
+        def totals_at(step: Scalar) -> Later[list[Scalar]]:
+            steps = np.repeat(np.broadcast_to(step, self.batch), len(here) // math.prod(self.batch))
+            return self.backend.read(*self._by_problem(self._call("along", here, change, as_tensor(steps, u))))
+
+        first = totals_at(ZERO)
+
+        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+            if step is None:
+                return lambda: Sample(None, strength * first()[1])
+            totals = totals_at(step)
+
+            def read() -> Sample:
+                slope, curvature = totals()
+                return Sample(strength * (slope - first()[0] + step * curvature), strength * curvature)
+
+            return read
+
+        return sample
+
+    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
+        product = self._call("hessian", self._placed(u.expand_as(delta)), self._placed(delta))
+        return self._flat(product, delta, self.weight)
+
+    def _call(self, method: str, *tensors: Tensor) -> Any:
+        try:
+            return getattr(self.field, method)(*tensors)
+        except Unfit:
+            return getattr(Field, method)(self.field, *tensors)
+
+    def _arranged(self, vector: Tensor) -> Tensor:
+        return vector.unflatten(-1, self.shape).movedim(self.grid.axes, self.last)
+
+    def _placed(self, vector: Tensor) -> Tensor:
+        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape) / self.scale)
+
+    def _flat(self, images: Tensor, like: Tensor, factor: Scalar) -> Tensor:
+        images = images.reshape(self._arranged(like).shape).movedim(self.last, self.grid.axes)
+        column = as_tensor(factor, like).view(self.batch + (1,) * len(self.shape)) if np.ndim(factor) else float(factor)
+        return (images * column).reshape(like.shape)
+
+    def _by_problem(self, totals: Tensor) -> Tensor:
+        return totals.unflatten(-1, (*self.batch, -1)).sum(-1)
+
+
+class FieldOfExperts(SpatialPrior):
+    """A learned prior: weight·scale·Σₖ Σ ψₖ(fₖ ∗ x/scale), over a small bank of filters fₖ, in 2-D or 3-D.
+
+    It is not convex, but has a majorant, so the loss falls at every step. See docs/learned-prior.md.
+
+    Args:
+        scale: a bright value of x, such as its 99th percentile. Contrast well above it is hardly smoothed.
+        filters: a file made by `scripts/train_experts.py`, or a dict of its arrays. By default the package's own.
+        spacing: as in `TotalVariation`, but only the ratios count: the filters are sized by the finest axis.
+        dims: as in `TotalVariation`.
+    """
+
+    _binding = ExpertsBinding
+    _tunable = ("weight", "scale")
+
+    def __init__(
+        self, weight: float | Tensor, scale: float, filters: Any = None, spacing: Any = 1, dims: Any = None
+    ) -> None:
+        super().__init__(weight, spacing, dims)
+        self.scale = positive_number(scale, "scale")
+        self._bank = None if filters is None else as_bank(filters)
+
+    def value(self, u: Tensor) -> Tensor:
+        sampling, scale = self._sampling(u.shape), positive_number(self.scale, "scale")
+        if not sampling.spacing:
+            return u * 0
+        axes, last = sampling.grid.axes, tuple(range(-len(sampling.spacing), 0))
+        arranged = u.movedim(axes, last)
+        field = Field(self._bank_for(sampling), arranged.shape[last[0] :], u)
+        rows = field.values(field.canvas.place(arranged.reshape(-1, *field.shape) / scale))
+        return leading(self.weight, u) * scale * rows.view(arranged.shape).movedim(last, axes)
+
+    def _bank_for(self, sampling: Sampling) -> Bank:
+        axes = len(sampling.spacing)
+        bank = shipped(max(axes, 2)) if self._bank is None else self._bank
+        if bank.filters.ndim - 1 < axes:
+            raise ValueError(
+                "the filters of FieldOfExperts are 2-D, but x has three axes of space; "
+                "pass dims=(-2, -1) to treat each slice alone"
+            )
+        return bank.along(sampling.spacing)
+
+    def _identity(self) -> list[Tensor]:
+        return [*super()._identity(), *(self._bank or ())]
