@@ -23,8 +23,8 @@ from torchmm.terms._binding import Setting
 from torchmm.terms.experts._bank import FORMAT, Bank
 from torchmm.terms.experts._field import Field
 
-FRESH, WARM, LINEAR = 40, 15, 20  # iterations: of a solve from the start, of one from the last solution, of the adjoint
-RESTART = 4  # rounds, after which a problem is solved afresh, as a user's would be
+FRESH, WARM, LINEAR = 30, 10, 15  # iterations: of a solve from the start, of one from the last solution, of the adjoint
+RESTART = 6  # rounds, after which a problem is solved afresh, as a user's would be
 
 
 def conjugate_gradients(product: Callable[[Tensor], Tensor], right: Tensor, scaling: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def visit(model: Model, problem: Problem, afresh: bool, pace: float) -> float:
     weight = weight * offset.exp()
     terms = [problem.data, mm.FieldOfExperts(weight.item(), scale.item(), bank._asdict())]
     start, iterations = (problem.start, FRESH) if afresh or problem.x is None else (problem.x, WARM)
-    x = problem.x = mm.minimize(start, terms, bounds=(0, None), max_iter=iterations).x
+    x = problem.x = mm.minimize(start, terms, bounds=(0, None), max_iter=iterations, mm_iters=2).x
 
     # A few stars far brighter than the rest must not be all that counts.
     care = 1 / (problem.start / problem.bright).clamp(min=1)
@@ -79,7 +79,7 @@ def visit(model: Model, problem: Problem, afresh: bool, pace: float) -> float:
 
 def train(ndim: int, steps: int, count: int, seed: int, images: list[np.ndarray], output: Path) -> None:
     random, model = np.random.default_rng(seed), Model(ndim)
-    rates = {"change": 0.02, "logs": 0.04, "powers": 0.01}
+    rates = {"change": 0.02, "logs": 0.04, "pooling": 0.08, "powers": 0.01}
     groups = [{"params": [value], "lr": rates[name.split(".")[-1]]} for name, value in model.named_parameters()]
     adam = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: min((step + 1) / 30, 1.02 - step / steps))
@@ -129,8 +129,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("output", type=Path, help="the .npz file to write; it is saved anew after each round")
     parser.add_argument("--ndim", type=int, choices=(2, 3), default=2)
     parser.add_argument("--images", type=Path, nargs="+", default=[], help="sharp and clean: .npy, TIFF or pictures")
-    parser.add_argument("--steps", type=int, default=2400)
-    parser.add_argument("--problems", type=int, default=200, help="how many are drawn; a round visits each once")
+    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--problems", type=int, default=150, help="how many are drawn; a round visits each once")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     if min(options.steps, options.problems) < 1:

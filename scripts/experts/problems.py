@@ -16,7 +16,7 @@ from .scenes import Shape, between
 BLURRED, SCANNED = {2: (96, 96), 3: (20, 28, 28)}, {2: (96, 96), 3: (6, 48, 48)}
 SHARE_SCANNED = 0.15
 SCENES = [scenes.leaves, scenes.filaments, scenes.blobs, scenes.membranes, scenes.stars, scenes.texture, scenes.mixture]
-SHARES = {2: [0.42, 0.14, 0.08, 0.06, 0.07, 0.07, 0.16], 3: [0.1, 0.25, 0.15, 0.12, 0.06, 0.04, 0.28]}
+SHARES = {2: [0.42, 0.17, 0.05, 0.05, 0.07, 0.11, 0.13], 3: [0.1, 0.25, 0.15, 0.12, 0.06, 0.04, 0.28]}
 
 
 @dataclass
@@ -44,7 +44,7 @@ def draw(random: Generator, ndim: int, images: list[np.ndarray]) -> Problem:
 def _blurred(random: Generator, scene: Tensor) -> Problem:
     width, photons = between(random, 1, 2.5 if scene.ndim == 2 else 2), between(random, 20, 4000)
     if scene.ndim == 3:
-        psf, photons = mm.psf.gaussian([width * random.uniform(1, 1.6), width, width]), photons / 2
+        psf, photons = mm.psf.gaussian([width * random.uniform(1, 1.6), width, width]), photons / 3
     else:
         psf = mm.psf.airy(2 * width, 31) if random.uniform() < 0.2 else mm.psf.gaussian(width)
     blur, truth = mm.Convolution(psf, scene.shape, method="fft"), photons * scene

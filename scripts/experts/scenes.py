@@ -28,7 +28,7 @@ def leaves(random: Generator, shape: Shape) -> np.ndarray:
     """Dead leaves: shaded, textured ellipses and boxes of all sizes, each hiding those below."""
     image, contrast = np.full(shape, random.uniform(0.1, 0.7)), random.uniform(0.4, 1)
     grains = [clouds(random, shape, random.uniform(0.5, 1.6), between(random, 1, 4)) for _ in range(3)]
-    count, grain = int(between(random, 25, 500)), between(random, 0.02, 0.15)
+    count, grain = int(between(random, 40, 900)), between(random, 0.02, 0.25)
     radii = (between(random, 1.5, 4) * random.uniform(size=count) ** -0.7).clip(max=max(shape) / 2)
     radii[:4] = max(shape) * random.uniform(0.2, 0.7, 4)
     for window, offsets, depth in _bodies(random, shape, radii, boxes=0.4, thinnest=0.15):
@@ -36,15 +36,18 @@ def leaves(random: Generator, shape: Shape) -> np.ndarray:
         shade += grain * random.exponential() * grains[random.integers(3)][window]
         paint = (0.45 + contrast * random.uniform(-0.45, 0.55)) * shade.clip(0)
         image[window] += (0.5 + depth / between(random, 1, 3)).clip(0, 1) * (paint - image[window])
-    return ndimage.gaussian_filter(image, random.uniform(0.3, 0.6))
+    image *= np.exp(between(random, 0.02, 0.25) * clouds(random, shape, random.uniform(0.8, 1.5)))
+    return ndimage.gaussian_filter(image, random.uniform(0.3, 0.7))
 
 
 def filaments(random: Generator, shape: Shape) -> np.ndarray:
     image, length, wander = np.zeros(shape), 4 * max(shape), between(random, 0.02, 0.12)
-    for _ in range(int(between(random, 4, 30))):
+    speckle = random.uniform(0, 0.5)
+    for _ in range(int(between(random, 4, 40) / (len(shape) - 1))):
         heading = _rotation(random, len(shape))[0] + wander * random.normal(size=(length, len(shape))).cumsum(0) / 2
         path = (heading / np.linalg.norm(heading, axis=1, keepdims=True)).cumsum(0) / 3
-        _deposit(image, path - path[length // 2] + random.uniform(0, shape), np.full(length, between(random, 0.3, 1)))
+        light = between(random, 0.3, 1) * np.exp(speckle * clouds(random, (length,), 0.8))
+        _deposit(image, path - path[length // 2] + random.uniform(0, shape), light)
     return _normalised(ndimage.gaussian_filter(image, between(random, 0.5, 1.4)))
 
 
@@ -109,7 +112,9 @@ def _bodies(
     """For each radius, a window; the offsets there from the body's centre, in radii; and the depth below its surface."""
     for radius in radii:
         centre, reach = random.uniform(0, shape), 1.8 * radius + 6
-        window = tuple(slice(max(int(c - reach), 0), min(int(c + reach) + 1, n)) for c, n in zip(centre, shape, strict=True))
+        window = tuple(
+            slice(max(int(c - reach), 0), min(int(c + reach) + 1, n)) for c, n in zip(centre, shape, strict=True)
+        )
         offsets = np.moveaxis(np.mgrid[window], 0, -1) - centre
         is_box, sides = random.uniform() < boxes, radius * thinnest ** random.uniform(size=len(shape))
         turned = offsets if is_box and random.uniform() < 0.3 else offsets @ _rotation(random, len(shape))

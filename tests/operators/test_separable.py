@@ -35,12 +35,18 @@ def check(shape, taps, boundary, dtype=torch.float64, seed=0):
     psf = functools.reduce(np.multiply.outer, lines)
     blur, reference = (mm.Convolution(psf, shape, boundary, method=method) for method in ("auto", "fft"))
     x, y = (torch.from_numpy(random.normal(size=(2, *size))) for size in (shape, blur.output_shape))
-    expected = [np.stack([scipys(one, psf, boundary) for one in x.numpy()]), reference.T(y), reference._gram_diagonal(y)]
+    expected = [
+        np.stack([scipys(one, psf, boundary) for one in x.numpy()]),
+        reference.T(y),
+        reference._gram_diagonal(y),
+    ]
     with mock.patch.object(_backends, "SMALLEST", 0), no_fft():
         found = blur(x.to(dtype)), blur.T(y.to(dtype)), blur._gram_diagonal(y.to(dtype))
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.dtype == dtype
-        np.testing.assert_allclose(ours, theirs, atol=200 * torch.finfo(dtype).eps * max((psf**2).sum(), abs(psf).sum()))
+        np.testing.assert_allclose(
+            ours, theirs, atol=200 * torch.finfo(dtype).eps * max((psf**2).sum(), abs(psf).sum())
+        )
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

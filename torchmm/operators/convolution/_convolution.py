@@ -30,7 +30,7 @@ class Convolution(Holder):
             which is direct for up to nine nonzero values, and on the CPU takes a separable PSF one axis at a time.
     """
 
-    _may_separate = False  # for operators that were pickled without it
+    _method = "auto"
 
     def __init__(self, psf: Any, shape: Shape, boundary: str = "reflect", *, method: str = "auto") -> None:
         one_of(boundary, "boundary", ("reflect", "periodic", "zero", "valid"))
@@ -42,7 +42,7 @@ class Convolution(Holder):
         lengths = list(zip(shape, kernel.shape, strict=True))
         output = [n - k + 1 for n, k in lengths] if boundary == "valid" else list(shape)
         super().__init__(shape, output, kernel, psf)
-        self._boundary, self._may_separate = boundary, method == "auto"
+        self._boundary, self._method = boundary, method
         self._axes = tuple(range(-len(shape), 0))
         self._direct = has_values(kernel) and (
             method == "direct" or (method == "auto" and int(kernel.count_nonzero()) <= _FEW_TAPS)
@@ -82,7 +82,7 @@ class Convolution(Holder):
         return self._spread(values, power=2) if transposed else self._blur(values, power=2)
 
     def _by_axes(self, x: Tensor, power: int, transposed: bool) -> Tensor | None:
-        if self._direct or not self._may_separate or not suits(x):
+        if self._direct or self._method != "auto" or not suits(x):
             return None
         make = partial(Separable, self._values, self.input_shape, self._boundary, x.dtype, power)
         return self._derived(("separable", power), x, make).product(x, transposed)

@@ -93,7 +93,9 @@ class _Code(Writer):
         for tile in (-1, 0, 1) if self.periodic else (0,):
             origin = b.sub(b.mul(self.taken, WORD(tile)), low)  # where, in the copy, this repeat of the row begins
             begin, end = self.most(origin, WORD(0)), self.least(b.add(origin, self.taken), length)
-            self.copy(self.at(source, b.sub(begin, origin)), self.at(copy, begin), self.most(b.sub(end, begin), WORD(0)))
+            self.copy(
+                self.at(source, b.sub(begin, origin)), self.at(copy, begin), self.most(b.sub(end, begin), WORD(0))
+            )
         with self.loop(first, last, self.count) as index:
             index = self.least(index, b.sub(last, WORD(self.count)))  # the last vector overlaps the one before
             values, weights = self.at(copy, b.sub(index, first)), self._column(index)
@@ -114,7 +116,8 @@ class _Code(Writer):
             with self.loop(self.start, self.stop, 1) as row:
                 values, weights = self.at(copy, b.mul(b.sub(row, self.start), count)), self._column(row)
                 total = self.total(
-                    self.taps, lambda j: self.load(values, b.mul(j, count)) * self.repeated(weights, b.mul(j, self.columns))
+                    self.taps,
+                    lambda j: self.load(values, b.mul(j, count)) * self.repeated(weights, b.mul(j, self.columns)),
                 )
                 self.store(total, target, index, b.mul(row, self.width))
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ...operators._devices import cast_like, full_precision
 from ...operators.convolution._edges import Canvas, Window
 from ._bank import Bank, Expert
 
@@ -22,12 +23,13 @@ class Field:
         radii, size = [n // 2 for n in self.taps], [n + k - 1 for n, k in zip(shape, self.taps, strict=True)]
         size[0] += math.ceil(slack / math.prod(size[1:]))
         self.canvas = Canvas(shape, size, radii, radii, "reflect")
-        self.filters = bank.filters.flatten(1).to(like.dtype).to(like.device)
-        self.potentials = bank.potentials.to(like.dtype).to(like.device).T[..., None]
+        filters, self.pooling, potentials = (cast_like(array, like) for array in bank)
+        self.filters, self.potentials = filters.flatten(1), potentials.T[..., None]
 
     def values(self, x: Tensor) -> Tensor:
         """Σₖ ψₖ at each sample, differentiable."""
-        slabs = [self._experts(self._responses(x, windows)).value().sum(0) for windows in self._slabs(x)]
+        with full_precision(x):
+            slabs = [self._experts(self._responses(x, windows)).value().sum(0) for windows in self._slabs(x)]
         return torch.cat([slab.view(len(x), -1, *self.shape[1:]) for slab in slabs], 1)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,9 +38,10 @@ class Field:
         for windows in self._slabs(x):
             experts = self._experts(responses := self._responses(x, windows))
             total += _by_image(experts.value(), x)
-            self._spread(responses * experts.stiffness, gradient, windows)
+            stiffness = self.pooling.T @ experts.stiffness
+            self._spread(responses * stiffness, gradient, windows)
             here = diagonal[windows[len(windows) // 2]]
-            here.copy_((self.filters.square().sum(1) @ experts.stiffness).view(here.shape))
+            here.copy_((self.filters.square().sum(1) @ stiffness).view(here.shape))
         return total, self.canvas.collect(gradient), diagonal[self.canvas.window]
 
     def along(self, x: Tensor, delta: Tensor, steps: Tensor) -> Tensor:
@@ -47,15 +50,17 @@ class Field:
         for windows in self._slabs(x):
             here, change = self._responses(x, windows), self._responses(delta, windows)
             moved = here + (change.view(len(change), len(x), -1) * steps[:, None]).flatten(1)
-            pull = self._experts(moved).stiffness * change
+            pull = (self.pooling.T @ self._experts(moved).stiffness) * change
             totals += torch.stack([_by_image(pull * here, x), _by_image(pull * change, x)])
         return totals
 
     def hessian(self, x: Tensor, delta: Tensor) -> Tensor:
         product = torch.zeros_like(delta)
         for windows in self._slabs(x):
-            bending = self._experts(self._responses(x, windows)).second_derivative()
-            self._spread(bending * self._responses(delta, windows), product, windows)
+            here, change = self._responses(x, windows), self._responses(delta, windows)
+            experts = self._experts(here)
+            softened = self.pooling.T @ (experts.softening() * (self.pooling @ (here * change)))
+            self._spread((self.pooling.T @ experts.stiffness) * change + softened * here, product, windows)
         return self.canvas.collect(product)
 
     def _slabs(self, x: Tensor) -> Iterator[list[Window]]:
@@ -79,7 +84,7 @@ class Field:
             part += patch.view(part.shape)
 
     def _experts(self, responses: Tensor) -> Expert:
-        return Expert(responses, *self.potentials)
+        return Expert(self.pooling @ responses.square(), *self.potentials)
 
 
 def _by_image(values: Tensor, x: Tensor) -> Tensor:

@@ -89,9 +89,10 @@ class ExpertsBinding(SpatialBinding):
 
 
 class FieldOfExperts(SpatialPrior):
-    """A learned prior: weight·scale·Σₖ Σ ψₖ(fₖ ∗ x/scale), over a small bank of filters fₖ, in 2-D or 3-D.
+    """A learned prior: weight·scale·Σₖ Σ ψₖ(tₖ), where tₖ² mixes the squares of some filters' responses to x/scale.
 
-    It is not convex, but has a majorant, so the loss falls at every step. See docs/learned-prior.md.
+    It serves 2-D and 3-D. It is not convex, but has a majorant, so the loss falls at every step.
+    See docs/learned-prior.md.
 
     Args:
         scale: a bright value of x, such as its 99th percentile. Contrast well above it is hardly smoothed.
@@ -112,7 +113,7 @@ class FieldOfExperts(SpatialPrior):
 
     def value(self, u: Tensor) -> Tensor:
         sampling, scale = self._sampling(u.shape), positive_number(self.scale, "scale")
-        if not sampling.spacing:
+        if not sampling.spacing or not u.numel():
             return u * 0
         axes, last = sampling.grid.axes, tuple(range(-len(sampling.spacing), 0))
         arranged = u.movedim(axes, last)
