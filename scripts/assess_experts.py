@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from quality import picture, print_table, psnr
 from scipy import ndimage
 from skimage import transform
 from torch import Tensor
 
 import torchmm as mm
+from quality import picture, print_table, psnr
 
 # Scene, photons at its peak, the PSF's width.
 BLURRED = [
@@ -48,11 +48,12 @@ class Case(NamedTuple):
 
     def score(self, x: Tensor) -> float:
         """Light from outside the frame, which no method here models, spoils a blurred image's edge."""
-        inside = (slice(4, -4),) * x.ndim if isinstance(self.data, mm.Poisson) else ...
+        edge = 4 if isinstance(self.data, mm.Poisson) else 0
+        inside = tuple(slice(edge, n - edge) for n in self.truth.shape)
         return psnr(x[inside], self.truth[inside])
 
-    def solve(self, prior: mm.Term, iterations: int = ITERATIONS) -> float:
-        return self.score(mm.minimize(self.start, [self.data, prior], bounds=(0, None), max_iter=iterations).x)
+    def solution(self, prior: mm.Term) -> Tensor:
+        return mm.minimize(self.start, [self.data, prior], bounds=(0, None), max_iter=ITERATIONS).x
 
 
 def fibres(shape: tuple[int, ...], with_blobs: bool) -> np.ndarray:
@@ -108,35 +109,59 @@ def richardson_lucy(case: Case) -> float:
     return max(scores)
 
 
-def best_weight(case: Case, prior: Callable[[float], mm.Term], first: float, factor: float = 2) -> tuple[float, float]:
-    """The best score and its weight, among weights a factor apart."""
-    scores = {0: case.solve(prior(first))}
+def best_weight(case: Case, prior: Callable[[float], mm.Term], first: float) -> tuple[float, float]:
+    """The best score and its weight, among weights a factor of 2 apart."""
+    scores = {0: case.score(case.solution(prior(first)))}
     while True:
         top = max(scores, key=scores.__getitem__)
         if not (missing := [n for n in (top - 1, top + 1) if n not in scores and abs(n) < 9]):
-            return scores[top], first * factor**top
-        scores[missing[0]] = case.solve(prior(first * factor ** missing[0]))
+            return scores[top], first * 2.0**top
+        scores[missing[0]] = case.score(case.solution(prior(first * 2.0 ** missing[0])))
 
 
-def rivals(case: Case) -> dict[str, float]:
-    eps, gamma = case.bright / 100, 0 if isinstance(case.data, mm.Poisson) else 2
-    priors = {
-        "TV": lambda weight: mm.TotalVariation(weight, eps),
-        "RDP": lambda weight: mm.RelativeDifference(2 * weight, eps, gamma),
-        "Hessian": lambda weight: mm.Hessian(weight, eps),
+def priors(case: Case, scale: float) -> dict[str, Callable[[float], mm.Term]]:
+    eps, gamma = scale / 100, 0 if isinstance(case.data, mm.Poisson) else 2
+    return {
+        "TV": lambda weight: mm.TotalVariation(weight / 8, eps),
+        "RDP": lambda weight: mm.RelativeDifference(weight / 4, eps, gamma),
+        "Hessian": lambda weight: mm.Hessian(weight / 8, eps),
+        "learned": lambda weight: mm.FieldOfExperts(weight, scale),
     }
-    scores = {name: best_weight(case, prior, case.noise / 8)[0] for name, prior in priors.items()}
-    return {"Richardson-Lucy": richardson_lucy(case)} | scores
 
 
-def learned(case: Case, filters: str | None = None) -> dict[str, float]:
-    def prior(weight: float) -> mm.Term:
-        return mm.FieldOfExperts(weight, case.bright, filters)
+def sharpness(case: Case) -> dict[str, str | float]:
+    row: dict[str, str | float] = {"scene": case.name, "Richardson-Lucy": richardson_lucy(case)}
+    for name, prior in priors(case, case.bright).items():
+        row[name], weight = best_weight(case, prior, case.noise)
+    return row | {"weight/noise": weight / case.noise}
 
-    score, weight = best_weight(case, prior, case.noise, 2**0.5)
-    return {"learned": score, "weight/noise": weight / case.noise, "at weight = noise": case.solve(prior(case.noise))}
+
+def trust(beacon: float) -> Iterator[dict[str, str | float]]:
+    """Filaments, faint sources and empty sky, beside a source `beacon` times as bright as those. It is not scored."""
+    sky, flux, places = 10, 600, [(row, column) for row in range(12, 96, 14) for column in (48, 62)]
+    scene = np.zeros((96, 112))
+    scene[tuple(np.transpose(places))], scene[48, 103] = flux, beacon * flux
+    scene = sky + ndimage.gaussian_filter(scene, 1.0)
+    scene[:, :36] += 150 * fibres((96, 36), with_blobs=False)
+    mean, psf = ndimage.gaussian_filter(scene, 1.5) + BACKGROUND, mm.psf.gaussian(1.5)
+    counts, blur = torch.from_numpy(np.random.default_rng(0).poisson(mean)).float(), mm.Convolution(psf, scene.shape)
+    start, noise = blur.T(counts - BACKGROUND).clamp(min=0), float(psf.norm() / counts.median().sqrt())
+    case = Case("", scene[:, :92], mm.Poisson(counts, blur, BACKGROUND), start, noise)
+    for name, prior in priors(case, float(start[:, :92].quantile(0.99))).items():
+        score, weight = best_weight(case, prior, noise)
+        x = case.solution(prior(weight)).numpy()
+        empty = x[:, 72:88]
+        found = np.mean([(x[r - 5 : r + 6, c - 5 : c + 6] - empty.mean()).sum() for r, c in places])
+        yield {
+            "beacon": f"{beacon:g}",
+            "prior": name,
+            "dB": score,
+            "faint flux": found / flux,
+            "noise left": empty.std() / float(counts[:, 72:88].std()),
+        }
 
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
-    print_table({"scene": case.name} | rivals(case) | learned(case) for case in cases())
+    print_table(map(sharpness, cases()))
+    print_table(row for beacon in (0, 1e4) for row in trust(beacon))

@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
-from experts.model import Model
-from experts.problems import Problem, draw
 from PIL import Image
 from torch import Tensor
 
 import torchmm as mm
+from experts.model import Model
+from experts.problems import Problem, draw
 from torchmm.terms._binding import Setting
 from torchmm.terms.experts._bank import FORMAT, Bank
 from torchmm.terms.experts._field import Field

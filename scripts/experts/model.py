@@ -1,4 +1,4 @@
-"""The numbers that are learned. With each filter the bank holds its turned and mirrored copies, so no axis is favoured."""
+"""The numbers that are learned. Each filter comes with its turned and mirrored copies: no axis is favoured."""
 
 import itertools
 import math

@@ -109,7 +109,7 @@ def _deposit(image: np.ndarray, points: np.ndarray, weights: np.ndarray) -> None
 def _bodies(
     random: Generator, shape: Shape, radii: np.ndarray, boxes: float, thinnest: float
 ) -> Iterator[tuple[tuple[slice, ...], np.ndarray, np.ndarray]]:
-    """For each radius, a window; the offsets there from the body's centre, in radii; and the depth below its surface."""
+    """For each radius, a window; the offsets there from the centre, in radii; and the depth below the surface."""
     for radius in radii:
         centre, reach = random.uniform(0, shape), 1.8 * radius + 6
         window = tuple(

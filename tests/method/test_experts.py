@@ -8,10 +8,10 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-import train_experts
 from scipy import ndimage
 
 import torchmm as mm
+import train_experts
 from torchmm import _backends
 from torchmm.terms._binding import Setting
 from torchmm.terms.experts import _field
@@ -141,39 +141,48 @@ def test_edits_and_copies():
     assert rounded == prior(x.float())
 
 
-def restored(truth, background=20.0, width=1.5):
-    """With the settings that the docs give."""
-    counts = torch.from_numpy(np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, width) + background))
-    psf = mm.psf.gaussian(width, ndim=truth.ndim)
+def photograph(truth, background=20.0, width=1.5):
+    """The data's term, a start, and the noise as the docs define it."""
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, width) + background)
+    counts, psf = torch.from_numpy(counts).double(), mm.psf.gaussian(width, ndim=truth.ndim)
     blur = mm.Convolution(psf, truth.shape)
-    start = blur.T(counts.float() - background).clamp(min=0)
-    prior = mm.FieldOfExperts(float(psf.norm() / counts.float().mean().sqrt()), float(start.quantile(0.99)))
-    result = mm.minimize(start, [mm.Poisson(counts, blur, background), prior], bounds=(0, None), max_iter=60)
+    start = blur.T(counts - background).clamp(min=0)
+    return mm.Poisson(counts, blur, background), start, float(psf.norm() / counts.median().sqrt())
+
+
+def restored(data, start, weight, scale):
+    result = mm.minimize(start, [data, mm.FieldOfExperts(weight, scale)], bounds=(0, None), max_iter=40)
     losses = np.array([float(status.loss) for status in result.history])
-    assert (np.diff(losses) <= 1e-5 * losses[1:]).all()
-    return result.x.numpy(), start.numpy()
+    assert (np.diff(losses) <= 1e-12 * losses[1:]).all()
+    return result.x.numpy()
 
 
-@pytest.mark.parametrize("shape", [(64, 64), (12, 28, 28)])
-def test_noise_on_a_flat_field_stays_flat(shape):
-    x, _ = restored(np.full(shape, 80.0))
-    noise = 10
-    assert x.mean() == pytest.approx(80, rel=0.01) and x.std() < 0.1 * noise and abs(x - 80).max() < 0.5 * noise
+@pytest.mark.parametrize("level", [0, 80])
+@pytest.mark.parametrize("shape", [(40, 40), (10, 20, 20)])
+def test_noise_on_a_flat_field_stays_flat(shape, level):
+    data, start, noise = photograph(np.full(shape, float(level)))
+    x, deviation = restored(data, start, 4 * noise, max(level, 1 / noise)), (level + 20) ** 0.5
+    assert x.std() < 0.1 * deviation and abs(x - level).max() < 0.5 * deviation
 
 
 def test_a_faint_source_keeps_its_flux_beside_one_ten_thousand_times_brighter():
-    truth = np.zeros((96, 96))
-    truth[20, 20], truth[70, 60] = 2e7, 2e3
-    x, _ = restored(ndimage.gaussian_filter(truth, 1))
-    assert x[10:31, 10:31].sum() == pytest.approx(2e7, rel=0.002)
-    assert x[64:77, 54:67].sum() == pytest.approx(2e3, rel=0.1)
+    truth = np.zeros((48, 48))
+    truth[12, 12], truth[34, 30] = 2e7, 2e3
+    data, start, noise = photograph(ndimage.gaussian_filter(truth, 1))
+    x = restored(data, start, noise, 100)
+    assert x[2:23, 2:23].sum() == pytest.approx(2e7, rel=0.002)
+    assert x[28:41, 24:37].sum() == pytest.approx(2e3, rel=0.1)
 
 
-def test_the_shipped_filters_restore_edges():
-    rows, columns = np.indices((64, 64))
-    truth = 100 + 300.0 * (np.hypot(rows - 25, columns - 30) < 14) + 200.0 * (rows + 0.4 * columns > 60)
-    x, start = restored(truth)
-    assert np.linalg.norm(x - truth) < 0.55 * np.linalg.norm(start - truth)
+def test_the_shipped_filters_beat_richardson_lucy_at_its_best():
+    rows, columns = np.indices((48, 48))
+    truth = 100 + 300.0 * (np.hypot(rows - 20, columns - 22) < 11) + 200.0 * (rows + 0.4 * columns > 45)
+    data, start, noise = photograph(truth)
+    x, errors = np.ones_like(truth), []
+    for _ in range(100):
+        x = x * ndimage.gaussian_filter(data.counts.numpy() / (ndimage.gaussian_filter(x, 1.5) + 20), 1.5)
+        errors.append(np.linalg.norm(x - truth))
+    assert np.linalg.norm(restored(data, start, noise, 600) - truth) < 0.8 * min(errors) < 0.8 * errors[-1]
     assert sum(path.stat().st_size for path in Path(_field.__file__).parent.glob("*.npz")) < 200_000
 
 

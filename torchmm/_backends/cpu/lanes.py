@@ -13,7 +13,7 @@ _BYTES = _BYTE.as_pointer()
 
 
 class Writer:
-    """Writes one `code(start, stop, words, task)` for a `team.Job`, on vectors of `count` floats of `itemsize` bytes."""
+    """Writes one `code(start, stop, words, task)` for a `team.Job`, on vectors of `count` floats."""
 
     def __init__(self, itemsize: int, count: int) -> None:
         self.itemsize, self.count = itemsize, count

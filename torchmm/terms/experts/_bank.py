@@ -3,6 +3,7 @@
 import functools
 import os
 import zipfile
+import zlib
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any, NamedTuple
@@ -113,5 +114,5 @@ def _read(path: str | os.PathLike) -> dict[str, np.ndarray]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             return {name: arrays[name] for name in ("format", *Bank._fields) if name in arrays}
-    except (zipfile.BadZipFile, ValueError, EOFError) as error:
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
         raise ValueError(f"{os.fspath(path)} is not a .npz file of filters: {error}") from error
