@@ -65,6 +65,7 @@ TERMS = {
     "tv": lambda shape: mm.TotalVariation(0.7, 0.05),
     "tv, spaced": lambda shape: mm.TotalVariation(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),
     "tv, one axis": lambda shape: mm.TotalVariation(0.7, 0.2, dims=-1),
+    "experts": lambda shape: mm.FieldOfExperts(0.7, 1.5),
     "hessian": lambda shape: mm.Hessian(0.7, 0.05),
     "hessian, spaced": lambda shape: mm.Hessian(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),
     "huber": lambda shape: mm.Huber(0.7, 0.2, spacing=(0.5, 2, 3)[: len(shape)]),

@@ -38,6 +38,7 @@ PROBLEMS = {
     "poisson, tv": lambda batch: [poisson(blur(), batch), mm.TotalVariation(0.1, 0.1)],
     "ramp, rdp": lambda batch: [poisson(radon(), batch, mask=measured(radon()) > 15), mm.RelativeDifference(1, 0.1)],
     "transmission, huber": lambda batch: [mm.Transmission(measured(radon(), batch), radon(), 60, 1), mm.Huber(1, 0.1)],
+    "poisson, experts": lambda batch: [poisson(blur(), batch), mm.FieldOfExperts(0.1, 20)],
     "squares, entropy": lambda batch: [mm.LeastSquares(measured(blur(), batch), blur()), mm.Entropy(0.5)],
     "signed, barrier": lambda batch: [
         mm.LeastSquares(np.ones((*batch, 70)), np.random.default_rng(0).normal(size=(70, 64))),
