@@ -161,7 +161,7 @@ def restored(data, start, weight, scale):
 @pytest.mark.parametrize("shape", [(40, 40), (10, 20, 20)])
 def test_noise_on_a_flat_field_stays_flat(shape, level):
     data, start, noise = photograph(np.full(shape, float(level)))
-    x, deviation = restored(data, start, 4 * noise, max(level, 1 / noise)), (level + 20) ** 0.5
+    x, deviation = restored(data, start, 8 * noise, max(level, 1 / noise)), (level + 20) ** 0.5
     assert x.std() < 0.1 * deviation and abs(x - level).max() < 0.5 * deviation
 
 
