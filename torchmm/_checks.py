@@ -18,6 +18,8 @@ def real_tensor(value: Any, name: str) -> Tensor:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a regular array: {error}") from None
+        except RuntimeError:
+            raise ValueError(f"{name} is a list of tensors that require grad; join them with torch.stack") from None
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, not {array.dtype.name} ({type(value).__name__})")
         dtype = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64

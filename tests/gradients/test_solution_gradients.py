@@ -292,3 +292,43 @@ def test_what_is_kept_does_not_grow_with_the_iterations():
 
     psf, counts = learnt(mm.psf.gaussian(1.0)), 10 * rand(16, 16)
     assert 0 < kept(40) < kept(3) + (40 - 3)  # not one number more for each iteration
+
+
+@pytest.mark.parametrize("kind", ["matrix", "function"])
+def test_an_operator_that_changes_before_the_backward_pass_raises(kind):
+    matrix = torch.eye(3, dtype=F64)
+    operator = matrix if kind == "matrix" else mm.LinearMap(lambda x: matrix.to(x) @ x, (3,))
+    result = mm.minimize(rand(3), [mm.LeastSquares(rand(3), operator), mm.Roughness(learnt(0.5))], differentiable=True)
+    matrix.mul_(3)
+    with pytest.raises(RuntimeError, match="changed between"):
+        result.x[1].backward()
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_a_hand_written_backward_must_be_differentiable(opaque):
+    class Quartic(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return x**4
+
+        @staticmethod
+        def backward(ctx, gradient):
+            (x,) = ctx.saved_tensors
+            return 4 * (x.detach() if opaque else x) ** 3 * gradient
+
+    def solve():
+        terms = [mm.LeastSquares(data)]
+        return mm.minimize(rand(1), terms, lambda x: Quartic.apply(x).sum(), tol=1e-10, differentiable=True).x
+
+    data = learnt([5.0])  # x + 4x³ = 5 at x = 1
+    if opaque:
+        with pytest.raises(RuntimeError, match="second derivative"):
+            solve()
+    else:
+        assert_close(torch.autograd.grad(solve().sum(), data)[0].item(), 1 / 13)
+
+
+def test_the_learned_priors_scale_gets_a_gradient():
+    image = rand(8, 9)
+    assert torch.autograd.gradcheck(lambda scale: mm.FieldOfExperts(0.3, scale)(image), learnt(1.2))

@@ -34,14 +34,18 @@ def leaves(tensor: Tensor) -> Iterator[Tensor]:
     """The tensors whose `.grad` a backward pass from this one would fill."""
     if tensor.grad_fn is None and tensor.requires_grad:
         yield tensor
+    yield from (node.variable for node in nodes_behind(tensor) if hasattr(node, "variable"))
+
+
+def nodes_behind(tensor: Tensor) -> Iterator[Any]:
+    """Each node of autograd's graph that leads to this tensor."""
     nodes: list[Any] = [tensor.grad_fn]
     seen = set()
     while nodes:
         node = nodes.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            if hasattr(node, "variable"):
-                yield node.variable
+            yield node
             nodes += [parent for parent, _ in node.next_functions]
 
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .._engine.context import own_arithmetic
-from ..operators._autodiff import leaves
+from .._vectors import normal_probes
+from ..operators._autodiff import leaves, nodes_behind
 from ..operators._given import tensors_of
 from ..terms import Term
 from ..terms._binding import Binding
@@ -46,6 +47,8 @@ def differentiated(
     gradient, outside_gradient = _gradient(parts, point), _gradient(outside, point)
     if fn is not None:
         minimum.outside = lambda vector: space.join([_product(outside_gradient, point, space.split(vector)[0])])
+        _require_second_derivative(fn, outside[0], outside_gradient, point, minimum.free.reshape(point.shape))
+    minimum.require_unchanged()
     owners = [*terms, *([] if rows is None else [one.term for one in rows.bindings])]
     learnt = [tensor for owner in owners for tensor in tensors_of(owner) if tensor.requires_grad]
     shift = _Shift.apply(space.join([gradient + outside_gradient]), slack, minimum, learnt)
@@ -78,6 +81,23 @@ def _product(gradient: Tensor, point: Tensor, vector: Tensor) -> Tensor:
     return torch.autograd.grad(gradient, point, vector, retain_graph=True, materialize_grads=True)[0]
 
 
+def _require_second_derivative(fn: Loss, value: Tensor, gradient: Tensor, point: Tensor, free: Tensor) -> None:
+    """Autograd takes a hand-written backward pass that it cannot follow for a constant, so check it by a difference."""
+    if not any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in nodes_behind(value)):
+        return
+    here, share = point.detach(), torch.finfo(point.dtype).eps ** (1 / 3)
+    step = share * normal_probes(1, here.numel(), here).reshape(here.shape) * here * free
+    ends = [(here + sign * step).requires_grad_() for sign in (1, -1)]
+    ahead, behind = (torch.autograd.grad(fn(end).reshape(()), end)[0] for end in ends)
+    change = (ahead - behind) / 2
+    missed = (change - _product(gradient, point, step)).norm()
+    if missed > 0.5 * change.norm() + 100 * share**3 * ahead.norm():
+        raise RuntimeError(
+            "differentiable=True needs fn's second derivative, but autograd's does not agree with the change of its "
+            "gradient; write the backward of each custom autograd.Function in differentiable torch operations"
+        )
+
+
 def _require_first_order() -> None:
     if torch.is_grad_enabled():
         raise RuntimeError("minimize(differentiable=True) gives first derivatives only, so create_graph must be False")
@@ -96,6 +116,7 @@ class _Shift(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
         _require_first_order()
         _ = ctx.saved_tensors  # raises if one was edited since the solve, which would change the Hessian
+        ctx.minimum.require_unchanged()
         w, z = ctx.minimum.adjoint(gradients[0])
         return -w, None if z is None else -z, None, None
 

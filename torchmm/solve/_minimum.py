@@ -55,6 +55,21 @@ class Minimum:
         self.patience = max(PATIENCE, len(run.history))
         self.max_iter = max(MOST, 5 * self.patience)
         self.outside: Callable[[Tensor], Tensor] | None = None  # the product with the Hessian of `fn`
+        self._response: Tensor | None = None
+
+    @torch.no_grad()
+    def require_unchanged(self) -> None:
+        """The backward pass applies the live operators and terms. The first call notes how they answer a probe."""
+        objective, point = self.objective, self.point
+        with own_arithmetic(point.x.device):
+            probe = normal_probes(1, point.x.shape[-1], point.x)[0] * point.metric.sqrt()
+            response = objective.hessian(point.place, self.level, probe, objective.project(probe)) * point.metric.sqrt()
+        before = self._response = response if self._response is None else self._response
+        if (response - before).norm() > torch.finfo(before.dtype).eps ** 0.5 * before.norm():
+            raise RuntimeError(
+                "an operator or a term has changed between minimize and backward(), so the gradient would be that of "
+                "another problem; give each solve tensors and variables of its own"
+            )
 
     @torch.no_grad()
     def adjoint(self, v: Tensor) -> tuple[Tensor, Tensor | None]:

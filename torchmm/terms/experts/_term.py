@@ -14,7 +14,7 @@ from ...linesearch import Line, Sample
 from ...operators import Operator
 from .._binding import Local, Setting
 from .._spatial import Sampling, SpatialBinding, SpatialPrior
-from .._weights import leading
+from .._weights import as_operand, checked_setting, leading
 from ._bank import Bank, as_bank, shipped
 from ._field import Field
 
@@ -105,14 +105,14 @@ class FieldOfExperts(SpatialPrior):
     _tunable = ("weight", "scale")
 
     def __init__(
-        self, weight: float | Tensor, scale: float, filters: Any = None, spacing: Any = 1, dims: Any = None
+        self, weight: float | Tensor, scale: float | Tensor, filters: Any = None, spacing: Any = 1, dims: Any = None
     ) -> None:
         super().__init__(weight, spacing, dims)
-        self.scale = positive_number(scale, "scale")
+        self.scale = checked_setting(scale, "scale")
         self._bank = None if filters is None else as_bank(filters)
 
     def value(self, u: Tensor) -> Tensor:
-        sampling, scale = self._sampling(u.shape), positive_number(self.scale, "scale")
+        sampling, scale = self._sampling(u.shape), as_operand(checked_setting(self.scale, "scale"), u)
         if not sampling.spacing or not u.numel():
             return u * 0
         axes, last = sampling.grid.axes, tuple(range(-len(sampling.spacing), 0))
