@@ -162,7 +162,8 @@ def restored(data, start, weight, scale):
 def test_noise_on_a_flat_field_stays_flat(shape, level):
     data, start, noise = photograph(np.full(shape, float(level)))
     x, deviation = restored(data, start, 8 * noise, max(level, 1 / noise)), (level + 20) ** 0.5
-    assert x.std() < 0.1 * deviation and abs(x - level).max() < 0.5 * deviation
+    assert x.std() < 0.1 * deviation and abs(x - level)[(slice(2, -2),) * x.ndim].max() < 0.5 * deviation
+    assert abs(x - level).max() < deviation  # a corner rests on an eighth of the counts
 
 
 def test_a_faint_source_keeps_its_flux_beside_one_ten_thousand_times_brighter():

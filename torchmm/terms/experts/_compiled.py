@@ -26,7 +26,8 @@ class CompiledField(Field):
         used = factors.abs() > 1e-13 * filters.abs().amax(1)[:, None, None]  # resampling leaves round-off
         pairs, (has_even, has_odd) = used.any(1).any(0), used.any(2).T
         kinds = has_odd.long() + (has_odd & ~has_even)
-        self.pattern = Pattern(int(pairs.sum()), *kinds.bincount(minlength=3).tolist(), len(bank.pooling))
+        even, mixed, odd = kinds.bincount(minlength=3).tolist()
+        self.pattern = Pattern(int(pairs.sum()), even, mixed, odd, len(bank.pooling))
         order, norms = kinds.argsort(stable=True), bank.pooling @ filters.square().sum(1, keepdim=True)
         tables = factors[order][..., pairs], bank.pooling[:, order], torch.cat([bank.potentials, norms], 1)
         self.numbers = torch.cat([table.flatten() for table in tables]).to(like.dtype)

@@ -29,7 +29,9 @@ class ExpertsBinding(SpatialBinding):
         self.last = tuple(range(-len(self.spacing), 0))
         kind, bank = Field, term._bank_for(Sampling(self.grid, self.spacing))
         if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
-            from ._compiled import CompiledField as kind  # it loads LLVM
+            from ._compiled import CompiledField  # it loads LLVM
+
+            kind = CompiledField
         self.field = kind(bank, [self.shape[axis] for axis in self.grid.axes], self.like)
 
     def retune(self) -> None:
@@ -77,12 +79,12 @@ class ExpertsBinding(SpatialBinding):
         return vector.unflatten(-1, self.shape).movedim(self.grid.axes, self.last)
 
     def _placed(self, vector: Tensor) -> Tensor:
-        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape) / self.scale)
+        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape)).div_(self.scale)
 
     def _flat(self, images: Tensor, like: Tensor, factor: Scalar) -> Tensor:
         images = images.reshape(self._arranged(like).shape).movedim(self.last, self.grid.axes)
         column = as_tensor(factor, like).view(self.batch + (1,) * len(self.shape)) if np.ndim(factor) else float(factor)
-        return (images * column).reshape(like.shape)
+        return images.contiguous().mul_(column).view(like.shape)
 
     def _by_problem(self, totals: Tensor) -> Tensor:
         return totals.unflatten(-1, (*self.batch, -1)).sum(-1)
