@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ def suits(x: Tensor) -> bool:
 
 def profiles(psf: np.ndarray, eps: float) -> list[np.ndarray] | None:
     """One for each axis, if their product is the PSF to within this precision. Taps far below it become zero."""
-    peak = tuple(map(int, np.unravel_index(abs(psf).argmax(), psf.shape)))
+    peak: tuple[Any, ...] = np.unravel_index(abs(psf).argmax(), psf.shape)
     if not psf[peak]:
         return None
     lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] / psf[peak] for axis in range(psf.ndim)]

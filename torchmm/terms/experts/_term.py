@@ -27,7 +27,8 @@ class ExpertsBinding(SpatialBinding):
     def __init__(self, term: "FieldOfExperts", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.last = tuple(range(-len(self.spacing), 0))
-        kind, bank = Field, term._bank_for(Sampling(self.grid, self.spacing))
+        bank = term._bank_for(Sampling(self.grid, self.spacing))
+        kind: type[Field] = Field
         if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
             from ._compiled import CompiledField  # it loads LLVM
 
