@@ -33,6 +33,7 @@ class Problem:
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
+    pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     leeway: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
 
     @cached_property
@@ -41,6 +42,8 @@ class Problem:
 
     def likelihood(self) -> Term:
         if self.blank is None:
+            if self.noise == "poisson" and self.pedestal is not None:
+                return Poisson(self.data + self.pedestal, self.operator, self.background + self.pedestal, self.mask)
             if self.noise == "poisson":
                 return Poisson(self.data, self.operator, self.background, self.mask)
             return LeastSquares(self.data - self.background, self.operator, mask=self.mask)

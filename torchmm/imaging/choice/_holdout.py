@@ -36,7 +36,9 @@ class Holdout:
             rows = (prediction - self.data).square()
         else:
             # The pedestal keeps one stray count on an empty sky from deciding.
-            pedestal = float(self.data.mean()) / 100 or 1.0
+            pedestal: Tensor | float = float(self.data.mean()) / 100 or 1.0
+            if self.fitted.pedestal is not None:
+                pedestal = on_host(self.fitted.pedestal) + pedestal
             mean, data = prediction.clamp(min=0) + pedestal, self.data + pedestal
             rows = (mean - data + data * (data / mean).log()).clamp(min=0)
         rows = middles = counted(rows, self.mask)

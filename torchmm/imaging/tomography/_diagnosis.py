@@ -5,20 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
 
-from ...operators import Operator
 from ...solve import minimize
 from ...terms import LeastSquares
-from .._problem import Problem
 from .._request import Request
 from ._center import find_center
 from ._fbp import filtered_backprojection
 from ._scanner import Scanner
 
-_WITHIN_PIXELS = 0.25  # of the second difference: the most by which a kink misses the chord across it
-_NONLINEAR = 0.003  # of the largest line integral
 _BINS, _VIEWS = 48, 120
 _ITERATIONS = 20
 _SPANS = (180, 360, 90, 120, 150, 210, 240, 270, 315)  # in degrees, the usual ones first
@@ -28,22 +22,6 @@ _UNKNOWN = {
     "transmission": "Check the angles, the center, the flat and the dark; or the sample moved, or the beam hardened.",
     "linear": "Check the angles and the center; or the sample moved.",
 }
-
-
-def model_error(projector: Operator, scanner: Scanner, problem: Problem, x: Tensor) -> Tensor:
-    """How far the data may be from the prediction when nothing is wrong. At a high dose that is more than the noise.
-
-    Pixels miss the detail within them, which shows where a view bends sharply; and no scanner is perfectly linear.
-    """
-    lines, step = projector(x), max(1, round(scanner.pixel_size / scanner.resolved))
-    views = lines.reshape(-1, 1, lines.shape[-1])
-    padded = pad(views, [step, step], "replicate")
-    bends = (padded[..., : -2 * step] - 2 * views + padded[..., 2 * step :]).abs()
-    error = _WITHIN_PIXELS * max_pool1d(bends, 2 * step + 1, 1, step).view(lines.shape)
-    error += _NONLINEAR * lines.abs().amax((-2, -1), keepdim=True)
-    if problem.blank is not None:
-        return error * problem.blank * torch.exp(-lines)
-    return error if problem.factors is None else error * problem.factors
 
 
 class Cause(NamedTuple):

@@ -17,8 +17,9 @@ from .._pilot import Pilot
 from .._problem import Problem, line_integrals, split_into, typical
 from .._request import Request
 from ._axis import Axis
-from ._diagnosis import likely_cause, model_error
+from ._diagnosis import likely_cause
 from ._fbp import fill_gaps, filtered_backprojection
+from ._leeway import model_error, outline_pedestal
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
@@ -144,13 +145,16 @@ class Tomography:
             scan = scan.offset_by(offsets.view(scan.data.shape).to(scan.data))
         if count(~rays.hits):
             scan = scan.without(~rays.hits)
-        operator = rays.projector
+        operator, pedestal = rays.projector, None
+        if self.scan.factors is not None and all(correction.gain for correction in found):
+            gains = scan.data.new_tensor([correction.gain for correction in found]).view(*scan.data.shape[:-2], 1, 1)
+            pedestal = outline_pedestal(scan, self.scanner, gains)
         if scan.factors is not None:
             operator = Diagonal(scan.factors[0] if is_stack else scan.factors) @ operator
         guess, place = partial(self._guess, rays.projector), place if is_stack else 0
         leeway = partial(model_error, rays.projector, self.scanner)
         model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
-        return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway)
+        return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway, pedestal=pedestal)
 
     def _guess(self, projector: Operator, problem: Problem) -> Tensor:
         lines = line_integrals(problem.data, problem.background, problem.blank)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..._checks import count
 from .._arguments import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
@@ -76,7 +77,7 @@ class Survey:
                 f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth. "
                 "Check the angles: there should be one for each view, in degrees."
             )
-        if mask is not None and (kept := int(mask.sum()) / mask.numel()) < _FEW_KEPT:
+        if mask is not None and (kept := count(mask) / mask.numel()) < _FEW_KEPT:
             found.append(
                 f"The mask keeps only {100 * kept:.2g}% of the data. It must be true where a measurement counts: "
                 "is it inverted?"

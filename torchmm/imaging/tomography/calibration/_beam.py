@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
 from .._scanner import Scanner
@@ -18,6 +18,7 @@ from ._stripes import column_scatter
 _SURE = 4.0  # standard deviations
 _BY_CHANCE = 1e-4
 _BLOCKS = 12
+_GRAINY = 1.05  # how much more a pattern changes over three views than over one; noise changes the same
 _TOTALS_AGREE = 0.005  # bins sample a sharp object's total no better
 _DEGREES_A_TERM = 12  # a polynomial with a term for each such turn follows any object's average
 
@@ -80,7 +81,7 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         slope -= (blocks - excess)[:, order[:2]].mean(0) @ [-1, 1]  # the beam's tilt
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
         is_matter = _SURE / 2 * error < slope < depth < slope * bins / 2  # a tail, not an edge
-        is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, outer])
+        is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, order[: max(len(most), bins // 20)]])
         return None if is_matter and not tolerant else outer
 
     inwards = np.arange(bins)
@@ -94,9 +95,9 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
 
 def _has_grain(lines: np.ndarray) -> bool:
     """Whether a pattern moves through these bins, as in a medium round the sample. Noise is new in each view."""
-    lines = lines - uniform_filter1d(lines, 9, axis=0)
-    lines = lines - lines.mean(1, keepdims=True)
-    return bool((lines[1:] * lines[:-1]).sum() > _SURE / np.sqrt(lines.size) * (lines**2).sum())
+    lines = lines - np.median(lines, axis=1, keepdims=True)
+    near, far = (np.diff(lines, axis=0) ** 2).mean(0), ((lines[3:] - lines[:-3]) ** 2).mean(0)
+    return bool(np.median(far - _GRAINY * near) > _SURE * np.median(near) / np.sqrt(lines.size))
 
 
 def _from_totals(readings: Readings) -> np.ndarray:

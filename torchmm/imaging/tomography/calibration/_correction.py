@@ -23,6 +23,7 @@ class Correction:
     spikes: np.ndarray  # flat indices
     beam: Beam
     stripes: np.ndarray
+    gain: float | None = None  # data units for each photon, where the data are counts
 
     @classmethod
     def none(cls, views: int, bins: int) -> "Correction":
@@ -35,7 +36,7 @@ class Correction:
         self = cls.none(*readings.known.shape)
         if not is_judged(readings):
             return self
-        self.blank_views = blank_views(readings)
+        self.gain, self.blank_views = readings.noise.gain, blank_views(readings)
         self.deaf = deaf_columns(self.applied(readings))
         self.spikes = np.flatnonzero(spikes(self.applied(readings), scanner.angles))
         self.beam = find_beam(self.applied(readings), scanner)
