@@ -1,6 +1,7 @@
 """The `Job` of a scan. Its slices share one set of settings, and those that share an operator are solved in batches."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from ._leeway import model_error, outline_pedestal
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
-from .calibration._stripes import stripe_spreads
+from .calibration._stripes import rough_stripes, stripe_spreads
 
 _SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
 
@@ -108,6 +109,8 @@ class Tomography:
         lines, weights = (torch.from_numpy(a).to(like) for a in (readings.lines, readings.known / readings.variance))
         guess = partial(self._guess, rays.projector)
         problem = Problem(lines, None, like.new_zeros(()), rays.projector, guess, "gaussian", 0, self._window, None)
+        # Strong rings in the start would be kept as edges.
+        problem.start = guess(replace(problem, data=lines - torch.from_numpy(rough_stripes(readings)).to(like)))
         found = solve_gains(problem, weights, spreads, is_relative, center, request)
         correction.stripes = np.log1p(found.clip(-0.99)) if is_relative else found
         return correction

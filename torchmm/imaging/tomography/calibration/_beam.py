@@ -37,7 +37,8 @@ def find_beam(readings: Readings, scanner: Scanner) -> Beam:
     air, seen = find_air(readings), readings.known.any(1)
     none = np.zeros(len(seen))
     if readings.mode == "emission":
-        is_whole = len(air) == 2 and scanner.fan is None
+        ends = np.quantile(view_blocks(readings.lines, _BLOCKS)[:, [0, -1]], 0.9, axis=0)
+        is_whole = scanner.fan is None and (len(air) == 2 or ends.max() < _TOTALS_AGREE * readings.contrast)
         return Beam(_from_totals(readings) if is_whole else _flicker(readings, scanner.angles), none)
     if not air:
         level = _flicker(readings, scanner.angles)

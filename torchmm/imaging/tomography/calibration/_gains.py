@@ -121,8 +121,8 @@ def solve_gains(
         x = trial(request, replace(joint, term=striped(likely / caution)), prior, x, "tv", weight, "finding gains with")
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
 
-    offsets = solve(spreads, _CAUTION)
-    spreads = np.maximum(spreads, 2 * np.abs(offsets) * is_unmirrored(offsets, center))  # real gains have long tails
+    offsets, seen = solve(spreads, _CAUTION), on_host(weights.sum(-2)).numpy() > 0
+    spreads = np.maximum(spreads, 2 * np.abs(offsets) * is_unmirrored(offsets, center, seen))  # long tails
     offsets = solve(spreads, _CAUTION)
     # Caution leaves broad rings in. What a solve without it adds is kept, as far as no round object explains it.
-    return offsets + believable(solve(spreads, 1) - offsets, center)
+    return offsets + believable(solve(spreads, 1) - offsets, center, seen)

@@ -43,6 +43,7 @@ def deaf_columns(readings: Readings) -> DeafColumns:
     stride = 1 + len(readings.known) // 128
     ratio, response, background = (a[::stride] for a in (readings.ratio, readings.response, readings.background))
     width, is_transmission = 2 * max(4, ratio.shape[1] // 64) + 1, readings.mode == "transmission"
+    ratio = ratio.clip(*np.quantile(ratio, [0.05, 0.95], axis=0))  # without its zingers
     own = ratio.mean(0)
     level = median_filter(own, width, mode="mirror" if is_transmission else "constant")  # beyond the ends is nothing
     noise = (readings.noise(level * response + background) / response**2).mean(0) / len(ratio)

@@ -10,6 +10,7 @@ from scipy.ndimage import (
     map_coordinates,
     maximum_filter1d,
     median_filter,
+    minimum_filter1d,
     uniform_filter1d,
 )
 
@@ -53,7 +54,7 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
     bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
     bend, error = bends.mean(0), np.sqrt(np.maximum(bends.var(0, ddof=1) / len(bends), noise))
     is_lone = seen & (np.abs(bend) > np.hypot(_SURE * error, 4 * np.sqrt(common) * effect))
-    lone = np.where(is_lone & is_unmirrored(bend, center), bend / effect, 0)
+    lone = np.where(is_lone & is_unmirrored(bend, center, seen), bend / effect, 0)
     if not common and not lone.any():
         return None
     # A step between columns is all that shows of a band of them, so the neighbours are suspect too.
@@ -61,21 +62,30 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
     return np.sqrt(max(common, faintest) + maximum_filter1d(lone**2, 3))
 
 
-def is_unmirrored(profile: np.ndarray, center: float) -> np.ndarray:
-    """Where a profile has nothing of the same sign and even a third of the size on the other side of the axis."""
+def is_unmirrored(profile: np.ndarray, center: float, seen: np.ndarray) -> np.ndarray:
+    """Where a profile has nothing of the same sign and even a third of the size on the other side of the axis.
+
+    A column that is not `seen` distorts the profile near it, so there anything opposite counts, and counts double.
+    """
     opposite = np.rint(2 * center - np.arange(len(profile))).astype(int)
     inside, opposite = (opposite >= 0) & (opposite < len(profile)), opposite.clip(0, len(profile) - 1)
     above, below = (maximum_filter1d(sign * profile, 3)[opposite] for sign in (1, -1))
-    return ~inside | (3 * np.where(profile > 0, above, below) < np.abs(profile))
+    rival = np.where(profile > 0, above, below)
+    is_patched = maximum_filter1d(~seen, 5)
+    rival = np.where(is_patched | is_patched[opposite], 2 * maximum_filter1d(np.abs(profile), 5)[opposite], rival)
+    return ~inside | (3 * rival < np.abs(profile))
 
 
-def believable(change: np.ndarray, center: float) -> np.ndarray:
+def believable(change: np.ndarray, center: float, seen: np.ndarray) -> np.ndarray:
     """A change of the offsets, with its symmetric part cut in each octave where it outweighs the rest.
 
     Gains have as much of the one as of the other, and what a round object lends them is all symmetric.
     """
     opposite = 2 * center - np.arange(len(change))
     paired = (opposite >= 0) & (opposite <= len(change) - 1)
+    paired &= (
+        minimum_filter1d(seen, 3) & minimum_filter1d(seen, 3)[np.rint(opposite).astype(int).clip(0, len(seen) - 1)]
+    )
     even = np.where(paired, change + map_coordinates(change, [opposite], mode="nearest"), 0) / 2
     kept = odd = (change - even) * paired
     width = 1.0
