@@ -42,7 +42,7 @@ def test_a_wide_psf_is_narrowed_and_the_settings_repeat_the_image():
     assert torch.equal(mm.deconvolve(**arguments, **settings(result), seed=5).x, result.x)
 
 
-@pytest.mark.parametrize(("sigma", "width"), [(2, 0.7), (2, 0), (0.8, 0)])
+@pytest.mark.parametrize(("sigma", "width"), [(2, 0.7), (1.2, 0.7), (0.8, 0)])
 def test_stars_are_no_hot_pixels_and_their_psf_is_left_alone(device, sigma, width):
     arguments = {"image": stars(48, sigma, width)[1], "psf": study.gaussian(sigma, 17), "background": 20}
     result = mm.deconvolve(**arguments, device=device, tol=1e-3)
@@ -50,6 +50,11 @@ def test_stars_are_no_hot_pixels_and_their_psf_is_left_alone(device, sigma, widt
     assert torch.equal(
         result.x, mm.deconvolve(**arguments, calibrate=False, device=device, tol=1e-3, **settings(result)).x
     )
+
+
+def test_bright_true_points_are_no_hot_pixels_and_cost_the_psf_little():
+    found = mm.deconvolve(stars(width=0)[1], PSF, background=20, prior="rdp", weight=1e-5, tol=1e-3).calibration
+    assert "outliers" not in found and found.get("psf_scale", 1) > 0.9
 
 
 def test_scaling_a_psf_gives_the_narrower_gaussian():
@@ -154,7 +159,7 @@ def test_unlike_channels_get_what_they_would_alone():
     result = mm.deconvolve(image + [[[100]], [[110]]], PSF, background=[102, 112], channel_axis=0, tol=1e-3)
     alone = mm.deconvolve(image[1] + np.float64(110), PSF, background=112, tol=1e-3)
     assert result.weight.shape == result.loss.shape == (2,) and result.weight[1] == pytest.approx(alone.weight, rel=0.3)
-    np.testing.assert_allclose(result.x[1], alone.x, atol=0.02 * float(alone.x.max()))
+    assert result.eps[1] == alone.eps and (result.x[1] - alone.x).norm() < 0.1 * alone.x.norm()
     again = mm.deconvolve(
         image + [[[100]], [[110]]], PSF, background=[102, 112], channel_axis=0, tol=1e-3, **settings(result)
     )

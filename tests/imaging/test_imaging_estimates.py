@@ -61,7 +61,8 @@ def test_errors_that_are_not_noise_do_not_ruin_the_weight(flaw):
         image[tuple(random.integers(96, size=(2, 10)))] = 1000
     result = mm.deconvolve(image, PSF, tol=1e-3)
     assert np.median(np.abs(result.x.numpy() - truth)) < 1.2 * np.median(np.abs(image - truth))
-    assert any("cautious" in note for note in result.notes)
+    assert any(("cautious" if flaw == "jpeg" else "hot pixels") in note for note in result.notes)
+    assert "psf_scale" not in result.calibration
 
 
 def test_stars_get_the_relative_difference_and_a_photograph_total_variation():

@@ -26,7 +26,7 @@ from ._psf import Kernel
 
 _STRIDE = 0.95
 NARROWEST = 0.5
-_FAR = 0.8
+_FAR = 0.7
 _LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
 _REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
 _DOUBT = 2.0  # standard errors
