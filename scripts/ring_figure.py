@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import torchmm as mm
 
-BINNING = 3
+BINNING = 5
 
 
 def draw(before: np.ndarray, after: np.ndarray) -> None:

@@ -83,9 +83,8 @@ def believable(change: np.ndarray, center: float, seen: np.ndarray) -> np.ndarra
     """
     opposite = 2 * center - np.arange(len(change))
     paired = (opposite >= 0) & (opposite <= len(change) - 1)
-    paired &= (
-        minimum_filter1d(seen, 3) & minimum_filter1d(seen, 3)[np.rint(opposite).astype(int).clip(0, len(seen) - 1)]
-    )
+    clear = minimum_filter1d(seen, 3)  # a missing column would make a round object's share look lopsided
+    paired &= clear & clear[np.rint(opposite).astype(int).clip(0, len(seen) - 1)]
     even = np.where(paired, change + map_coordinates(change, [opposite], mode="nearest"), 0) / 2
     kept = odd = (change - even) * paired
     width = 1.0
