@@ -47,6 +47,7 @@ def in_flags(message: str) -> str:
         return f"--{match[1].replace('_', '-')} {'none' if value in ('None', 'False') else value}"
 
     message = message.replace("convert with numpy.rad2deg", "say --angle-unit radians")
+    message = message.replace("flat is needed for transmission", "transmission needs --flat")
     message = message.replace("pass channel_axis", "pass --channel-axis")
     return re.sub(rf"""\b({_ADVISED})=('\w+'|"\w+"|[-+\w.:]*\w)""", flag, message)
 
