@@ -44,10 +44,10 @@ def _fan_center(lines: np.ndarray, scanner: Scanner, whole: bool) -> Estimate | 
         if found is None:
             return None
         step = focus * float(np.tan(np.interp(found.value, np.arange(len(views.tilts)), views.tilts)))
-        center += step
+        center, error = center + step, math.hypot(found.error, step)
         if abs(step) < _FINEST:
             break
-    return Estimate(center, math.hypot(found.error, step))
+    return Estimate(center, error)
 
 
 def _parallel_center(lines: np.ndarray, angles: np.ndarray, whole: bool) -> Estimate | None:
@@ -114,7 +114,7 @@ def _by_mirroring(lines: np.ndarray, angles: np.ndarray, full_turn: bool, near: 
     pair = [_views_at(lines, angles, targets + turn, step).reshape(-1, lines.shape[-1]) for turn in (0, 180)]
     pairs = len(lines) * (1 + np.ptp(targets) / (2 * max(step, _SEAM)))  # that have noise of their own
     blur, least = _BLUR, max(4, lines.shape[-1] / (16 if full_turn else 4))
-    while (match := _match(*pair, blur, least, near)) is None or match.score > _GOOD_MATCH:
+    while (match := _match(pair[0], pair[1], blur, least, near)) is None or match.score > _GOOD_MATCH:
         if 3 * blur > lines.shape[-1] / 16:
             break
         blur *= 3

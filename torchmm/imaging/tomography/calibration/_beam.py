@@ -34,8 +34,7 @@ class Beam(NamedTuple):
 
 
 def find_beam(readings: Readings, scanner: Scanner) -> Beam:
-    air, seen = find_air(readings), readings.known.any(1)
-    none = np.zeros(len(seen))
+    air, none = find_air(readings), np.zeros(len(readings.known))
     if readings.mode == "emission":
         ends = np.quantile(view_blocks(readings.lines, _BLOCKS)[:, [0, -1]], 0.9, axis=0)
         is_whole = scanner.fan is None and (len(air) == 2 or ends.max() < _TOTALS_AGREE * readings.contrast)

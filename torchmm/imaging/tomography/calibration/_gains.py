@@ -67,6 +67,8 @@ class _Striped(LeastSquares):
     """The least of ½ Σ weights·(u + effect·r − data)² + ½ Σ (r/spreads)² over r."""
 
     _binding = _StripedBinding
+    data: Tensor
+    weights: Tensor
 
     def __init__(self, data: Tensor, operator: Any, weights: Tensor, effect: Tensor, spreads: Tensor) -> None:
         super().__init__(data, operator, weights)

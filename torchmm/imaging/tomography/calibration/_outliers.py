@@ -20,8 +20,8 @@ class DeafColumns(NamedTuple):
 
 def blank_views(readings: Readings) -> np.ndarray:
     """Views with no beam, or with no object between views that show one."""
-    seen = readings.known.any(1)
-    blank = np.zeros(len(seen), bool)
+    seen = readings.known.sum(1) > 0
+    blank = np.zeros_like(seen)
     if readings.mode != "linear":
         totals = readings.ratio.sum(1)
         usual = np.median(totals[seen])

@@ -115,7 +115,7 @@ def _noise_curve(readings: Readings, is_poisson: bool) -> NoiseCurve:
     rounding = np.finfo(np.float32).eps * (float(np.abs(means).max(initial=0)) or 1.0)
     if is_poisson:
         lit = means > rounding
-        return NoiseCurve(np.zeros(1), np.zeros(1), max(_trimmed_mean(squares[lit] / means[lit]), rounding))
+        return NoiseCurve(np.zeros(1), np.zeros(1), max(_trimmed_mean(squares[lit] / means[lit]), float(rounding)))
     groups = np.array_split(np.argsort(means), min(_LEVELS, 1 + len(means) // 256))
     variances = np.array([max(_trimmed_mean(squares[group]), rounding**2) for group in groups])
     return NoiseCurve(np.array([means[group].sum() / max(len(group), 1) for group in groups]), variances)

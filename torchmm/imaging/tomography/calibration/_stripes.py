@@ -43,12 +43,13 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
         if not effect.max() > 0:
             return None
         effect = effect.clip(effect.max() / 1000)
-    seen = readings.known.any(0)
+    seen = readings.known.sum(0) > 0
 
     common, width = 0.0, 1
     while width == 1 or len(seen) >= _FEWEST_COLUMNS * width:
-        binned = (_binned(values, width) for values in (blocks, noise / width, effect, seen))
-        common = max(common, width * _common_variance(*binned, (center - (width - 1) / 2) / width))
+        bands, errors, effects, shares = (_binned(values, width) for values in (blocks, noise / width, effect, seen))
+        middle = (center - (width - 1) / 2) / width
+        common = max(common, width * _common_variance(bands, errors, effects, shares, middle))
         width *= 2
 
     bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
