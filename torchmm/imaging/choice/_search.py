@@ -65,7 +65,9 @@ class Search:
         if name == "tv" and "rdp" in tried and self._is_a_tie(self._best(tried["tv"]), self._best(tried["rdp"])):
             name = "rdp"
         pull = math.exp(self._lowest(tried[name]).position) / self.holdout.share
-        if self.holdout.share < 1:
+        if not self.trusts_noise:
+            pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
+        elif self.holdout.share < 1:
             pull *= self._aliasing(self._best(tried[name]).x)
         elif name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
@@ -100,7 +102,9 @@ class Search:
         trials = [self._attempt(name, position, start)]
         while len(trials) < _MOST_TRIALS:
             best = self._best(trials)
-            if self.trusts_noise and any(_fills_holes_better(t, best) for t in trials if t.position > best.position):
+            closest = min(trials, key=lambda trial: float(trial.misfits.sum()))
+            smoother = [trial for trial in trials if trial.position > closest.position]
+            if self.trusts_noise and any(_fills_holes_better(trial, closest) for trial in smoother):
                 self.trusts_noise = False
                 continue
             if best is not trials[0] and best is not trials[-1]:

@@ -49,7 +49,7 @@ def _traits(frames: Frames, channel: int) -> np.ndarray:
     if not contrast or not noise:
         return np.zeros(len(_ALIKE))
     size = 1 / float(frames.kernels[channel].values.square().sum())
-    level = abs(float(counted(frames.data[channel], mask).mean())) + noise
+    level = abs(float(counted(frames.data[channel], mask).median())) + noise
     return np.log([level, contrast, noise, contrast / np.abs(scene).mean(), size])
 
 
