@@ -113,7 +113,12 @@ SQUARES = np.square(np.indices((21, 21)) - 10).sum(0)
     "psf",
     [
         *(PSF, study.gaussian(4, 9), np.ones((9, 9)), 1.0 * (SQUARES < 90), (1 + SQUARES / 9) ** -1.5),
-        *(mm.psf.airy(3, 21).numpy(), mm.psf.motion(11, 30).numpy(), np.exp(-np.arange(20) / 3), np.array([1.0, 0, 0, 0])),
+        *(
+            mm.psf.airy(3, 21).numpy(),
+            mm.psf.motion(11, 30).numpy(),
+            np.exp(-np.arange(20) / 3),
+            np.array([1.0, 0, 0, 0]),
+        ),
     ],
     ids=["gaussian", "cut short", "box", "disc", "moffat", "airy", "motion", "decay", "shift"],
 )
