@@ -43,12 +43,13 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
         if not effect.max() > 0:
             return None
         effect = effect.clip(effect.max() / 1000)
-    seen = readings.known.any(0)
+    seen = readings.known.sum(0) > 0
 
     common, width = 0.0, 1
     while width == 1 or len(seen) >= _FEWEST_COLUMNS * width:
-        binned = (_binned(values, width) for values in (blocks, noise / width, effect, seen))
-        common = max(common, width * _common_variance(*binned, (center - (width - 1) / 2) / width))
+        bands, errors, effects, shares = (_binned(values, width) for values in (blocks, noise / width, effect, seen))
+        middle = (center - (width - 1) / 2) / width
+        common = max(common, width * _common_variance(bands, errors, effects, shares, middle))
         width *= 2
 
     bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
@@ -83,9 +84,8 @@ def believable(change: np.ndarray, center: float, seen: np.ndarray) -> np.ndarra
     """
     opposite = 2 * center - np.arange(len(change))
     paired = (opposite >= 0) & (opposite <= len(change) - 1)
-    paired &= (
-        minimum_filter1d(seen, 3) & minimum_filter1d(seen, 3)[np.rint(opposite).astype(int).clip(0, len(seen) - 1)]
-    )
+    clear = minimum_filter1d(seen, 3)  # a missing column would make a round object's share look lopsided
+    paired &= clear & clear[np.rint(opposite).astype(int).clip(0, len(seen) - 1)]
     even = np.where(paired, change + map_coordinates(change, [opposite], mode="nearest"), 0) / 2
     kept = odd = (change - even) * paired
     width = 1.0
