@@ -73,7 +73,7 @@ def assert_refused(command, message, folder, capfd):
         ("tomo image.npy -o out.tif", "--mode emission, transmission or linear"),
         ("tomo angles.txt --mode linear --slices 3 -o out.tif", "angles.txt: is a single sinogram"),
         ("tomo stack.npy --mode linear --slices 5 -o out.tif", "stack.npy: has slices 0 to 4"),
-        (f"{TOMO} --mode transmission", "transmission needs --flat"),
+        (f"{TOMO} --mode transmission --calibrate none", "transmission needs --flat"),
         (f"{TOMO} --angles angles.txt", "image.npy: has 12 views, but angles.txt has 16 angles; if its views lie"),
         (f"{TOMO} --angles two.npz:a", "not a list of angles"),
         (f"{TOMO} --angles 0:180:1", "expected a file or START:STOP"),
