@@ -19,7 +19,7 @@ from torchmm.imaging import deconvolve
 FIXED = {"prior": "tv", "weight": 0.01, "eps": 2.0, "gain": 1.0, "max_iter": 8}
 FLAGS = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in FIXED.items())
 # These tests follow arrays through the command, with PSFs that did not blur them.
-FLAGS += " --calibrate none"
+FIXED, FLAGS = FIXED | {"calibrate": False}, f"{FLAGS} --calibrate none"
 KERNEL = np.array([[0, 1, 0], [1, 4, 3], [0, 2, 0.0]])
 
 
@@ -42,7 +42,7 @@ def deblur(command, flags=FLAGS):
 
 
 def assert_solved(found, image, kernel, **arguments):
-    expected = deconvolve(image, kernel, calibrate=False, **FIXED, **arguments).x.cpu().numpy()
+    expected = deconvolve(image, kernel, **FIXED, **arguments).x.cpu().numpy()
     np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())
 
 
