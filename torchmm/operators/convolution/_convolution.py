@@ -57,7 +57,8 @@ class Convolution(Holder):
         if self._direct:
             # Read once here, so that no product waits for the device.
             flipped = kernel.flip(self._axes).cpu()
-            corners = flipped.nonzero().tolist() or [zeros]
+            # Under torch.func an old torch has no tolist.
+            corners = [list(map(int, corner)) for corner in flipped.nonzero()] or [zeros]
             self._taps = [(Canvas(output, size, corner).window, float(flipped[tuple(corner)])) for corner in corners]
         elif boundary == "periodic":
             size, before, after = list(shape), zeros, zeros
