@@ -16,7 +16,9 @@ from bench.solvers import ours
 PLAIN_PAIRS = {"camera": 22, "stars": 155, "bead": 80, "fermi": 31, "phantom": 30, "pet": 21, "tooth": 32}
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("bead", "stars"))) for name in BUILDERS]
+)
 def test_pairs_to_one_percent_and_on(name, request):
     if name in MEASURED:
         request.getfixturevalue("data_dir")
@@ -27,6 +29,7 @@ def test_pairs_to_one_percent_and_on(name, request):
     assert result.converged and (result.x - solution).norm() < 0.01 * solution.norm()
 
 
+@pytest.mark.slow
 def test_closure_calls_beside_the_usual_solvers(monkeypatch):
     monkeypatch.setattr(closures, "BUDGET", 400)
     calls = map(closures.calls_to_same_loss, closures.standard_problems(seed=1))

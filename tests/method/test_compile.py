@@ -11,6 +11,8 @@ from torch._dynamo.utils import counters
 
 import torchmm as mm
 
+pytestmark = pytest.mark.slow
+
 
 def test_same_answers_and_no_recompiling(device):
     blur = mm.Convolution(mm.psf.gaussian(1.0), (12, 14)).to(device)
