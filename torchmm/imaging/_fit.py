@@ -19,6 +19,8 @@ _BIAS = 0.08  # standard deviations by which a right model is off all over: posi
 _BLOCKS = (4, 16, 64)  # samples along a block's side
 _FEWEST_BLOCKS = 8
 
+CUT_SHORT = "The solve was cut short: allow more iterations before looking for another cause."
+
 
 class FitWarning(UserWarning):
     """A reason to distrust an image from `deconvolve` or `reconstruct`."""
@@ -38,6 +40,7 @@ class Fit:
     count: int  # of the values behind them
     error: float = 1.0  # the residual's size over the data's contrast
     excess: float = math.nan  # the misfit beyond the problem's leeway, which `structure` leaves out too
+    is_cut_short: bool = False  # by the user's `max_iter`, so that the residual says little about the model
 
     @property
     def is_poor(self) -> bool:
@@ -53,7 +56,7 @@ class Fit:
         rows = [(fit.misfit, fit.structure, fit.error, fit.excess) for fit in fits if fit.count]
         weights = [fit.count for fit in fits if fit.count]
         misfit, structure, error, excess = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
-        return cls(misfit, structure, count, error, excess)
+        return cls(misfit, structure, count, error, excess, any(fit.is_cut_short for fit in fits))
 
     def complaint(self, cause: str) -> str:
         """A warning that gives the evidence, and then the likely `cause`."""
@@ -73,7 +76,7 @@ def standard_residual(problem: Problem, x: Tensor, noise: Noise) -> Tensor:
     return counted(((data - prediction) / variance.sqrt()).nan_to_num_(0, 0, 0), problem.mask)
 
 
-def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
+def check_fit(problem: Problem, x: Tensor, noise: Noise, is_cut_short: bool = False) -> Fit:
     residual = standard_residual(problem, x, noise)
     seen = counted(torch.ones_like(residual), problem.mask)
     count = int(seen.sum())
@@ -92,7 +95,8 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise) -> Fit:
             )
     data = on_host(problem.data)[seen > 0]
     error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
-    return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), float(residual.norm()) / math.sqrt(count))
+    excess = float(residual.norm()) / math.sqrt(count)
+    return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), excess, is_cut_short)
 
 
 def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[str]:

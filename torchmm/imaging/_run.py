@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..solve import Result
 from ..terms import Term
-from ._fit import Fit, FitWarning, check_fit, too_dark
+from ._fit import CUT_SHORT, Fit, FitWarning, check_fit, too_dark
 from ._job import Job
 from ._pilot import Pilot
 from ._problem import Problem
@@ -79,7 +79,7 @@ def restore(job: Job, request: Request) -> ImagingResult:
     fit = Fit.pooled(fits)
     if fit.is_poor:
         with suppress(Stopped):
-            if cause := job.diagnose(fit, Pilot(request, job.psf)):
+            if cause := CUT_SHORT if fit.is_cut_short else job.diagnose(fit, Pilot(request, job.psf)):
                 job.warnings.append(fit.complaint(cause))
     return ImagingResult(
         x=job.image,
@@ -125,7 +125,8 @@ def _solve_part(
     problem = job.problem(part)
     result = solve(problem, term, problem.start, request, label)
     job.record(problem, result.x)
-    return replace(result, x=job.image), check_fit(problem, result.x, noise)  # lets go of the padded image
+    fit = check_fit(problem, result.x, noise, result.reason == "max_iter" and "max_iter" in request.options)
+    return replace(result, x=job.image), fit  # lets go of the padded image
 
 
 def _keep_unfinished(job: Job, sample: Problem, x: Tensor) -> None:

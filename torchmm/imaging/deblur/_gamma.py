@@ -11,6 +11,8 @@ from ..._checks import positive_number
 from ..._photographs import declared_gamma
 from .._request import is_auto
 
+_COMPRESSION = 0.01  # of white, in encoded values: about twice the error of a JPEG of quality 75
+
 
 @dataclass
 class Gamma:
@@ -34,6 +36,10 @@ class Gamma:
         else:
             level = light ** (1 / self.exponent)
         return level.copysign(values) * self.white
+
+    def leeway(self, light: Tensor) -> Tensor:
+        """How far compression may have moved values. It smooths the noise away too, so the data cannot show that."""
+        return self.decode(self.encode(light.abs()) + _COMPRESSION * self.white) - light.abs()
 
     def __str__(self) -> str:
         return "sRGB" if self.exponent is None else f"gamma {self.exponent:g}"

@@ -78,7 +78,8 @@ class Outliers:
         A wide median sees past tracks and clusters, a narrow one follows the scene better, and the stencil best.
         """
         if test != _LINEAR:
-            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="mirror")
+            # A mirror would fold the flank of a star beyond the edge into a ridge sharper than the PSF.
+            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="nearest")
             return plane - around, ndimage.morphological_gradient(around, _SIDE + 2 - 2 * test)
         ring = np.ones(self.stencil.shape, bool)
         ring[(_SIDE // 2,) * ring.ndim] = False

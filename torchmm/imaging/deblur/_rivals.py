@@ -27,15 +27,16 @@ from ._psf import Kernel
 _STRIDE = 0.95
 NARROWEST = 0.5
 _FAR = 0.7
-_LEAN = 0.99  # a PSF that is too narrow costs a little, and one that is too wide a lot
-_REAL = 0.2  # of the gain on fitted data that must show on held-out data; right PSFs gave up to about 0.1
+# Of what narrowing gains on the fitted data, a right PSF loses about `_USUAL` on held-out data and seldom gains `_REAL`.
+_USUAL, _REAL = 0.15, 0.1
 _DOUBT = 2.0  # standard errors
 _HINT = 1.5  # are enough where the share must be large too
 _PLAINLY = 0.85
 _GLANCE, _LOOK = 20, 60  # iterations
-_STIFFEST, _SOFTEST = 0.6, 0.15  # the prior's pull over the noise's
-_OF_EDGES = 1.7  # the most that deblurring raises the variance of a scene of edges
-_DOSE = 0.8
+_STIFFEST, _SOFTEST = 0.9, 0.15  # the prior's pull over the noise's
+_OF_EDGES = 1.5  # the most that deblurring raises the variance of a scene of edges
+_SOFTER = 4
+_DOSE = 0.5  # of the photons are fitted; the evidence is only as good as the held-out rest
 
 
 class _Score(NamedTuple):
@@ -46,7 +47,10 @@ class _Score(NamedTuple):
 
     def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
         """A gain that lies in a few bright pixels is never many standard errors, so a very large one counts too."""
-        return is_clear(other.held - self.held, doubt) or bool(self.held.sum() < _PLAINLY * other.held.sum())
+        return is_clear(other.held - self.held, doubt) or self.plainly_beats(other)
+
+    def plainly_beats(self, other: "_Score") -> bool:
+        return bool(self.held.sum() < _PLAINLY * other.held.sum())
 
     def real_share(self, other: "_Score") -> float:
         """How much of this one's gain over `other` on the fitted data shows on the held-out data too."""
@@ -66,9 +70,10 @@ class Rivals:
         # Very clean data are thinned: they would take long to solve, and show every flaw but the one in question.
         thinning = max(1.0, _SOFTEST / natural) if natural > 0 else 1.0
         self.holdout = hold_out_noise(problem, noise, random, _DOSE / thinning**2)
-        self.weight = pull * thinning * min(max(natural, _SOFTEST), _STIFFEST)
+        self.natural = pull * thinning * max(natural, _SOFTEST)
+        self.weight = min(self.natural, pull * thinning * _STIFFEST)
         self.priors = Priors.for_problem(problem, False, None)
-        self.scores: dict[tuple[float, int], _Score] = {}
+        self.scores: dict[tuple[float, int, float], _Score] = {}
 
     def is_too_wide(self) -> bool:
         """A glance clears most PSFs, and only the rest get a longer look."""
@@ -76,18 +81,24 @@ class Rivals:
             return False
         # Lines and points are far higher than they look when blurred, so their natural weight is lower.
         sharpening = self._scaled(1, _GLANCE).sharpening
-        self.weight /= max(1.0, min(sharpening, (sharpening / _OF_EDGES) ** 2))
-        self.scores.clear()
-        return self._gains_by_narrowing(_LOOK)
+        self.weight = min(self.weight, self.natural / min(sharpening, (sharpening / _OF_EDGES) ** 2))
+        if not self._gains_by_narrowing(_GLANCE):
+            return False
+        while self._gains_by_narrowing(_LOOK):
+            # A prior that is far too stiff for the scene flattens it, and a narrower PSF would only make up for that.
+            if not self._scaled(1, _LOOK, _SOFTER).plainly_beats(self._scaled(_STRIDE, _LOOK)):
+                return True
+            self.weight /= _SOFTER
+        return False
 
     def best_scale(self) -> float:
-        """The narrower width at which the held-out data are met best; `NARROWEST` if narrowing never stops helping."""
+        """The width from which narrowing does what it does to a right PSF; `NARROWEST` if it never stops helping."""
         scores, best = list[_Score](), NARROWEST
         while (scale := _STRIDE ** len(scores)) > NARROWEST:
             scores.append(self._scaled(scale, _LOOK))
-            totals = [float(score.held.sum()) for score in scores]
+            totals = [float(score.held.sum()) + _USUAL * score.fitted for score in scores]
             if len(totals) > 2 and totals[-1] > totals[-2]:
-                best = round(_LEAN * _STRIDE ** lowest_point(totals).position, 3)
+                best = round(_STRIDE ** lowest_point(totals).position, 3)
                 break
         # Both copies of a value share the artefacts of compression, which a narrow PSF can fit. The holes do not:
         # they must never be clearly against the change, and must be for a large one.
@@ -115,19 +126,19 @@ class Rivals:
         given, narrower = self._scaled(1, steps), self._scaled(_STRIDE, steps)
         return narrower.beats(given, _HINT) and narrower.real_share(given) > _REAL
 
-    def _scaled(self, scale: float, steps: int) -> _Score:
-        if (scale, steps) not in self.scores:
-            self.scores[scale, steps] = self._score(self.kernel if scale == 1 else self.kernel.scaled(scale), steps)
-        return self.scores[scale, steps]
+    def _scaled(self, scale: float, steps: int, softer: float = 1) -> _Score:
+        if (key := (scale, steps, self.weight / softer)) not in self.scores:
+            self.scores[key] = self._score(self.kernel if scale == 1 else self.kernel.scaled(scale), steps, softer)
+        return self.scores[key]
 
-    def _score(self, kernel: Kernel, steps: int) -> _Score:
-        fitted = self.holdout.fitted
+    def _score(self, kernel: Kernel, steps: int, softer: float = 1) -> _Score:
+        fitted, weight = self.holdout.fitted, self.weight / softer
         fitted = replace(self.problem_with(kernel), data=fitted.data, mask=fitted.mask)
-        x = self.pilot.advance(fitted, self.priors.term("tv", self.weight), self.weight, steps)
+        x = self.pilot.advance(fitted, self.priors.term("tv", weight), weight, steps)
         held, holes = replace(self.holdout, fitted=fitted).misfits(x)
         own, _ = replace(self.holdout, fitted=fitted, data=on_host(fitted.data)).misfits(x)
         after, before = (on_host(fitted.window(image)).var() for image in (x, fitted.start))
-        return _Score(float(own.sum()), held, holes, float((after / before).nan_to_num(1, 1)))
+        return _Score(float(own.sum()), held, holes, float((after / before).nan_to_num(1, 1).clamp(min=1)))
 
 
 def _natural_weight(problem: Problem, kernel: Kernel, variance: Callable[[Tensor], Tensor]) -> float:
