@@ -52,9 +52,9 @@ def test_stars_are_no_hot_pixels_and_their_psf_is_left_alone(device, sigma, widt
     )
 
 
-def test_bright_true_points_are_no_hot_pixels_and_cost_the_psf_little():
+def test_bright_true_points_are_no_hot_pixels_and_their_psf_is_left_alone():
     found = mm.deconvolve(stars(width=0)[1], PSF, background=20, prior="rdp", weight=1e-5, tol=1e-3).calibration
-    assert "outliers" not in found and found.get("psf_scale", 1) > 0.9
+    assert found == {}
 
 
 def test_scaling_a_psf_gives_the_narrower_gaussian():

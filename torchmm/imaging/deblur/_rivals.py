@@ -27,7 +27,8 @@ from ._psf import Kernel
 _STRIDE = 0.95
 NARROWEST = 0.5
 _FAR = 0.7
-# Of what narrowing gains on the fitted data, a right PSF loses about `_USUAL` on held-out data and seldom gains `_REAL`.
+# Shares of the gain on fitted data: narrowing a right PSF loses about the first on held-out data, and seldom gains more
+# than the second.
 _USUAL, _REAL = 0.15, 0.1
 _DOUBT = 2.0  # standard errors
 _HINT = 1.5  # are enough where the share must be large too
