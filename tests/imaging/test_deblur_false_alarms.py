@@ -24,10 +24,10 @@ def test_a_bright_star_beyond_the_edge_is_no_outlier_but_a_hot_pixel_on_it_is(be
     scene = np.zeros((40, 40))
     scene[8 - beyond, 20] = scene[8 - beyond, 8 - beyond] = 3e6
     plane = np.random.default_rng(0).poisson(ndimage.convolve(scene, PSF)[8:, 8:] + 2).astype(float)
-    plane[-1, 9] = plane[-1, -1] = 500
+    plane[-1, 9] = plane[-2, -1] = 500
     (kernel,) = read_psf(PSF, torch.ones(1, 32, 32), None, False, [])
     found = Outliers.for_kernel(kernel).find(plane, np.ones((32, 32), bool), np.inf, lambda mean: mean, CERTAIN)
-    assert np.argwhere(found).tolist() == [[31, 9], [31, 31]]
+    assert np.argwhere(found).tolist() == [[30, 31], [31, 9]]
 
 
 def test_a_psf_too_wide_for_a_dim_scene_is_narrowed():

@@ -68,6 +68,7 @@ class Outliers:
             if test == _LINEAR:  # it is spoilt by a fault, a clipped value or an edge nearby
                 new &= np.abs(away) == ndimage.maximum_filter(np.abs(away), _SIDE)
                 new &= ndimage.minimum_filter(seen & ~found & (plane < ceiling), _SIDE, mode="constant")
+            new[np.ix_(*[[0, -1]] * new.ndim)] = False  # a star beyond a corner can light that pixel alone
             new[new] = excess[new] > sigmas * _scatter_around(away, new)
             plane, found = np.where(new, plane - away, plane), found | new
         return found if found.sum() <= _MOST * seen.sum() else np.zeros_like(found)
