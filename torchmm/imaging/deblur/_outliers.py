@@ -68,6 +68,7 @@ class Outliers:
             if test == _LINEAR:  # it is spoilt by a fault, a clipped value or an edge nearby
                 new &= np.abs(away) == ndimage.maximum_filter(np.abs(away), _SIDE)
                 new &= ndimage.minimum_filter(seen & ~found & (plane < ceiling), _SIDE, mode="constant")
+            new[np.ix_(*[[0, -1]] * new.ndim)] = False  # a star beyond a corner can light that pixel alone
             new[new] = excess[new] > sigmas * _scatter_around(away, new)
             plane, found = np.where(new, plane - away, plane), found | new
         return found if found.sum() <= _MOST * seen.sum() else np.zeros_like(found)
@@ -78,7 +79,8 @@ class Outliers:
         A wide median sees past tracks and clusters, a narrow one follows the scene better, and the stencil best.
         """
         if test != _LINEAR:
-            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="mirror")
+            # A mirror would fold the flank of a star beyond the edge into a ridge sharper than the PSF.
+            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="nearest")
             return plane - around, ndimage.morphological_gradient(around, _SIDE + 2 - 2 * test)
         ring = np.ones(self.stencil.shape, bool)
         ring[(_SIDE // 2,) * ring.ndim] = False
