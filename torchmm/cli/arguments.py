@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from torchmm._sizes import read_size
 from torchmm._version import __version__
 from torchmm.cli.optics_flags import add_optics
 
@@ -69,6 +70,13 @@ def _gamma(text: str) -> str | float:
         return _number(float, above=0)(text)
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"expected auto, srgb, none or an exponent, not {text!r}") from None
+
+
+def _memory(text: str) -> int | None:
+    try:
+        return None if text.lower() == "auto" else read_size(text, "memory")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a size such as 4GiB or 500MB, not {text!r}") from None
 
 
 def _bounds(text: str) -> tuple[float | None, float | None]:
@@ -190,6 +198,12 @@ def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
     add("--tol", type=_number(float, least=0), help="stop at this relative residual")
     add("--max-iter", type=_number(int, least=1), metavar="N", help="stop after this many iterations")
     add("--compile", action="store_true", default=None, help="use torch.compile, which pays on long runs")
+    add(
+        "--memory",
+        type=_memory,
+        metavar="SIZE",
+        help="the most to use, as 4GiB (default: a safe share of what is free)",
+    )
     add(
         "--max-input-gib",
         type=_number(float, above=0),

@@ -19,11 +19,24 @@ from torchmm.io import camera, reading
 from torchmm.io.stored import GIB, FileError, Request, Stored
 from torchmm.io.writing import Output, atomically, require_separate
 
-SOLVER_FLAGS = ("prior", "weight", "eps", "noise", "gain", "seed", "device", "tol", "max_iter", "compile", "bounds")
+SOLVER_FLAGS: tuple[str, ...] = (
+    "prior",
+    "weight",
+    "eps",
+    "noise",
+    "gain",
+    "seed",
+    "device",
+    "tol",
+    "max_iter",
+    "compile",
+    "bounds",
+)
+SOLVER_FLAGS += ("memory",)
 PER_CHANNEL = ("prior", "weight", "eps", "gain")
 CHOICES = ("prior", "weight", "eps", "noise", "gain", "center")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-NOT_SETTINGS = ("output", "report", "compress", "strict", "max_input_gib", "rank_timeout")
+NOT_SETTINGS = ("output", "report", "compress", "strict", "max_input_gib", "rank_timeout", "memory", "resume")
 
 
 @dataclass

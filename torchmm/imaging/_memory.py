@@ -1,19 +1,63 @@
-"""How much memory is free, so that a job is cut to fit or refused at once."""
+"""How much memory a job may use, so that it is cut to fit or refused at once."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 import torch
 
+from .._sizes import read_size, show_size
+
 # Arrays the size of the unknown that a solve holds at its peak, with the default direction; fewer if it is huge.
 ARRAYS_IN_A_SOLVE = 44
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
+_SAFE_SHARE = 0.7  # of what is free
+_STILL_TO_LOAD = 96 * 2**20  # compiled loops, FFT plans and libraries that the first solve brings in
 _CGROUPS = [
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
     (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 ]
 _MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`limit` bounds the process's peak resident memory, of which `held` was taken before the job. None is automatic."""
+
+    limit: int | None = None
+    held: int = 0
+
+    @classmethod
+    def of(cls, memory: object) -> "Budget":
+        if memory is None or (isinstance(memory, str) and memory == "auto"):
+            return cls()
+        return cls(read_size(memory, "memory"), psutil.Process().memory_info().rss + _STILL_TO_LOAD)
+
+    def room(self, device: torch.device) -> int:
+        """The bytes that the job may add on `device`."""
+        free = free_memory(device)
+        if self.limit is None:
+            return int(_SAFE_SHARE * free)
+        if device.type != "cpu" or self.held >= self.limit:
+            return min(free, self.limit)
+        return min(free, max(self.limit - self.held, self.limit // 4))
+
+    def require(self, need: int, device: torch.device, subject: str) -> int:
+        """The room that `need` leaves. With no limit, what cannot be cut smaller may take all that is free."""
+        require_memory(need, device, subject)
+        if need > (room := self.room(device)) and self.limit is not None:
+            total = show_size(1.05 * (need + self.held * (device.type == "cpu")))
+            raise MemoryError(f"memory of {show_size(self.limit)} is too little: {subject} needs {total} in all")
+        return max(0, room - need)
+
+    def notes(self) -> list[str]:
+        if self.limit is None or self.limit - self.held >= self.limit // 4:
+            return []
+        held, limit = show_size(self.held), show_size(self.limit)
+        return [
+            f"The process takes about {held} without the job, so the limit of {limit} holds only for what is added."
+        ]
 
 
 def free_memory(device: torch.device) -> int:
@@ -32,11 +76,14 @@ def require_memory(need: int, device: torch.device, subject: str) -> int:
     return free - need
 
 
-def batch_size(each: int, results: int, device: torch.device, home: torch.device, subject: str) -> int:
+def batch_size(
+    each: int, results: int, device: torch.device, home: torch.device, subject: str, budget: Budget | None = None
+) -> int:
     """How many problems of `each` bytes to solve at once on `device`, with `results` bytes kept on `home`."""
-    require_memory(results, home, subject)
-    spare = require_memory(each + results * (device == home), device, subject)
-    return max(1, min(1 + spare // 2 // each, _BATCH_BYTES // each))
+    budget = budget or Budget()
+    budget.require(results, home, subject)
+    spare = budget.require(each + results * (device == home), device, subject)
+    return max(1, min(1 + spare * 3 // 4 // each, _BATCH_BYTES // each))
 
 
 def _room_in_cgroups() -> list[int]:

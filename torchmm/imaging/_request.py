@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from .._checks import one_of, positive_number, whole_number
 from ..optimizer import MM
 from ..solve import minimize
 from ..terms import Term
+from ._memory import Budget
 from .choice._priors import PRIORS
 
 _NOT_OPTIONS = {"x0", "params", "terms", "batch_dims", "options"}
@@ -33,6 +34,7 @@ class Request:
     progress: bool | str
     options: dict[str, Any]
     calibrate: bool
+    budget: Budget = field(default_factory=Budget)
 
 
 def is_auto(value: Any) -> bool:
@@ -40,7 +42,15 @@ def is_auto(value: Any) -> bool:
 
 
 def read_request(
-    prior: Any, weight: Any, eps: Any, noise: Any, gain: Any, seed: Any, options: dict, calibrate: Any = "auto"
+    prior: Any,
+    weight: Any,
+    eps: Any,
+    noise: Any,
+    gain: Any,
+    seed: Any,
+    options: dict,
+    calibrate: Any = "auto",
+    memory: Any = None,
 ) -> Request:
     if not (is_auto(calibrate) or calibrate is None or isinstance(calibrate, bool)):
         raise ValueError(f"calibrate must be 'auto' or False, not {calibrate!r}")
@@ -62,7 +72,9 @@ def read_request(
     progress = options.pop("progress", False)
     _check_options(options)
     noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
-    return Request(prior, weight, eps, noise, gain, seed, bounds, callback, progress, options, bool(calibrate))
+    return Request(
+        prior, weight, eps, noise, gain, seed, bounds, callback, progress, options, bool(calibrate), Budget.of(memory)
+    )
 
 
 def _number_or_auto(value: Any, name: str, zero_allowed: bool = False) -> float | None:

@@ -34,6 +34,7 @@ def deconvolve(
     calibrate: str | bool = "auto",
     seed: int = 0,
     device: torch.device | str | None = None,
+    memory: int | str | None = None,
     **options: Any,
 ) -> ImagingResult:
     """Estimate x >= 0 from image ≈ psf * (exposure · x) + background, in one to three dimensions.
@@ -59,13 +60,15 @@ def deconvolve(
         calibrate: "auto" corrects the faults that the data reveal; False takes the instrument exactly as given.
         seed: of the split into fitted and held-out data.
         device: where to solve. The result is on the image's device.
+        memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
+            An image that needs more is solved in overlapping tiles.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
 
     Returns:
         An `ImagingResult` whose `x` has the image's shape.
     """
     maps = {"background": background, "mask": mask, "exposure": exposure, "variance": variance}
-    common = read_request("auto", "auto", "auto", noise, "auto", seed, options, calibrate)
+    common = read_request("auto", "auto", "auto", noise, "auto", seed, options, calibrate, memory)
     frames = Frames(image, psf, common, channel_axis=channel_axis, gamma=gamma, saturation=saturation, **maps)
     given = {"prior": prior, "weight": weight, "eps": eps, "gain": gain}
     settings = list(zip(*(each_channel(name, value, len(frames.data)) for name, value in given.items()), strict=True))

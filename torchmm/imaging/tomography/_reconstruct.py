@@ -44,6 +44,7 @@ def reconstruct(
     factors: Any = None,
     tilt: float | str | None = None,
     calibrate: bool | str = "auto",
+    memory: int | str | None = None,
     **options: Any,
 ) -> ImagingResult:
     """Estimate an image x >= 0, or a stack of them, from projections. Lengths are in detector bins.
@@ -76,12 +77,14 @@ def reconstruct(
             halfway up. "auto" finds it, as None does unless `calibrate` is False.
         calibrate: "auto" corrects the faults that the data reveal: the detector's gains, the beam, outliers and the
             tilt. False takes the instrument exactly as given.
+        memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
+            A stack is solved in slabs that fit.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
 
     Returns:
         An `ImagingResult` whose `x` is (size, size) or (slices, size, size).
     """
-    request = read_request(prior, weight, eps, noise, gain, seed, options, calibrate)
+    request = read_request(prior, weight, eps, noise, gain, seed, options, calibrate, memory)
     one_of(mode, "mode", ("emission", "transmission", "linear"))
     data, notes = read_data(sinogram, "sinogram"), list[str]()
     if data.ndim not in (2, 3):
