@@ -1,5 +1,10 @@
 """How much memory a job may use, so that it is cut to fit or refused at once."""
 
+import ctypes
+import gc
+import os
+import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,7 +28,7 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 @dataclass(frozen=True)
 class Budget:
-    """`limit` bounds the process's peak resident memory, of which `held` was taken before the job. None is automatic."""
+    """`limit` bounds the process's peak resident memory, of which `held` was taken before the job."""
 
     limit: int | None = None
     held: int = 0
@@ -38,7 +43,10 @@ class Budget:
         """The bytes that the job may add on `device`."""
         free = free_memory(device)
         if self.limit is None:
-            return int(_SAFE_SHARE * free)
+            neighbours = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun's ranks on this machine
+            return int(_SAFE_SHARE * free) // (
+                max(1, int(neighbours)) if neighbours.isdecimal() and device.type == "cpu" else 1
+            )
         if device.type != "cpu" or self.held >= self.limit:
             return min(free, self.limit)
         return min(free, max(self.limit - self.held, self.limit // 4))
@@ -84,6 +92,19 @@ def batch_size(
     budget.require(results, home, subject)
     spare = budget.require(each + results * (device == home), device, subject)
     return max(1, min(1 + spare * 3 // 4 // each, _BATCH_BYTES // each))
+
+
+def is_slight(size: int, budget: Budget, device: torch.device) -> bool:
+    """Whether `size` bytes, and the few copies that checking them makes, take little from the solves."""
+    return size <= budget.room(device) // 8
+
+
+def give_back() -> None:
+    """Return what the last solve freed to the system. glibc would keep it, in holes that the next one may not fit."""
+    gc.collect(1)
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _room_in_cgroups() -> list[int]:

@@ -13,6 +13,7 @@ from .._checks import one_of, positive_number, whole_number
 from ..optimizer import MM
 from ..solve import minimize
 from ..terms import Term
+from ._canvas import Store
 from ._memory import Budget
 from .choice._priors import PRIORS
 
@@ -35,6 +36,7 @@ class Request:
     options: dict[str, Any]
     calibrate: bool
     budget: Budget = field(default_factory=Budget)
+    store: Store | None = None  # the commands' own
 
 
 def is_auto(value: Any) -> bool:
@@ -69,11 +71,23 @@ def read_request(
         raise TypeError(f"callback must be a function of (x, status), not {type(callback).__name__}")
     if isinstance(prior, str) and prior in ("rdp", "entropy") and (bounds[0] is None or bounds[0] < 0):
         raise ValueError(f"bounds must keep the image from going negative, since the prior is {prior!r}")
-    progress = options.pop("progress", False)
+    progress, store = options.pop("progress", False), options.pop("_store", None)
     _check_options(options)
     noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
     return Request(
-        prior, weight, eps, noise, gain, seed, bounds, callback, progress, options, bool(calibrate), Budget.of(memory)
+        prior,
+        weight,
+        eps,
+        noise,
+        gain,
+        seed,
+        bounds,
+        callback,
+        progress,
+        options,
+        bool(calibrate),
+        Budget.of(memory),
+        store,
     )
 
 

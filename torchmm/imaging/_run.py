@@ -16,6 +16,7 @@ from ..solve import Result
 from ..terms import Term
 from ._fit import Fit, FitWarning, check_fit, too_dark
 from ._job import Job
+from ._ledger import Account, Ledger
 from ._pilot import Pilot
 from ._problem import Problem
 from ._request import Request, is_auto
@@ -51,8 +52,8 @@ def announced(result: ImagingResult, depth: int = 0) -> ImagingResult:
     return result
 
 
-def restore(job: Job, request: Request) -> ImagingResult:
-    results, fits, noise, note = list[Result](), list[Fit](), None, ""
+def restore(job: Job, request: Request, ledger: Ledger | None = None) -> ImagingResult:
+    ledger, noise, note = ledger or Ledger(job), None, ""
     try:
         if request.calibrate:
             job.calibrate(Pilot(request, job.psf))
@@ -60,23 +61,18 @@ def restore(job: Job, request: Request) -> ImagingResult:
         noise, note = measure_noise(sample, job.psf, request.gain)
         job.notes += (darkness := too_dark(sample, noise, request.bounds[0]))
         job.warnings += darkness
-        settings = _choose(job, sample, noise, request)
+        settings = _choose(job, sample, noise, ledger.settled(request))
         del sample
     except Stopped as stop:
         eps = Priors.for_problem(stop.problem, job.psf is None, request.eps).eps(stop.name)
-        settings, results = _Settings(stop.name, stop.weight, eps), [stop.result]
+        settings, account = _Settings(stop.name, stop.weight, eps), Account([stop.result])
         _keep_unfinished(job, stop.problem, stop.result.x)
     else:
-        for number, part in enumerate(job.parts, 1):
-            label = "solving" + f" part {number} of {len(job.parts)}" * (len(job.parts) > 1)
-            result, fit = _solve_part(job, part, settings.term, noise, request, label)
-            results.append(result)
-            if result.reason == "stopped":
-                fits.clear()
-                break
-            fits.append(fit)
+        chosen = {"prior": settings.prior, "weight": settings.weight, "eps": settings.eps}
+        account = ledger.solve(lambda part, label: _solve_part(job, part, settings.term, noise, request, label), chosen)
 
-    fit = Fit.pooled(fits)
+    account = ledger.pooled(account)
+    fit = Fit.pooled([] if account.is_stopped else account.fits)
     if fit.is_poor:
         with suppress(Stopped):
             if cause := job.diagnose(fit, Pilot(request, job.psf)):
@@ -94,7 +90,7 @@ def restore(job: Job, request: Request) -> ImagingResult:
         calibration=job.calibration,
         misfit=fit.misfit,
         warnings=job.warnings,
-        **outcome(results, job.image),
+        **outcome(account.results, job.image),
     )
 
 

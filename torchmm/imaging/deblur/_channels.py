@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._arguments import counted, on_host
+from .._arguments import on_host
 from .._result import ImagingResult
 from .._run import outcome
 from ._floor import spread
@@ -35,8 +35,10 @@ def alike(frames: Frames) -> list[list[int]]:
 
 
 def _traits(frames: Frames, channel: int) -> np.ndarray:
-    rows = on_host(frames.image[channel]).numpy().reshape(-1, frames.data.shape[-1])
-    mask = None if frames.mask is None else frames.mask[channel]
+    place = (channel, *frames.thinned())
+    image, data = frames.unsolved(place)
+    rows = on_host(image).numpy().reshape(-1, image.shape[-1])
+    mask = None if frames.mask is None else frames.mask[place]
     seen = np.ones(rows.shape, bool) if mask is None else mask.cpu().numpy().reshape(rows.shape)
     stride = -(-rows.size // _MOST)
     rows, seen = rows[::stride], seen[::stride]
@@ -49,7 +51,7 @@ def _traits(frames: Frames, channel: int) -> np.ndarray:
     if not contrast or not noise:
         return np.zeros(len(_ALIKE))
     size = 1 / float(frames.kernels[channel].values.square().sum())
-    level = abs(float(counted(frames.data[channel], mask).mean())) + noise
+    level = abs(float(data.mean())) + noise
     return np.log([level, contrast, noise, contrast / np.abs(scene).mean(), size])
 
 
@@ -68,7 +70,7 @@ def merged(runs: Sequence[tuple[list[int], ImagingResult]], frames: Frames) -> I
     results, order = [result for _, result in runs], [channel for channels, _ in runs for channel in channels]
     # A channel that an interrupted call never reached is given the last run's settings.
     of_channel = [next((r for channels, r in runs if c in channels), results[-1]) for c in range(len(frames.data))]
-    whole = replace(results[0], notes=[*frames.notes], warnings=[*frames.warnings], **outcome(results, frames.image))
+    whole = replace(results[0], notes=[*frames.notes], warnings=[*frames.warnings], **outcome(results, results[0].x))
     for name in ("prior", "weight", "eps", "gain"):
         setattr(whole, name, one_or_each([getattr(result, name) for result in of_channel]))
     whole.misfit = float(np.sqrt(np.mean([result.misfit**2 for result in of_channel])))

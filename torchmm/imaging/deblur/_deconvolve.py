@@ -7,12 +7,14 @@ import torch
 
 from ...terms import Term
 from .._arguments import read_device
+from .._canvas import Piece
 from .._request import Request, read_request
 from .._result import ImagingResult
 from .._run import announced, restore
 from ._channels import alike, each_channel, merged
 from ._frames import Frames, one_or_each
 from ._job import Deblurring
+from ._tiles import lay_out
 
 
 def deconvolve(
@@ -73,10 +75,17 @@ def deconvolve(
     given = {"prior": prior, "weight": weight, "eps": eps, "gain": gain}
     settings = list(zip(*(each_channel(name, value, len(frames.data)) for name, value in given.items()), strict=True))
     requests = [read_request(p, w, e, noise, g, seed, options, calibrate) for p, w, e, g in settings]
-    jobs = [Deblurring(frames, channels, read_device(device, frames.data)) for channels in alike(frames)]
+    solver = read_device(device, frames.data)
+    canvas, most = lay_out(frames, common, solver)
+    jobs = [Deblurring(frames, channels, solver, canvas, most) for channels in alike(frames)]
+
+    def unsolved(piece: Piece) -> tuple[torch.Tensor, torch.Tensor]:
+        image, prediction = frames.unsolved((piece.rows, *canvas.tiles[piece.tile].solved))
+        return frames.encoded(image), frames.encoded(prediction)
 
     result = merged(list(_runs(jobs, requests)), frames)
-    result.x, result.prediction = frames.as_given(frames.image), frames.as_given(frames.prediction)
+    canvas.close(result.reason == "stopped", unsolved)
+    result.x, result.prediction = frames.as_given(canvas.image), frames.as_given(canvas.prediction)
     result.calibration = dict(frames.calibration)
     _report_calibration(jobs, result)
     return announced(result)
@@ -89,7 +98,9 @@ def _runs(jobs: list[Deblurring], requests: list[Request]) -> Iterator[tuple[lis
         while waiting:
             request = requests[waiting[0]]
             job.only([channel for channel in waiting if requests[channel] == request])
-            channels, result = [channel for part in job.parts for channel in part], restore(job, request)
+            channels, result = [c for family in job.wanted for c in family], restore(job, request, job.ledger())
+            if (tiles := len(job.canvas.tiles)) > 1 and result.loss.numel() == tiles * len(channels):
+                result.loss = result.loss.reshape((tiles,) if job.frames.channel_axis is None else (-1, tiles)).sum(-1)
             yield channels, result
             if result.reason == "stopped":
                 return
@@ -100,9 +111,9 @@ def _report_calibration(jobs: list[Deblurring], result: ImagingResult) -> None:
     scales = {channel: known.scale for job in jobs for channel, known in job.known.items()}
     if min(scales.values()) < 1:
         result.calibration["psf_scale"] = one_or_each([scales[channel] for channel in sorted(scales)])
-    if outliers := sum(job.outliers for job in jobs):
+    if outliers := sum(job.tally["outliers"] for job in jobs):
         result.calibration["outliers"] = outliers
         result.notes.append(f"{outliers} outlier(s), such as hot pixels or cosmic rays, were left out.")
-    if saturated := sum(job.saturated for job in jobs):
+    if saturated := sum(job.tally["saturated"] for job in jobs):
         result.calibration["saturated"] = saturated
         result.notes.append(f"{saturated} saturated pixel(s) were taken as lower bounds.")

@@ -2,15 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import positive_number, require_nonnegative
-from .._arguments import broadcast, choose_noise, counted, on_host, read_data, read_map, read_mask, read_numbers
+from ..._checks import count, positive_number, require_nonnegative
+from .._arguments import broadcast, choose_noise, counted, on_host, open_data, open_numbers, read_map, read_mask
+from .._deferred import BLOCK, Deferred, Region, regions, spread
 from .._request import Request, is_auto
 from ._floor import dark_level
 from ._gamma import largest_integer, read_gamma
@@ -20,7 +21,7 @@ _FEW = 0.1  # of the pixels: a mask that keeps fewer is more likely the wrong wa
 
 
 class Frames:
-    """The input. `image` and `prediction` hold the data until they are solved for."""
+    """The input. If it is large its tensors are deferred, so take from them only a region at a time."""
 
     def __init__(
         self,
@@ -36,11 +37,12 @@ class Frames:
         gamma: Any,
         saturation: Any,
     ) -> None:
-        data = read_data(image, "image")
+        data = open_data(image, "image", request.budget, request.store is not None and request.store.size > 1)
+        self.held = 0 if isinstance(data, Deferred) or data is image else data.nbytes
         self.channel_axis, self.shape = _channel_axis(channel_axis, data.shape), tuple(data.shape)
         self.notes, self.warnings, self.calibration = list[str](), list[str](), dict[str, Any]()
         mask = read_mask(mask, data, "image", image)
-        if mask is not None and (kept := float(mask.sum()) / mask.numel()) < _FEW:
+        if mask is not None and (kept := count(mask) / mask.numel()) < _FEW:
             self.warnings.append(
                 f"The mask keeps only {kept:.1%} of the pixels. It must be true (non-zero) where a measurement "
                 "counts: if it marks the bad pixels, invert it."
@@ -81,15 +83,34 @@ class Frames:
             require_nonnegative(self.exposure, "exposure")
             if not self.exposure.any():
                 raise ValueError("exposure is zero everywhere")
-        self.prediction = counted(self.data, self.mask).clone()
-        self.image = self.prediction - self.background
-        if self.exposure is not None:
-            self.image = (self.image / self.exposure).nan_to_num_(0, 0, 0)
+
+    def unsolved(self, place: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+        """The image and the prediction that the data give with no deblurring."""
+        prediction = counted(self.data[place], None if self.mask is None else self.mask[place])
+        image = prediction - self.background[place]
+        return image if self.exposure is None else (image / self.exposure[place]).nan_to_num_(0, 0, 0), prediction
+
+    def encoded(self, values: Tensor) -> Tensor:
+        return values if self.gamma is None else self.gamma.encode(values)
+
+    def zeros(self) -> Tensor:
+        """For a result: with its channels first, but laid out in memory as the input is."""
+        return self._channels_first(self.data.new_zeros(self.shape))
 
     def as_given(self, values: Tensor) -> Tensor:
-        """With the input's order of axes, and its encoding."""
-        values = values if self.gamma is None else self.gamma.encode(values)
-        return values[0] if self.channel_axis is None else values.movedim(0, self.channel_axis).contiguous()
+        """With the input's order of axes."""
+        return values[0] if self.channel_axis is None else values.movedim(0, self.channel_axis)
+
+    def blocks(self, channel: int) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """A channel's data and mask: whole or, if it is large, a block at a time."""
+        for region in regions(self.data.shape[1:]):
+            yield self.data[(channel, *region)], None if self.mask is None else self.mask[(channel, *region)]
+
+    def thinned(self) -> Region:
+        """Rows from all over a channel, few enough to hold."""
+        *leading, length = self.data.shape[1:]
+        step = math.ceil((math.prod(leading) * length / BLOCK) ** (1 / max(len(leading), 1)))
+        return (*[slice(None, None, step)] * len(leading), slice(BLOCK))
 
     def contrasts(self, channels: list[int], region: tuple[slice, ...]) -> Tensor:
         """The standard deviation of the signal in a region of each channel, on the host."""
@@ -107,7 +128,7 @@ class Frames:
         """A number, a map, or one number for each channel. A row that broadcasts as it is stays a map."""
         if isinstance(value, str):
             raise ValueError(f"{name} must be 'auto', a number, one for each channel or a map, not {value!r}")
-        values, axis = read_numbers(value, name), self.channel_axis
+        values, axis = open_numbers(value, name, data), self.channel_axis
         if axis is not None and values.shape == (data.shape[axis],) and len(values) != data.shape[-1]:
             values = values.reshape(-1, *[1] * (data.ndim - 1 - axis))
         return read_map(values, name, data, mask)
@@ -116,22 +137,29 @@ class Frames:
         """Keep the map, and return the mask less the pixels whose variance is zero, infinite or unknown."""
         if noise == "poisson":
             raise ValueError("variance describes Gaussian noise, so it cannot be given with noise='poisson'")
-        values = broadcast(read_numbers(variance, "variance").to(data), "variance", data.shape)
+        values = spread(broadcast(open_numbers(variance, "variance", data).to(data), "variance", data.shape), data)
         require_nonnegative(counted(values.nan_to_num(0), mask), "variance")
         known = (values > 0) & (values < math.inf) & (True if mask is None else mask)
         if not known.any():
             raise ValueError("variance is zero or not finite everywhere")
-        if unknown := (data.numel() if mask is None else int(mask.sum())) - int(known.sum()):
+        if unknown := (data.numel() if mask is None else count(mask)) - count(known):
             self.notes.append(f"{unknown} pixel(s) whose variance is zero or not finite were left out.")
-        self.variance = self._channels_first(torch.where(known, values, values[known].median()))
+        medians = torch.stack([values[region][known[region]].median() for region in regions(data.shape)])
+        self.variance = self._channels_first(torch.where(known, values, medians.nanmedian()))
         return None if known.all() else known
 
+    def _dark_level(self, channel: int) -> float:
+        seen = ((data, mask) for data, mask in self.blocks(channel) if mask is None or mask.any())
+        levels = [
+            dark_level(on_host(data).numpy(), None if mask is None else mask.cpu().numpy()) for data, mask in seen
+        ]
+        return float(np.quantile(levels or [0], 0.01, method="lower"))
+
     def _find_background(self) -> None:
-        masks = [None] * len(self.data) if self.mask is None else self.mask.cpu().numpy()
-        levels = [dark_level(on_host(channel).numpy(), mask) for channel, mask in zip(self.data, masks, strict=True)]
+        levels = [self._dark_level(channel) for channel in range(len(self.data))]
         levels = [float(f"{max(level, 0) if self.noise == 'poisson' else level:.6g}") for level in levels]
         found = self.data.new_tensor(levels)
-        self.background = found.reshape(-1, *[1] * (self.data.ndim - 1)).expand(self.data.shape)
+        self.background = spread(found.reshape(-1, *[1] * (self.data.ndim - 1)), self.data)
         levels = levels if self.gamma is None else self.gamma.encode(found).tolist()
         self.calibration["background"] = one_or_each(levels)
         shown = ", ".join(f"{level:.4g}" for level in levels[:8]) + ", ..." * (len(levels) > 8)

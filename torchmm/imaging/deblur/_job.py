@@ -7,24 +7,28 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._arguments import counted
+from .._canvas import Canvas, Piece
+from .._deferred import BLOCK, Region
 from .._fit import Fit, too_dark
-from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._ledger import Pieces
 from .._pilot import Pilot
 from .._problem import Problem, split_into, typical
 from ._frames import Frames
 from ._margin import Margin
-from ._model import Block, Calibration, Region
+from ._model import Block, Calibration
 from ._outliers import CERTAIN, Outliers
 from ._psf import Kernel
 from ._rivals import NARROWEST, Rivals
-from ._saturation import find_ceiling
+from ._saturation import ceiling_of_blocks
 
 _SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
 _PROBE = {1: 2048, 2: 96**2, 3: 32**3}  # values in the tile on which PSFs are compared, by the number of axes
+_CANDIDATES = 64  # tiles among which the sample is picked
 _FEWEST = 200  # values that can say anything about the instrument
 
 
@@ -33,19 +37,16 @@ class Deblurring:
 
     psf: Tensor | None
 
-    def __init__(self, frames: Frames, channels: list[int], device: torch.device) -> None:
+    def __init__(self, frames: Frames, channels: list[int], device: torch.device, canvas: Canvas, most: int) -> None:
         self.frames, self.channels, self.device, self.noise = frames, channels, device, frames.noise
-        self.image, self.prediction, self.psf = frames.image, frames.prediction, frames.kernels[channels[0]].values
+        self.canvas, self.most = canvas, most
+        self.image, self.prediction, self.psf = canvas.image, canvas.prediction, frames.kernels[channels[0]].values
         self.known = {c: Calibration(frames.kernels[c], ceiling=frames.saturation or math.inf) for c in channels}
         by_kernel: dict[int, list[int]] = {}
         for channel in channels:
             by_kernel.setdefault(id(frames.kernels[channel]), []).append(channel)
         self.families = list(by_kernel.values())  # of channels that have one PSF
-        data = frames.data
-        padded = max(math.prod(Margin(data.shape[1:], frames.kernels[c]).shape) for c, *_ in self.families)
-        each, subject = ARRAYS_IN_A_SOLVE * padded * data.itemsize, f"image of shape {frames.shape} with this psf"
-        self.most = batch_size(each, 2 * data.nbytes, device, data.device, subject)
-        self.is_calibrated, self.outliers, self.saturated = False, 0, 0
+        self.is_calibrated, self.tally = False, {"outliers": 0, "saturated": 0}
         self._last: Block | None = None
         self.only(channels)
 
@@ -53,10 +54,14 @@ class Deblurring:
         """Make ready for a run that solves these channels."""
         self.notes, self.warnings, self.calibration = list[str](), list[str](), dict[str, Any]()
         self.wanted = [wanted for family in self.families if (wanted := [c for c in family if c in channels])]
-        self.parts: list[Any] = [each[part] for each in self.wanted for part in split_into(len(each), self.most)]
+        batches = [each[part] for each in self.wanted for part in split_into(len(each), self.most)]
+        self.parts: list[Any] = [Piece(batch, tile) for batch in batches for tile in range(len(self.canvas.tiles))]
+
+    def ledger(self) -> Pieces:
+        return Pieces(self, self.canvas, self.parts, lambda piece: [piece], self.tally)
 
     def calibrate(self, pilot: Pilot) -> None:
-        if self.is_calibrated or self.frames.data[0].numel() < _FEWEST:
+        if self.is_calibrated or math.prod(self.frames.data.shape[1:]) < _FEWEST:
             return
         self.is_calibrated = True
         for family in self.families:
@@ -64,20 +69,30 @@ class Deblurring:
             self._calibrate_pixels(family, own)
             self._calibrate_psf(family, own)
 
-    def problem(self, part: Any, region: Region = ()) -> Problem:
-        return self._block(part, region).problem(self.known[part[0]].kernel, self.device)
+    def problem(self, part: Any) -> Problem:
+        tiles = self.canvas.tiles
+        return self._problem(part.rows, tiles[part.tile].solved if len(tiles) > 1 else ())
 
     def sample(self) -> Problem:
-        return self.problem(*self._typical(self.wanted[0]))
+        return self._problem(*self._typical(self.wanted[0]))
 
     def record(self, problem: Problem, x: Tensor) -> None:
-        block, home = problem.place, self.image.device
-        factors, prediction = block.whitening(), problem.predict(x).to(home)
-        self.image[block.place] = problem.window(x).to(home)
-        self.prediction[block.place] = prediction if factors is None else prediction / factors
-        if not block.region:
-            self.outliers += int(block.outliers.sum())
-            self.saturated += int(block.clipped.sum())
+        block, tiles = problem.place, self.canvas.tiles
+        factors, prediction = block.whitening(), problem.predict(x)
+        prediction = prediction if factors is None else prediction / factors.to(prediction.device)
+        image, prediction = (self.frames.encoded(values) for values in (problem.window(x), prediction))
+        solved = [tile.solved for tile in tiles] if len(tiles) > 1 else [()]
+        if block.region in solved:
+            number = solved.index(block.region)
+            self.canvas.put(Piece(block.channels, number), block.stacked(image), block.stacked(prediction))
+            own = (..., *tiles[number].inside(tiles[number].own))
+            self.tally["outliers"] += int(block.outliers[own].sum())
+            self.tally["saturated"] += int(block.clipped[own].sum())
+        elif self.canvas.holds and len(tiles) == 1:  # the sample of an interrupted search
+            self.image[block.place], self.prediction[block.place] = image.to(self.image), prediction.to(self.image)
+
+    def _problem(self, channels: list[int], region: Region) -> Problem:
+        return self._block(channels, region).problem(self.known[channels[0]].kernel, self.device)
 
     def diagnose(self, fit: Fit, pilot: Pilot) -> str:
         if self.warnings:
@@ -99,7 +114,7 @@ class Deblurring:
         """Outliers inflate the noise by which they are judged, so measure it again without those found so far."""
         channels, region = self._typical(family)
         first = self.known[family[0]]
-        noise = pilot.noise(self.problem(channels, region))
+        noise = pilot.noise(self._problem(channels, region))
         tests, found = Outliers.for_kernel(first.kernel), 0
         for sigmas in (4, CERTAIN, CERTAIN):
             block = Block(
@@ -110,14 +125,13 @@ class Deblurring:
                 break
             noise = pilot.noise(block.problem(first.kernel, self.device))
         for channel in family:
-            known, mask = self.known[channel], self.frames.mask
-            values = counted(self.frames.data[channel], None if mask is None else mask[channel])
+            known, blocks = self.known[channel], (counted(*each).cpu().numpy() for each in self.frames.blocks(channel))
             known.outliers, known.noise = tests, noise
-            known.ceiling = min(known.ceiling, find_ceiling(values.cpu().numpy(), self.frames.type_limit, noise))
+            known.ceiling = min(known.ceiling, ceiling_of_blocks(blocks, self.frames.type_limit, noise))
         self._last = None
 
     def _calibrate_psf(self, family: list[int], pilot: Pilot) -> None:
-        sample = self.problem(*self._typical(family))
+        sample = self._problem(*self._typical(family))
         if too_dark(sample, self.known[family[0]].noise, pilot.request.bounds[0]):
             return  # too high a background cuts off the PSF's wings, which would pass for a narrower one
         rivals = self._rivals(family, pilot)
@@ -164,7 +178,8 @@ class Deblurring:
         frames, kernel = self.frames, self.frames.kernels[family[0]]
         tiles = _tiles(frames.data.shape[1:], kernel, _SAMPLE, with_margin=True)
         size = math.prod(Margin([side.stop - side.start for side in tiles[0]], kernel).shape)
-        number = min(self.most, max(3, _SAMPLE // size))
+        tiles = [tiles[index] for index in sorted(np.random.default_rng(0).permutation(len(tiles))[:_CANDIDATES])]
+        number = max(1, min(3, BLOCK // size), _SAMPLE // size)
         if len(tiles) == 1 and number >= len(family):
             return family, ()
         energies = torch.stack([frames.contrasts(family, tile) for tile in tiles])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...operators import Diagonal
 from .._arguments import counted, on_host
+from .._deferred import Region
 from .._problem import Problem
 from ..choice._noise import Noise
 from ._frames import Frames
@@ -18,8 +19,6 @@ from ._margin import Margin
 from ._outliers import CERTAIN, Outliers
 from ._psf import Kernel
 from ._saturation import AtLeast
-
-Region = tuple[slice, ...]
 
 
 @dataclass
@@ -51,7 +50,7 @@ class Block:
         seen = torch.ones_like(self.data, dtype=torch.bool) if frames.mask is None else frames.mask[self.place]
         self.outliers = self._find_outliers(seen, calibrations, sigmas)
         ceilings = self.data.new_tensor([each.ceiling for each in calibrations])
-        self.clipped = (self._stacked(self.data).movedim(0, -1) >= ceilings).movedim(-1, 0).reshape(self.data.shape)
+        self.clipped = (self.stacked(self.data).movedim(0, -1) >= ceilings).movedim(-1, 0).reshape(self.data.shape)
         self.clipped = self.clipped & seen & ~self.outliers
         if not (seen & ~self.clipped).any():  # bounds alone would fix no image
             self.clipped = torch.zeros_like(seen)
@@ -97,12 +96,12 @@ class Block:
         parts = (counted(data, mask), mask, background, operator, guess, frames.noise, batch_dims, margin.crop)
         return Problem(*parts, self, variance=variance, censored=censored)
 
-    def _stacked(self, values: Tensor) -> Tensor:
+    def stacked(self, values: Tensor) -> Tensor:
         return values[None] if self.frames.channel_axis is None else values
 
     def _find_outliers(self, seen: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
-        data, seen = self._stacked(self.data), self._stacked(seen)
-        given = None if self.frames.variance is None else self._stacked(self.frames.variance[self.place])
+        data, seen = self.stacked(self.data), self.stacked(seen)
+        given = None if self.frames.variance is None else self.stacked(self.frames.variance[self.place])
         found = np.zeros(data.shape, bool)
         for at in np.ndindex(data.shape[: max(1, data.ndim - 2)]):
             known = calibrations[at[0]]

@@ -1,6 +1,7 @@
 """A saturated pixel is no measurement, only a lower bound on the light."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -32,12 +33,23 @@ class AtLeast(Term):
         return self.weights * delta.square() * ((u < self.least) | (delta < 0))
 
 
+def ceiling_of_blocks(blocks: Iterable[np.ndarray], type_limit: float | None, noise: Noise) -> float:
+    """A channel's ceiling. A plateau in one block is none if another has brighter things than single pixels."""
+    found = [(find_ceiling(block, type_limit, noise), _brightest_patch(block)) for block in blocks]
+    brightest = max(patch for _, patch in found)
+    return min((ceiling for ceiling, _ in found if ceiling >= brightest), default=math.inf)
+
+
+def _brightest_patch(values: np.ndarray) -> float:
+    return float(ndimage.minimum_filter(values, 2).max())
+
+
 def find_ceiling(channel: np.ndarray, type_limit: float | None, noise: Noise) -> float:
     """The value at which a channel is clipped, or infinity. Noise spreads the values of any real plateau."""
     if channel.min() == channel.max():
         return math.inf
     # Single hot pixels may lie above the ceiling.
-    for top in (float(ndimage.minimum_filter(channel, 2).max()), float(channel.max())):
+    for top in (_brightest_patch(channel), float(channel.max())):
         if top == type_limit:
             return top
         pile = np.count_nonzero(channel == top)

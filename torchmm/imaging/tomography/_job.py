@@ -12,11 +12,14 @@ from torch import Tensor
 from ..._checks import count
 from ...operators import Diagonal, Operator
 from .._arguments import counted
+from .._canvas import Canvas, Piece
 from .._fit import Fit
-from .._memory import ARRAYS_IN_A_SOLVE, batch_size
+from .._ledger import Pieces
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size, is_slight
 from .._pilot import Pilot
 from .._problem import Problem, line_integrals, split_into, typical
 from .._request import Request
+from .._tiling import whole
 from ._axis import Axis
 from ._diagnosis import likely_cause
 from ._fbp import fill_gaps, filtered_backprojection
@@ -26,6 +29,7 @@ from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
 from .calibration._stripes import rough_stripes, stripe_spreads
 
+_CORRECTION = 48  # bytes for each view and each bin of a slice, in its correction and in the summary
 _SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
 
 
@@ -36,11 +40,21 @@ class _Rays(NamedTuple):
 
 
 class Tomography:
-    """`chosen` is None for a single slice."""
+    """`chosen` is None for a single slice. `held` counts the bytes of the scan that are kept in memory."""
 
     psf: Tensor | None = None
 
-    def __init__(self, survey: Survey, axis: Axis, size: int, chosen: range | None, device: torch.device) -> None:
+    def __init__(
+        self,
+        survey: Survey,
+        axis: Axis,
+        size: int,
+        chosen: range | None,
+        device: torch.device,
+        request: Request,
+        spacing: float = 1.0,
+        held: int = 0,
+    ) -> None:
         self.survey, self.axis, self.size, self.chosen, self.device = survey, axis, size, chosen, device
         self.scan, self.scanner, self.noise = survey.scan, survey.scanner, survey.scan.noise
         self.notes, self.warnings = survey.notes + axis.notes, survey.warnings()
@@ -48,6 +62,7 @@ class Tomography:
         self.calibration: dict[str, Any] = {"tilt": axis.tilt} if axis.was_leaning else {}
         self.corrections: dict[int, Correction] = {}
         self._rays: _Rays | None = None
+        self.request, self.spacing = request, spacing
 
         data = self.scan.data
         self.wanted = range(1) if chosen is None else chosen
@@ -58,22 +73,51 @@ class Tomography:
         each = ARRAYS_IN_A_SOLVE * data.itemsize * (self.field**2 + views * bins // 2)
         results = data.itemsize * number * (size**2 + views * bins)
         subject = f"size {size}, for {number} slice(s) of {views} views,"
-        self.batch = batch_size(each, results, device, data.device, subject)
-        self.image, self.prediction = data.new_zeros(number, size, size), data.new_zeros(number, views, bins)
-        self.parts = self._parts()
+        budget, store = request.budget, request.store
+        may_hold = store is None or (store.size == 1 and is_slight(results, budget, data.device))
+        kept = held + 2 * survey.lines.nbytes + number * _CORRECTION * (views + bins) + results * may_hold
+        batch = batch_size(each, kept, device, data.device, subject, budget)
+        if store is not None:
+            (batch,) = store.agree([min(batch, -(-number // store.size))])
+        self.slabs = [Piece(list(range(number)[part])) for part in split_into(number, batch)]
+
+        def zeros() -> tuple[Tensor, Tensor]:
+            return data.new_zeros(number, size, size), data.new_zeros(number, views, bins)
+
+        self.canvas = Canvas(number, whole((size, size)), data, zeros, store, may_hold)
+        self.image, self.prediction = self.canvas.image, self.canvas.prediction
+        self.parts = self._parts(self.slabs[0]) if self.slabs else []
+        self.notes += budget.notes()
         if self.field > size:
             self.notes.append(f"The object reaches beyond {size} pixels, so {self.field} were solved for and cropped.")
 
     def calibrate(self, pilot: Pilot) -> None:
-        for index in sorted({*self.typical, *self.wanted}):
-            self.corrections[index] = self._correction(index, pilot.request)
-        self.parts = self._parts()
-        order = self.survey.views.argsort().numpy()
-        found, notes = summarise([self.corrections[index] for index in self.wanted], self.scan.mode, order)
+        """The typical slices. The others wait for their slab, which another rank or an earlier run may solve."""
+        self._correct(self.typical)
+        self.parts = self._parts(self.slabs[0]) if self.slabs else []
+
+    def ledger(self) -> Pieces:
+        def parts_of(slab: Piece) -> list[Any]:
+            if self.request.calibrate:
+                self._correct([self.wanted[row] for row in slab.rows])
+            return self._parts(slab)
+
+        return Pieces(self, self.canvas, self.slabs, parts_of, {})
+
+    def unsolved(self, piece: Piece) -> tuple[Tensor, Tensor]:
+        data = self.scan.data
+        return data.new_zeros(len(piece.rows), self.size, self.size), data.new_zeros(len(piece.rows), *data.shape[1:])
+
+    def report_corrections(self) -> list[str]:
+        """Complete `calibration`, and return the notes on it."""
+        corrected = [self.corrections[index] for index in self.wanted if index in self.corrections]
+        found, notes = summarise(corrected, self.scan.mode, self.survey.views.argsort().numpy())
         for name, value in found.items():
             rows = value[0] if self.chosen is None and isinstance(value, Tensor) else value
             self.calibration[name] = rows.to(self.image.dtype) if isinstance(rows, Tensor) else rows
-        self.notes += notes
+        if notes and len(corrected) < len(self.wanted):
+            notes.append(f"These corrections are those of {len(corrected)} of the {len(self.wanted)} slices.")
+        return notes
 
     def diagnose(self, fit: Fit, pilot: Pilot) -> str:
         index = self.typical[-1]
@@ -85,7 +129,7 @@ class Tomography:
         return cause.advice
 
     def problem(self, part: Any) -> Problem:
-        return self._problem(list(self.wanted[part]), part)
+        return self._problem([self.wanted[row] for row in part], part)
 
     def sample(self) -> Problem:
         """A few slices with the stack's typical contrast."""
@@ -95,10 +139,15 @@ class Tomography:
         return self._problem(slices, [self.wanted.index(index) for index in slices] if is_wanted else None)
 
     def record(self, problem: Problem, x: Tensor) -> None:
-        home = self.image.device
-        self.image[problem.place] = problem.window(x).to(home)
-        prediction = problem.predict(x).to(home) - self.scan.shift
-        self.prediction[problem.place] = prediction.index_select(-2, self.survey.views.argsort().to(home))
+        prediction = problem.predict(x) - self.scan.shift
+        prediction = prediction.index_select(-2, self.survey.views.argsort().to(prediction.device))
+        image, prediction = (each.reshape(-1, *each.shape[-2:]) for each in (problem.window(x), prediction))
+        self.canvas.put(Piece(problem.place), image / self.spacing, prediction)
+
+    def _correct(self, slices: list[int]) -> None:
+        for index in slices:
+            if index not in self.corrections:
+                self.corrections[index] = self._correction(index, self.request)
 
     def _correction(self, index: int, request: Request) -> Correction:
         readings, correction = self.survey.inspect(index)
@@ -121,13 +170,9 @@ class Tomography:
         is_own = (factors is not None and factors.stride(0) != 0) or (correction is not None and correction.rescales)
         return self.axis.at(index), index if is_own and self.scan.mode == "emission" else None
 
-    def _parts(self) -> list[Any]:
-        parts, done = [], 0
-        for _, run in itertools.groupby(self.wanted, self._operator_key):
-            length = len(list(run))
-            parts += [slice(done + part.start, done + part.stop) for part in split_into(length, self.batch)]
-            done += length
-        return parts
+    def _parts(self, slab: Piece) -> list[Any]:
+        """Its runs of slices that share an operator."""
+        return [list(run) for _, run in itertools.groupby(slab.rows, lambda row: self._operator_key(self.wanted[row]))]
 
     def _rays_at(self, center: float) -> _Rays:
         if self._rays is None or self._rays.center != center:
@@ -154,7 +199,7 @@ class Tomography:
             pedestal = outline_pedestal(scan, self.scanner, gains)
         if scan.factors is not None:
             operator = Diagonal(scan.factors[0] if is_stack else scan.factors) @ operator
-        guess, place = partial(self._guess, rays.projector), place if is_stack else 0
+        guess, place = partial(self._guess, rays.projector), place if is_stack else [0]
         leeway = partial(model_error, rays.projector, self.scanner)
         model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
         return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway, pedestal=pedestal)

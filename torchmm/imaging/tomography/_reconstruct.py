@@ -8,14 +8,16 @@ from torch import Tensor
 
 from ..._checks import one_of, positive_number, whole_number
 from ...terms import Term
-from .._arguments import read_data, read_device
+from .._arguments import open_data, read_device
 from .._request import is_auto, read_request
 from .._result import ImagingResult
-from .._run import run
+from .._run import announced, restore
 from ._axis import MIDDLE_IF_IT_FITS
 from ._job import Tomography
+from ._lengths import in_bins
 from ._scan import Maps, read_scan
 from ._scanner import read_scanner
+from ._slabs import with_read_ahead
 from ._survey import Survey
 
 
@@ -44,6 +46,7 @@ def reconstruct(
     factors: Any = None,
     tilt: float | str | None = None,
     calibrate: bool | str = "auto",
+    spacing: float | None = None,
     memory: int | str | None = None,
     **options: Any,
 ) -> ImagingResult:
@@ -77,6 +80,7 @@ def reconstruct(
             halfway up. "auto" finds it, as None does unless `calibrate` is False.
         calibrate: "auto" corrects the faults that the data reveal: the detector's gains, the beam, outliers and the
             tilt. False takes the instrument exactly as given.
+        spacing: a bin's width, in any unit. The image, `eps` and `bounds` are then per that unit, not per bin.
         memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
             A stack is solved in slabs that fit.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
@@ -86,23 +90,30 @@ def reconstruct(
     """
     request = read_request(prior, weight, eps, noise, gain, seed, options, calibrate, memory)
     one_of(mode, "mode", ("emission", "transmission", "linear"))
-    data, notes = read_data(sinogram, "sinogram"), list[str]()
+    spacing = 1.0 if spacing is None else positive_number(spacing, "spacing")
+    request, ranks = in_bins(request, spacing), 1 if request.store is None else request.store.size
+    data, notes = open_data(sinogram, "sinogram", request.budget, ranks > 1), list[str]()
     if data.ndim not in (2, 3):
         raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {tuple(data.shape)}")
     scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes)
     size = scanner.bins if size is None else whole_number(size, "size")
     center, tilt, chosen = _center(center, scanner.bins), _tilt(tilt, data, request.calibrate), _chosen(slices, data)
+    data, held = with_read_ahead(data, request.budget, ranks)
+    held = held or data.nbytes * (data is not sinogram)
     scan = read_scan(data, sinogram, mode, Maps(flat, dark, background, factors, mask), request, notes)
 
     survey = Survey(scan, scanner, request.calibrate, notes)
     if mode == "transmission" and flat is None:
         survey.require_air()
-    job = Tomography(survey, survey.axis(center, tilt), size, chosen, read_device(device, data))
-    result = run(job, request)
+    job = Tomography(survey, survey.axis(center, tilt), size, chosen, read_device(device, data), request, spacing, held)
+    result = restore(job, request, job.ledger())
+    job.canvas.close(result.reason == "stopped", job.unsolved)
+    result.notes += job.report_corrections()
+    result.eps = result.eps and float(f"{result.eps / spacing:.15g}")
     result.center = job.axis.center
     result.x = job.image[0] if chosen is None else job.image
     result.prediction = job.prediction[0] if chosen is None else job.prediction.transpose(0, 1)
-    return result
+    return announced(result)
 
 
 def _center(center: Any, bins: int) -> float | str:

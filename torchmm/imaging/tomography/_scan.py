@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import count, require_nonnegative
-from .._arguments import choose_noise, counted, on_host, read_map, read_mask, read_numbers
+from .._arguments import choose_noise, counted, on_host, open_numbers, read_map, read_mask
+from .._deferred import BLOCK, spread
 from .._request import Request
 from ._frames import read_frames
 
@@ -70,7 +71,7 @@ def read_scan(data: Tensor, original: Any, mode: str, maps: Maps, request: Reque
     noise = request.noise
     if mode == "transmission" and flat is None and not request.calibrate:
         raise ValueError(NEEDS_FLAT)
-    if mode != "transmission" and (flat is not None or read_numbers(dark, "dark").any()):
+    if mode != "transmission" and (flat is not None or open_numbers(dark, "dark", data).any()):
         raise ValueError(f"{'dark' if flat is None else 'flat'} is only for mode='transmission', not {mode!r}")
     if mode != "emission" and factors is not None:
         raise ValueError(f"factors is only for mode='emission', not {mode!r}")
@@ -93,11 +94,11 @@ def read_scan(data: Tensor, original: Any, mode: str, maps: Maps, request: Reque
         live = flat > dark
         if not (live if mask is None else live & mask).any():
             raise ValueError("flat is nowhere above dark; were the two swapped?")
-        if dead := count((~live.expand(data.shape) if mask is None else ~live & mask).any(0)):
+        if dead := count((spread(~live, data) if mask is None else ~live & mask).any(0)):
             notes.append(f"{dead} detector pixel(s) whose flat is not above their dark were masked.")
-            mask = live.expand(data.shape) if mask is None else mask & live
-        blank = (flat - dark).masked_fill(~live, float((flat - dark).max())).expand(data.shape)
-        background = background + dark if background.any() else dark.expand(data.shape)
+            mask = spread(live, data) if mask is None else mask & live
+        blank = spread((flat - dark).masked_fill(~live, float((flat - dark).max())), data)
+        background = background + dark if background.any() else spread(dark, data)
         lowest = min(float(counted(values, mask).min()) for values in (data, background))
         if noise != "gaussian" and lowest < 0:
             # Electronic noise took them below zero, and counts on a pedestal model it well.
@@ -118,10 +119,11 @@ def read_scan(data: Tensor, original: Any, mode: str, maps: Maps, request: Reque
 
 def _brightest(data: Tensor, dark: Tensor, mask: Tensor | None) -> float:
     """The signal at the brighter end of the detector."""
-    stride = 1 + len(data) // 32
-    signal = on_host(data[::stride] - dark)
+    views = slice(None, None, 1 + len(data) // 32)
+    place = (views, slice(None, None, 1 + 32 * data.numel() // len(data) // BLOCK))[: data.ndim - 1]
+    signal = on_host(data[place] - dark.expand(data.shape)[place])
     if mask is not None:
-        signal = signal.masked_fill(~mask[::stride].cpu(), math.nan)
+        signal = signal.masked_fill(~mask[place].cpu(), math.nan)
     profile = signal.flatten(0, -2).nanmedian(0).values
     profile = profile[~profile.isnan()]
     rim = max(3, len(profile) // 50)
@@ -134,5 +136,5 @@ def _over_slices(value: Any, name: str, data: Tensor) -> Any:
     """For a stack, a map of shape (views, bins) holds for every slice."""
     if value is None or data.ndim == 2:
         return value
-    values = read_numbers(value, name)
+    values = open_numbers(value, name, data)
     return values[:, None] if values.ndim == 2 and len(values) == len(data) != data.shape[1] else values

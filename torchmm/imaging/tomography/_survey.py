@@ -16,7 +16,8 @@ from .calibration._correction import Correction, is_judged
 from .calibration._readings import Readings
 from .calibration._stripes import rough_stripes
 
-_SURVEYED = 16
+_SURVEYED = 16  # slices; down to a quarter of that, so that they hold no more than
+_SURVEYED_VALUES = 2**22
 _FEW_KEPT = 0.05  # of the readings
 _NARROW = 1.0  # degrees
 
@@ -32,7 +33,8 @@ class Survey:
         self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
         self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
         total = len(scan.data)
-        self.indices = [(part.start + part.stop) // 2 for part in split_into(total, -(-total // _SURVEYED))]
+        most = min(_SURVEYED, max(_SURVEYED // 4, _SURVEYED_VALUES * total // scan.data.numel()))
+        self.indices = [(part.start + part.stop) // 2 for part in split_into(total, -(-total // most))]
         self._corrections: dict[int, Correction] = {}
         self._latest: tuple[int, Readings] | None = None
         self.lines = np.stack([self._lines(index) for index in self.indices])
