@@ -88,7 +88,7 @@ def _bounds(text: str) -> tuple[float | None, float | None]:
 
 
 def _add_deblur(add: Callable[..., Any]) -> None:
-    add("input", metavar="IMAGE", help="a signal, a picture or a stack, as FILE or FILE:KEY")
+    add("inputs", nargs="+", metavar="IMAGE", help="a signal, a picture or a stack, as FILE or FILE:KEY; or several")
     add(
         "--psf",
         required=True,
@@ -110,7 +110,12 @@ def _add_deblur(add: Callable[..., Any]) -> None:
 
 
 def _add_tomo(add: Callable[..., Any]) -> None:
-    add("input", metavar="SINOGRAM", help="(views, bins) or (views, slices, bins), as FILE or FILE:KEY")
+    add(
+        "inputs",
+        nargs="+",
+        metavar="SINOGRAM",
+        help="(views, bins) or (views, slices, bins), as FILE or FILE:KEY; or several",
+    )
     add(
         "--mode",
         choices=("emission", "transmission", "linear"),
@@ -147,16 +152,15 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     )
     add("--source-distance", type=_number(float, above=0), metavar="BINS", help="fan beam: source to axis")
     add("--detector-distance", type=_number(float, least=0), metavar="BINS", help="fan beam: axis to detector")
+    add(
+        "--spacing",
+        type=_number(float, above=0, word="auto"),
+        metavar="auto|WIDTH",
+        help="a bin's width, or auto for the file's: the result is then per unit of length (default: per bin)",
+    )
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")
     add("--view-axis", type=int, choices=(0, 1, 2), default=0, help="the axis of the views: 1 for (bins, views)")
     add("--rotation-axis", choices=("vertical", "horizontal"), help="as it lies in each view (default: vertical)")
-    add(
-        "--rank-timeout",
-        type=_number(float, above=0),
-        default=300,
-        metavar="SECONDS",
-        help="under torchrun, give up on a rank that is silent for this long (default: 300)",
-    )
 
 
 def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
@@ -176,8 +180,10 @@ def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help="the result: .tif .ome.tif .zarr .mrc .fits .npy .npz .h5 .png .jpg .csv",
+        help="the result: .tif .ome.tif .zarr .mrc .fits .npy .npz .h5 .png .jpg .csv; or a folder for several",
     )
+    add("--suffix", metavar=".tif", help="the format of the results in a folder (default: each input's own)")
+    add("--resume", action="store_true", help="go on from the last finished tile, slab or file of the same command")
     add("--report", metavar="FILE", help="draw input, result, residual and convergence: .png .pdf .svg")
     add("--dtype", choices=("uint8", "uint16", "uint32", "float32", "float64"), help="type of the stored values")
     add("--compress", action="store_true", help="compress TIFF, npz or HDF5 without loss")
@@ -205,11 +211,18 @@ def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
         help="the most to use, as 4GiB (default: a safe share of what is free)",
     )
     add(
+        "--rank-timeout",
+        type=_number(float, above=0),
+        default=300,
+        metavar="SECONDS",
+        help="under torchrun, give up on a rank that is silent for this long (default: 300)",
+    )
+    add(
         "--max-input-gib",
         type=_number(float, above=0),
         default=8,
         metavar="GIB",
-        help="refuse a file that declares a larger array (default: 8)",
+        help="hold no more than this of a file at once (default: 8)",
     )
 
 
@@ -230,14 +243,19 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, epilog=FILES, allow_abbrev=False)
         if name == "deblur":
             add_optics(command)
-        command.usage = f"%(prog)s {'IMAGE --psf PSF' if name == 'deblur' else 'SINOGRAM --mode MODE'} -o OUT [flags]"
+        command.usage = (
+            f"%(prog)s {'IMAGE... --psf PSF' if name == 'deblur' else 'SINOGRAM... --mode MODE'} -o OUT [flags]"
+        )
         add_own(command.add_argument)
         _add_shared(command, has_channels=name == "deblur")
 
     summary = "test and time what runs on this machine, and print it for a bug report"
     check = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
     check.add_argument("--device", help="cpu (the default), cuda, cuda:1, ...")
-    return parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
+    flags = parser.parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
+    if "inputs" in flags:
+        flags.input = flags.inputs[0]
+    return flags
 
 
 def _attach_negative_values(argv: Sequence[str]) -> list[str]:

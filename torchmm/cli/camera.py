@@ -9,6 +9,7 @@ from torchmm.cli import console
 from torchmm.cli.job import PER_CHANNEL, Job
 from torchmm.cli.layout import Layout
 from torchmm.io import camera, reading
+from torchmm.io.lazy import Array, mapped, tally
 from torchmm.io.stored import Stored, blaming
 
 
@@ -38,12 +39,12 @@ def read_maps(job: Job, image: Stored, layout: Layout) -> dict[str, Stored]:
         maps[name] = found if found and is_list else job.number_or_file(name, source, image.values.squeeze().ndim)
         values = maps[name].values
         if is_list or (values.squeeze().ndim == 1 and len(layout.blurred) > 1 and layout.apart):
-            levels = np.array(for_channels(name, values.ravel().tolist(), layout))
+            levels = np.array(for_channels(name, np.ravel(values).tolist(), layout))
             maps[name] = Stored(np.broadcast_to(levels.reshape(layout.placed(layout.apart)), layout.shape))
     return maps
 
 
-def _read_companions(job: Job, image: Stored) -> np.ndarray | None:
+def _read_companions(job: Job, image: Stored) -> Array | None:
     """Leave out the pixels that a FITS file's DQ extension flags, and return the variance from its ERR."""
     if "fits" not in image.metadata:
         return None
@@ -52,19 +53,19 @@ def _read_companions(job: Job, image: Stored) -> np.ndarray | None:
         found = camera.companions(path, header, image.values.shape)
 
     def extension(key: str) -> Stored:
-        return job.read(replace(job.request("image", flags.input), key=key))
+        return job.open(replace(job.request("image", flags.input), key=key))
 
     if found.flaws and flags.mask in (None, "finite"):
         good = camera.unflagged(extension(found.flaws))
-        if good.mean() < 0.5:
+        if (flagged := good.size - tally(good)) > good.size / 2:
             job.notes.append("ignored the DQ extension, which flags most of the pixels")
-        elif not good.all():
-            job.notes.append(f"left out the {np.count_nonzero(~good)} pixels that DQ flags; --mask none keeps them")
-            image.valid = good if image.valid is None else image.valid & good
+        elif flagged:
+            job.notes.append(f"left out the {flagged} pixels that DQ flags; --mask none keeps them")
+            image.valid = good if image.valid is None else mapped(np.logical_and, image.valid, good)
     if not found.errors or flags.variance or flags.noise == "poisson" or flags.gamma not in (None, "auto", "none"):
         return None
-    variance = np.square(extension(found.errors).filled(0), dtype=np.float64)
-    if np.mean(variance > 0) < 0.5:
+    variance = mapped(lambda errors: np.square(errors, dtype=np.float64), extension(found.errors).filled(0))
+    if tally(mapped(lambda part: part > 0, variance)) < variance.size / 2:
         job.notes.append("ignored the ERR extension, which is mostly empty")
         return None
     job.notes.append("took the noise from the ERR extension; --variance none ignores it")
@@ -81,8 +82,8 @@ def encoding(job: Job, image: Stored, is_linear: bool) -> dict[str, Any]:
         job.notes += ["the file is a photograph; --gamma none takes its values as linear"] * (gamma is not None)
     if saturation is None and flags.calibrate != "none" and "fits" in image.metadata:
         saturation = camera.saturation(image.metadata["fits"])
-        if saturation and np.mean(image.values >= saturation) > 0.5:  # the card is in other units than the values
-            saturation = None
+        if saturation and tally(mapped(lambda part: part >= saturation, image.values)) > image.values.size / 2:
+            saturation = None  # the card is in other units than the values
     return {"gamma": gamma, "saturation": saturation}
 
 

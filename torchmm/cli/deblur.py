@@ -8,11 +8,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchmm.cli import camera, console, record
-from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
+from torchmm.cli import batch, camera, console, record
+from torchmm.cli.job import Job, exit_status, naming_the_source, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
+from torchmm.cli.masks import read_mask
 from torchmm.cli.psfs import apply_optics_flags, provide_psf
+from torchmm.cli.ranks import Alone
+from torchmm.cli.store import Glimpse
 from torchmm.io import fits
+from torchmm.io.lazy import Array, Lazy
 from torchmm.io.stored import Stored, blaming, describe
 
 PSF_FORMS = {
@@ -67,9 +71,14 @@ class BuiltInPsf:
 
 
 def run(flags: Namespace) -> int:
-    job = Job(flags)
+    BuiltInPsf.parse(flags.psf)
+    return batch.run(flags, _deblur)
+
+
+def _deblur(flags: Namespace, ranks: Alone) -> int:
+    job = Job(flags, ranks)
     built_in = BuiltInPsf.parse(flags.psf)
-    image = job.read(job.request("image", flags.input))
+    image = job.open(job.request("image", flags.input))
     apply_optics_flags(flags, image)
     if built_in:
         psf_ndim = built_in.ndim
@@ -81,12 +90,14 @@ def run(flags: Namespace) -> int:
         layout = Layout.of(image, channel_axis, psf_ndim)
     job.notes += layout.notes
 
-    def spread(name: str, values: np.ndarray) -> np.ndarray:
+    def spread(name: str, values: Array) -> Array:
         with blaming(job.sources.get(name), "does not fit the image"):
-            return layout.spread(values)
+            return layout.spread(Lazy.of(values) if isinstance(image.values, Lazy) else values)
 
     maps = camera.read_maps(job, image, layout)
-    mask = job.mask(image, spread, *(spread(name, each.valid) for name, each in maps.items() if each.valid is not None))
+    mask = read_mask(
+        job, image, spread, *(spread(name, each.valid) for name, each in maps.items() if each.valid is not None)
+    )
     arguments: dict[str, Any] = {
         name: layout.fold(spread(name, each.filled(0))) if each.values.ndim else float(each.values)
         for name, each in maps.items()
@@ -95,7 +106,8 @@ def run(flags: Namespace) -> int:
     arguments |= camera.encoding(job, image, is_linear="exposure" in maps or "variance" in maps)
     output = _like(image, layout, same_units=flags.exposure is None)
     data = image.values if flags.exposure is None else None
-    job.output.rehearse(output, layout.shape, data)
+    if job.leads:
+        job.output.rehearse(output, layout.shape, data)
 
     if built_in:
         with naming_the_source({}, Namespace(command=f"--psf {flags.psf}")):
@@ -104,17 +116,19 @@ def run(flags: Namespace) -> int:
     else:
         with blaming(flags.psf, "does not fit the image"):
             psf = layout.fold_psf(stored_psf)
-    job.notes.append(f"deblurring {describe(layout.shape)} values with a PSF of {describe(psf.shape)}")
+    shared = f", on {ranks.size} ranks" * (ranks.size > 1)
+    job.notes.append(f"deblurring {describe(layout.shape)} values with a PSF of {describe(psf.shape)}{shared}")
 
     from torchmm.imaging import deconvolve
 
     arguments.update(mask=None if mask is None else layout.fold(mask), channel_axis=0 if layout.apart else None)
-    with console.stop_requests() as stop:
+    with job.working() as stop:
         result = job.solve(deconvolve, stop, image=layout.fold(image.values), psf=psf, **arguments)
-        ending = Ending.of(result)
-        job.finish(result, ending, replace(output, values=layout.unfold(result.x.cpu().numpy())), data)
-    if job.report is not None:
-        save_figure(job.report, _report(flags, image, layout, mask, result))
+        ending = job.finish(result, output, layout.unfold, data)
+    job.draw(
+        lambda: _report(flags, image, layout, mask, result),
+        lambda glimpse: _report_on_a_tile(flags, image, layout, mask, result, glimpse),
+    )
     return exit_status(ending, flags.strict)
 
 
@@ -143,10 +157,8 @@ def _like(image: Stored, layout: Layout, same_units: bool) -> Stored:
     return replace(image, axes=axes, metadata=fits.without(image.metadata, unit=not same_units, coordinates=False))
 
 
-def _report(flags: Namespace, image: Stored, layout: Layout, mask: np.ndarray | None, result: Any) -> Any:
-    from torchmm.plot import Panel, figure
-
-    data = layout.fold(image.values if mask is None else np.where(mask, image.values, np.nan))
+def _report(flags: Namespace, image: Stored, layout: Layout, mask: Array | None, result: Any) -> Any:
+    data = layout.fold(np.asarray(image.values) if mask is None else np.where(mask, image.values, np.nan))
     arrays, where = [data, result.x.cpu().numpy(), data - result.prediction.cpu().numpy()], ""
     if layout.apart and len(data) == 3 and data.ndim == 3:
         arrays = [np.moveaxis(each, 0, -1) for each in arrays]
@@ -155,6 +167,22 @@ def _report(flags: Namespace, image: Stored, layout: Layout, mask: np.ndarray | 
         leading = data.shape[: max(data.ndim - 2, bool(layout.apart))]
         index = np.unravel_index(np.ma.masked_invalid(data.reshape(*leading, -1)).var(-1).argmax(), leading)
         arrays, where = [each[index] for each in arrays], f", plane {', '.join(map(str, index))}" * bool(index)
+    return _figure(flags, image, arrays, where, result)
+
+
+def _report_on_a_tile(
+    flags: Namespace, image: Stored, layout: Layout, mask: Array | None, result: Any, glimpse: Glimpse
+) -> Any:
+    place = glimpse.place if layout.apart else glimpse.place[1:]
+    data = np.asarray(layout.fold(image.values)[place])
+    data = data if mask is None else np.where(layout.fold(mask)[place], data, np.nan)
+    where = ", ".join(f"{each.start}:{each.stop}" if isinstance(each, slice) else str(each) for each in place)
+    return _figure(flags, image, [data, glimpse.image, data - glimpse.prediction], f" [{where}]", result)
+
+
+def _figure(flags: Namespace, image: Stored, arrays: list[np.ndarray], where: str, result: Any) -> Any:
+    from torchmm.plot import Panel, figure
+
     panels = [Panel("input", arrays[0]), Panel("result", arrays[1]), Panel("input - model", arrays[2], signed=True)]
     origin: Literal["upper", "lower"] = "lower" if "fits" in image.metadata else "upper"
     return figure(short_name(flags.input) + where, panels, result.history, origin, record.caption(result))

@@ -1,12 +1,13 @@
 """What `deblur` and `tomo` share: read the inputs, prove the outputs writable, call the solver, write and report."""
 
+import json
 import math
 import re
 import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,28 +16,20 @@ import numpy as np
 
 from torchmm._version import __version__
 from torchmm.cli import console, record
-from torchmm.io import camera, reading
+from torchmm.cli.ranks import Alone
+from torchmm.cli.store import DraftStore, Glimpse
+from torchmm.io import reading
+from torchmm.io.draft import fingerprint
+from torchmm.io.lazy import Array
 from torchmm.io.stored import GIB, FileError, Request, Stored
 from torchmm.io.writing import Output, atomically, require_separate
 
-SOLVER_FLAGS: tuple[str, ...] = (
-    "prior",
-    "weight",
-    "eps",
-    "noise",
-    "gain",
-    "seed",
-    "device",
-    "tol",
-    "max_iter",
-    "compile",
-    "bounds",
-)
-SOLVER_FLAGS += ("memory",)
+SOLVER_FLAGS = ("prior", "weight", "eps", "noise", "gain", "seed", "device", "tol", "max_iter", "compile", "bounds")
 PER_CHANNEL = ("prior", "weight", "eps", "gain")
 CHOICES = ("prior", "weight", "eps", "noise", "gain", "center")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-NOT_SETTINGS = ("output", "report", "compress", "strict", "max_input_gib", "rank_timeout", "memory", "resume")
+NOT_SETTINGS = ["output", "report", "compress", "strict", "max_input_gib", "rank_timeout", "memory", "resume"]
+NOT_SETTINGS += ["inputs", "suffix"]
 
 
 @dataclass
@@ -56,13 +49,17 @@ class Ending:
 class Job:
     """One run of a command. Only the job that `leads` prints and writes; under torchrun that is rank 0's."""
 
-    def __init__(self, flags: Namespace, leads: bool = True) -> None:
-        self.flags, self.leads = flags, leads
+    store: DraftStore
+
+    def __init__(self, flags: Namespace, ranks: Alone | None = None) -> None:
+        self.flags, self.ranks = flags, ranks or Alone()
+        self.leads = self.ranks.rank == 0
         self.output = Output(Path(flags.output).expanduser(), flags.dtype, flags.compress)
         self.report = None if flags.report is None else Path(flags.report).expanduser()
         self.sources: dict[str, str] = {}  # by the solver's name for the argument
         self.notes: list[str] = []
-        if leads:
+        self.files: list[Path] = []  # that were read
+        if self.leads:
             self._check_destinations()
 
     def _check_destinations(self) -> None:
@@ -78,14 +75,21 @@ class Job:
     def request(self, name: str, source: str) -> Request:
         """The request for the argument `name`, whose file may then not be written over."""
         path, key = reading.locate(source)
+        self.files += (files := reading.files_of(path))
         for destination in filter(None, (self.output.path, self.report)):
-            require_separate(destination, reading.files_of(path), "an input")
+            require_separate(destination, files, "an input")
         self.sources[name] = source
         sideways = getattr(self.flags, "rotation_axis", None) == "horizontal"
         return Request(path, key, self.flags.max_input_gib * GIB, sideways=sideways)
 
     def read(self, request: Request) -> Stored:
         stored = reading.read(request)
+        self.notes += stored.notes
+        return stored
+
+    def open(self, request: Request) -> Stored:
+        """As `read`, but a large array stays in its file."""
+        stored = reading.read_if_small(request)
         self.notes += stored.notes
         return stored
 
@@ -97,30 +101,30 @@ class Job:
             if re.fullmatch(r"-?\d+,\d+", source):
                 raise console.Refusal(f"--{name} {source}: write a decimal point, not a comma") from None
             request = self.request(name, source)
-            return self.read(replace(request, ndim=min(ndim, 2))).grey()
+            return self.open(replace(request, ndim=min(ndim, 2))).grey()
         if not math.isfinite(number):
             raise console.Refusal(f"--{name} must be finite, not {source}")
         return Stored(np.array(number))
 
-    def mask(self, data: Stored, fit: Callable[[str, np.ndarray], np.ndarray], *more: Any) -> np.ndarray | None:
-        """Where `data` count: inside --mask, and marked missing neither by their file nor by `more` such flags."""
-        parts = [part for part in (data.valid, *more) if part is not None]
-        if parts:
-            self.notes.append("masked the pixels that are blank or transparent")
-        if self.flags.mask == "finite":
-            parts.append(np.isfinite(data.values))
-        elif self.flags.mask not in (None, "none"):
-            mask = self.number_or_file("mask", self.flags.mask, data.values.ndim)
-            values = np.nan_to_num(mask.filled(0))
-            if mask.metadata.get("fits", {}).get("EXTNAME") == "DQ":
-                values = camera.unflagged(mask)
-                self.notes.append(f"{self.flags.mask}: a DQ extension marks the bad pixels, so the mask is its inverse")
-            elif ((values != 0) & (values != values.max())).any():
-                self.notes.append(f"{self.flags.mask}: has several non-zero values; all of them count as true")
-            parts.append(fit("mask", values != 0))
-        elif bad := np.count_nonzero(~np.isfinite(data.values) & (True if data.valid is None else data.valid)):
-            raise FileError(f"{self.flags.input}: has {bad} NaN or infinite values; --mask finite leaves them out")
-        return np.logical_and.reduce(np.broadcast_arrays(data.values, *parts)[1:]) if parts else None
+    @contextmanager
+    def working(self) -> Iterator[threading.Event]:
+        """For `solve` and `finish`: an event that Ctrl-C on any rank sets, and a store for what has been solved."""
+        flags = self.flags
+        plan = plan_of(flags, self.files)
+        self.store = DraftStore(self.output, self.ranks, plan, flags.memory, flags.max_input_gib * GIB, flags.resume)
+        self.is_finished = False
+        with console.stop_requests() as stop:
+            self.ranks.spread(stop)
+            self.ranks.exchange(None)  # nobody starts the long work until everybody has read the files
+            try:
+                yield stop
+            except BaseException:
+                if self.ranks.size == 1:  # other ranks may still be writing there
+                    with suppress(FileError):
+                        self.store.leave(is_written=False)
+                raise
+            self.ranks.exchange(None)
+            self.store.leave(self.is_finished)
 
     def solve(self, solver: Callable[..., Any], stop: threading.Event, **arguments: Any) -> Any:
         """Call `deconvolve` or `reconstruct` with `arguments` and the flags that were given."""
@@ -137,19 +141,47 @@ class Job:
 
         with naming_the_source(self.sources, self.flags), warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # `finish` prints them last, where they are seen
-            return solver(**arguments, progress=self.leads, callback=lambda x, status: stop.is_set())
+            arguments.update(
+                memory=self.flags.memory, progress=self.leads and not self.ranks.is_quiet, _store=self.store
+            )
+            return solver(**arguments, callback=lambda x, status: stop.is_set())
 
-    def finish(self, result: Any, ending: Ending, image: Stored, data: np.ndarray | None, **settings: Any) -> None:
-        """Write the image, then say what was chosen and how the solve ended. `data` is as for `Output.write`."""
+    def finish(
+        self, result: Any, like: Stored, arrange: Callable[[Any], Array], data: Array | None, **settings: Any
+    ) -> Ending:
+        """Write the image, then say what was chosen and how the solve ended.
+
+        `arrange` gives the file's array from one with channels or slices first. `data` is as for `Output.write`.
+        """
+        ending = Ending.of(result)
+        if self.leads and not self.store.is_complete:
+            console.complain(f"warning: {self.output.path} was not written: interrupted")
+        elif self.leads:
+            with self.ranks.undisturbed:
+                self._write(result, ending, like, arrange, data, settings)
+        self.is_finished = ending.reason != "stopped"
+        return ending
+
+    def _write(
+        self,
+        result: Any,
+        ending: Ending,
+        like: Stored,
+        arrange: Callable[[Any], Array],
+        data: Array | None,
+        settings: dict[str, Any],
+    ) -> None:
         chosen = {name: record.plain(getattr(result, name)) for name in CHOICES if getattr(result, name) is not None}
         chosen = {"prior": "none", **chosen}
-        given = {name: value for name, value in vars(self.flags).items() if value is not None}
-        given = {name: _as_flag(value) for name, value in given.items() if name not in NOT_SETTINGS}
-        settings = {"version": __version__, **given, **self.sources, **settings, **chosen, **vars(ending)}
+        settings = {"version": __version__, **_given(self.flags), **self.sources, **settings, **chosen, **vars(ending)}
         settings |= record.findings(result)
         if any(isinstance(value, list) for value in chosen.values()):
             settings["format_version"] = record.LISTS_VERSION
-        conversions = self.output.write(image, settings, data)
+        if self.store.holds:
+            image = result.x.cpu().numpy().reshape(self.store.draft.shape)
+            conversions = self.output.write(replace(like, values=arrange(image)), settings, data)
+        else:
+            conversions = self.store.draft.write(like, settings, data, arrange)
         console.say(*(console.in_flags(note) for note in result.notes if note not in result.warnings))
         console.say(*[f"misfit: {result.misfit:.2f} times the noise"] * math.isfinite(result.misfit))
         console.say("settings: " + " ".join(f"--{name} {record.as_flag(value)}" for name, value in chosen.items()))
@@ -161,6 +193,29 @@ class Job:
         console.say(*conversions, f"wrote {self.output.path}")
         for warning in ending.warnings:
             console.complain(console.in_flags(f"warning: {warning}"))
+
+    def draw(self, of_all: Callable[[], Any], of_glimpse: Callable[[Glimpse], Any]) -> None:
+        """Save the report, if one is wanted: a figure of the whole result or, if that is not held, of one plane."""
+        if self.report is None or not self.leads:
+            return
+        if self.store.holds:
+            save_figure(self.report, of_all())
+        elif self.store.glimpse is not None:
+            save_figure(self.report, of_glimpse(self.store.glimpse))
+        else:
+            console.complain(f"warning: {self.report} was not drawn, since this run solved nothing to show")
+
+
+def plan_of(flags: Namespace, files: list[Path]) -> dict[str, Any]:
+    """What decides a result, as JSON gives it back. Work is taken up again only under the same plan."""
+    plan = {"version": __version__, "flags": _given(flags), "files": fingerprint(dict.fromkeys(files))}
+    return json.loads(json.dumps(plan))
+
+
+def _given(flags: Namespace) -> dict[str, Any]:
+    return {
+        name: _as_flag(value) for name, value in vars(flags).items() if value is not None and name not in NOT_SETTINGS
+    }
 
 
 def _as_flag(value: Any) -> Any:

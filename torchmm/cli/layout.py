@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from torchmm.io.lazy import Array, Lazy
 from torchmm.io.stored import Stored, Unusable, describe
 
 MOST_COLOURS = 4
@@ -67,21 +69,35 @@ class Layout:
     def _order(self) -> list[int]:
         return self.apart + [axis for axis in range(len(self.shape)) if axis not in self.apart]
 
-    def fold(self, values: np.ndarray) -> np.ndarray:
+    def fold(self, values: Array) -> Any:
         """An array that has the file's axes, as the solver takes it."""
-        channels = [math.prod(values.shape[axis] for axis in self.apart)] if self.apart else []
-        return values.transpose(self._order).reshape(channels + [values.shape[axis] for axis in self.blurred])
+        lengths, blurred = ([values.shape[axis] for axis in axes] for axes in (self.apart, self.blurred))
+        values = values.transpose(self._order)
+        if not isinstance(values, Lazy):
+            return values.reshape([math.prod(lengths)] * bool(lengths) + blurred)
+        lazy = values.reshape(lengths + blurred)
+        if len(lengths) < 2:
+            return lazy
+        return Lazy.grid(
+            [math.prod(lengths)],
+            lazy[(0,) * len(lengths)],
+            lambda number: lazy[tuple(map(int, np.unravel_index(number, lengths)))],
+        )
 
-    def unfold(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape([self.shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
+    def unfold(self, values: Array) -> Array:
+        """From (channels, *blurred), even if there is one channel."""
+        if isinstance(values, Lazy):
+            values = Lazy.grid([self.shape[axis] for axis in self.apart], values[0], values.__getitem__)
+        return values.reshape([self.shape[axis] for axis in self._order]).transpose(np.argsort(self._order).tolist())
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: Array) -> Array:
         """A map that covers the whole image, one channel of it or one plane, at the file's shape."""
         whole = sorted(self.apart + self.blurred)
         lengths = [length for length in values.shape if length > 1]
         for axes in (whole, self.blurred, self.blurred[-2:], []):
             if lengths == [self.shape[axis] for axis in axes]:
-                return np.broadcast_to(values.reshape(self.placed(axes, lengths)), self.shape)
+                placed = values.reshape(self.placed(axes, lengths))
+                return placed.broadcast(self.shape) if isinstance(placed, Lazy) else np.broadcast_to(placed, self.shape)
         raise Unusable(f"holds {describe(values.shape)} values, but the image has {describe(self.shape)}")
 
     def fold_psf(self, psf: Stored) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Share slices among torchrun's ranks, and stop them all when one is lost.
+"""Talk among torchrun's ranks, and stop them all when one is lost.
 
 The ranks solve alone for as long as they need, so no timeout on the final exchange could tell a slow rank from a dead
 one. A thread on each rank therefore calls the roll a few times a second.
@@ -25,14 +25,10 @@ class Alone:
 
     rank, size = 0, 1
 
-    def __init__(self) -> None:
+    def __init__(self, is_quiet: bool = False) -> None:
+        self.is_quiet = is_quiet  # whether to leave the progress bar to another process
         self.undisturbed = threading.Lock()  # while it is held, losing a rank does not end this one
         self._stop = threading.Event()
-
-    def share(self, count: int, rank: int | None = None) -> range:
-        """A rank's run of `count` slices. The first ranks take the remainder, so rank 0 is never idle."""
-        rank, (each, extra) = self.rank if rank is None else rank, divmod(count, self.size)
-        return range(rank * each + min(rank, extra), (rank + 1) * each + min(rank + 1, extra))
 
     def spread(self, stop: threading.Event) -> None:
         """Have `stop` set on every rank once it is set on any."""
@@ -42,9 +38,9 @@ class Alone:
         """Every rank's value."""
         return [value]
 
-    def gather(self, slices: Any, count: int) -> Any:
-        """On rank 0, all `count` slices in order."""
-        return slices
+    def fetch(self, value: Any, owner: int) -> Any:
+        """On rank 0, the value that the rank `owner` gave."""
+        return value
 
 
 class Ranks(Alone):
@@ -55,19 +51,15 @@ class Ranks(Alone):
         import torch.distributed as dist
 
         super().__init__()
-        self._device = torch.device("cpu")
         if device == "cuda" and torch.cuda.is_available():
             local, present = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
             if local >= present:
                 raise console.Refusal(f"--device cuda: local rank {local} has no GPU; this machine has {present}")
             torch.cuda.set_device(local)
-            self._device = torch.device("cuda", local)
         with self._talking():
             dist.init_process_group("gloo", timeout=timedelta(seconds=max(timeout, ARRIVAL_SECONDS)))
             self._roll: Any = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
-            backend = "nccl" if self._device.type == "cuda" and dist.is_nccl_available() else "gloo"
-            self._group: Any = dist.new_group(backend=backend, timeout=timedelta(days=365))
-        self._device = self._device if backend == "nccl" else torch.device("cpu")
+            self._group: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._state = WORKING
         self._roll_call = threading.Thread(target=self._call_the_roll, daemon=True)
@@ -122,25 +114,16 @@ class Ranks(Alone):
             dist.all_gather_object(values, value, self._group)
         return values
 
-    def gather(self, slices: Any, count: int) -> Any:
+    def fetch(self, value: Any, owner: int) -> Any:
         import torch.distributed as dist
 
-        if count == 1 or slices is None:
-            return slices
-        whole = slices.new_empty((count, *slices.shape[1:])) if self.rank == 0 else None
-        # A slice at a time, so that a GPU never has to hold another rank's whole share.
+        box = [value]
         with self._talking():
-            if whole is None:
-                for plane in slices:
-                    dist.send(plane.to(self._device).contiguous(), 0, self._group)
-                return None
-            whole[: len(slices)] = slices
-            plane = slices.new_empty(slices.shape[1:], device=self._device)
-            for rank in range(1, self.size):
-                for index in self.share(count, rank):
-                    dist.recv(plane, rank, self._group)
-                    whole[index] = plane
-        return whole
+            if self.rank == owner:
+                dist.send_object_list(box, 0, self._group)
+            elif self.rank == 0:
+                dist.recv_object_list(box, owner, self._group)
+        return box[0]
 
 
 @contextmanager

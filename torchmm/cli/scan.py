@@ -8,8 +8,10 @@ import numpy as np
 
 from torchmm.cli.console import Refusal
 from torchmm.cli.job import Job
+from torchmm.cli.masks import read_mask
 from torchmm.cli.scan_files import find_view_axis
 from torchmm.io import scans
+from torchmm.io.lazy import Array
 from torchmm.io.stored import FileError, Stored, describe
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -38,7 +40,7 @@ class Scan:
 
     def _sinogram(self) -> Stored:
         rows, turned = self.flags.slices, self.flags.view_axis > 0
-        stored = self.job.read(replace(self.request, rows=None if turned else rows)).grey()
+        stored = self.job.open(replace(self.request, rows=None if turned else rows)).grey()
         shape = list(stored.values.shape if turned or rows is None else stored.full_shape or ())
         if stored.axes.endswith("S") and stored.values.dtype.kind == "u":
             raise FileError(f"{self.flags.input}: is a colour picture; a sinogram has one value a bin")
@@ -53,7 +55,7 @@ class Scan:
             found = "is a single sinogram" if len(self.shape) == 2 else f"has slices 0 to {self.shape[1] - 1}"
             raise FileError(f"{self.flags.input}: {found}, so --slices picks nothing")
 
-        def arrange(values: np.ndarray) -> np.ndarray:
+        def arrange(values: Array) -> Array:
             values = values.reshape(values.shape[-len(self.shape) :])
             return self._fit("sinogram", values) if turned else values
 
@@ -61,12 +63,12 @@ class Scan:
             stored, values=arrange(stored.values), valid=None if stored.valid is None else arrange(stored.valid)
         )
 
-    def _fit(self, name: str, values: np.ndarray) -> np.ndarray:
+    def _fit(self, name: str, values: Array) -> Array:
         """An array that goes with the sinogram, turned and cut as the sinogram was."""
         frames = name in ("flat", "dark")
         last = self.flags.view_axis == 2 and values.ndim == 3 and values.shape[:2] == self.file_shape[:2]
         if last or values.shape == self.file_shape:
-            values = np.moveaxis(values, self.flags.view_axis, 0)
+            values = values.transpose(sorted(range(values.ndim), key=lambda axis: axis != self.flags.view_axis))
         if not frames and len(self.shape) == 3 and values.shape == self.shape[::2]:
             values = values[:, None]
         if not frames and not _broadcasts(values.shape, self.shape):
@@ -126,7 +128,7 @@ class Scan:
             self.arguments[name] = self._fit(name, values) if values.ndim else float(values)
         if self.mode == "transmission" and "flat" not in self.arguments and self.flags.calibrate == "none":
             raise Refusal(f"{self.flags.input}: transmission needs --flat, the counts without the object")
-        self.arguments["mask"] = self.job.mask(self.stored, self._fit, *missing)
+        self.arguments["mask"] = read_mask(self.job, self.stored, self._fit, *missing)
 
     @property
     def slices(self) -> int:

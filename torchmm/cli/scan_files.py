@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchmm.cli.job import Job
 from torchmm.io import reading, scans
 from torchmm.io.calibration import MICROMETRES, Spacing
-from torchmm.io.stored import Request, Stored, blaming
+from torchmm.io.stored import FileError, Request, Stored, blaming
 
 
 def find_view_axis(job: Job, request: Request) -> None:
@@ -33,3 +33,14 @@ def with_voxel_size(output: Stored, scan: Stored, flags: Namespace) -> Stored:
     pixel = width and width * (flags.pixel_size or 1)
     height = heights[0] * ((flags.slices or slice(None)).step or 1) if heights and heights[0] else None
     return replace(output, spacing=Spacing.of(scan.spacing.unit, Z=height, Y=pixel, X=pixel))
+
+
+def bin_width(job: Job, scan: Stored) -> float | None:
+    """--spacing, which may leave it to the file."""
+    if job.flags.spacing != "auto":
+        return job.flags.spacing
+    letter = "Y" if job.flags.view_axis == scan.values.ndim - 1 else "X"
+    if scan.spacing.unit not in MICROMETRES or not (width := scan.spacing.sizes.get(letter)):
+        raise FileError(f"{job.flags.input}: does not say how wide a bin is; give the width as --spacing WIDTH")
+    job.notes.append(f"a bin is {width:g} {scan.spacing.unit} wide, so the result's values are per {scan.spacing.unit}")
+    return width

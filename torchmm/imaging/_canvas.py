@@ -18,6 +18,7 @@ class Store(Protocol):
 
     rank: int
     size: int
+    limit: float  # on the bytes of the input that are held at once
 
     def agree(self, layout: list[int]) -> list[int]:
         """How the job is cut: as an earlier run cut it, or else as the first rank proposes."""

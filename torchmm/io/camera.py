@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from torchmm._photographs import declared_gamma, gamma_of_profile
+from torchmm.io.lazy import Array, mapped
 from torchmm.io.stored import Stored, optional
 
 SATURATION_CARDS = ("SATURATE", "SATLEVEL")
@@ -66,10 +67,10 @@ def unblurred_axes(header: Any, shape: tuple[int, ...]) -> list[int]:
     return named or [axis for axis in long[:1] if shape[axis] == 3 and not kinds[axis]]
 
 
-def unflagged(flaws: Stored) -> np.ndarray:
+def unflagged(flaws: Stored) -> Array:
     """Where a DQ extension finds no fault. In JWST's only the lowest bit rules a pixel out."""
-    bits = flaws.filled(1).astype(np.int64)
-    return (bits & 1 if flaws.metadata["fits"].get("TELESCOP") == "JWST" else bits) == 0
+    fatal = 1 if flaws.metadata["fits"].get("TELESCOP") == "JWST" else -1
+    return mapped(lambda bits: bits.astype(np.int64) & fatal == 0, flaws.filled(1))
 
 
 def companions(path: Path, header: Any, shape: tuple[int, ...]) -> Companions:

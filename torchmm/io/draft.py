@@ -7,7 +7,7 @@ that share the folder need no lock. The output itself is written last, a little 
 import json
 import os
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,13 @@ class Draft:
         target = Path(os.path.realpath(output.path))
         return target.with_name(target.name + ".unfinished")
 
+    @classmethod
+    def left_by(cls, output: Output, name: str) -> Any:
+        """What an earlier run for this output remembered under `name`, if anything."""
+        path = cls.folder_of(output) / f"{name}.json"
+        with blaming(path, "is damaged"):
+            return json.loads(path.read_text(encoding="ascii")) if path.is_file() else None
+
     def start(self, resume: bool = False) -> None:
         """Make the folder, or with `resume` keep the one that an earlier run left. One process calls this, first."""
         earlier = self.recall("plan")
@@ -73,15 +80,19 @@ class Draft:
                 raise FileError(f"{self.output.path}: {found} free")
         self.remember("plan", self._plan)
 
+    def join(self) -> None:
+        """See that the folder is there. Once `start` has been called, any number of processes may do so at once."""
+        with blaming(self.folder, "cannot be made"):
+            self.folder.mkdir(exist_ok=True)
+        self.remember("plan", self._plan)
+
     def remember(self, name: str, value: object) -> None:
         """Keep some JSON, such as the settings that were chosen, for a later run or another process."""
         with atomically(self.folder / f"{name}.json") as scratch:
             scratch.write_text(json.dumps(value), encoding="ascii")
 
     def recall(self, name: str) -> Any:
-        path = self.folder / f"{name}.json"
-        with blaming(path, "is damaged"):
-            return json.loads(path.read_text(encoding="ascii")) if path.is_file() else None
+        return self.left_by(self.output, name)
 
     def put(self, number: int, values: np.ndarray, record: object = None) -> None:
         """Store the finished part of this number, and with it some JSON that `recall(str(number))` gives back."""
@@ -91,6 +102,10 @@ class Draft:
             self.remember(str(number), record)
         with atomically(self._part(number)) as scratch:
             numpy_files.write_npy(scratch, Stored(values.astype(self.dtype, copy=False)), {})
+
+    def part(self, number: int) -> np.ndarray:
+        with blaming(self._part(number), "is damaged"):
+            return np.asarray(numpy_files.read_npy(Request(self._part(number))).values)
 
     def missing(self) -> list[int]:
         """The numbers of the regions that are still to do."""
@@ -118,13 +133,23 @@ class Draft:
 
     def finish(self, like: Stored, settings: dict[str, Any], data: np.ndarray | Lazy | None = None) -> list[str]:
         """Write the output as `Output.write` does, described as `like` is, and delete the folder. One process, last."""
+        notes = self.write(like, settings, data)
+        self.discard()
+        return notes
+
+    def write(
+        self,
+        like: Stored,
+        settings: dict[str, Any],
+        data: np.ndarray | Lazy | None,
+        view: Callable[[Lazy], Any] = Lazy.of,
+    ) -> list[str]:
+        """As `finish`, but of a `view` of the values, and the folder stays."""
         if missing := self.missing():
             raise FileError(
                 f"{self.output.path}: is unfinished: {len(missing)} of {len(self._starts)} parts are missing"
             )
-        notes = replace(self.output, workshop=self.folder).write(replace(like, values=self.values), settings, data)
-        self.discard()
-        return notes
+        return replace(self.output, workshop=self.folder).write(replace(like, values=view(self.values)), settings, data)
 
     def discard(self) -> None:
         with blaming(self.folder, "cannot be removed"):

@@ -112,6 +112,15 @@ class Lazy:
             raise ValueError(f"cannot view {self.shape} as {tuple(shape)}")
         return self.squeeze()[tuple(None if length == 1 else slice(None) for length in shape)]
 
+    def broadcast(self, shape: Sequence[int]) -> "Lazy":
+        padded = self[(None,) * (len(shape) - self.ndim)]
+
+        def fetch(region: Region) -> np.ndarray:
+            own = tuple(slice(0, 1, 1) if n == 1 else side for n, side in zip(padded.shape, region, strict=True))
+            return np.broadcast_to(padded.fetch(own), extent(region))
+
+        return Lazy(np.broadcast_shapes(self.shape, tuple(shape)), self.dtype, fetch, self.grain)
+
     def frames(self, numbers: Sequence[int]) -> "Lazy":
         """These entries of the first axis."""
 
@@ -135,6 +144,23 @@ class Lazy:
             return values
 
         return Lazy(self.shape, dtype, fetch, self.grain)
+
+
+Array = np.ndarray | Lazy
+
+
+def mapped(function: Callable[..., np.ndarray], *arrays: Array, like: Array | None = None) -> Array:
+    """`function` of each value of arrays that broadcast, with each other and with `like`. Lazy if any of them is."""
+    every = arrays if like is None else (*arrays, like)
+    shape = np.broadcast_shapes(*(each.shape for each in every))
+    if not any(isinstance(each, Lazy) for each in every):
+        return np.asarray(function(*(np.broadcast_to(each, shape) for each in arrays)))
+    first, *others = (Lazy.of(each).broadcast(shape) for each in arrays)
+    return first.map(function, *others)
+
+
+def tally(flags: Array) -> int:
+    return sum(int(np.count_nonzero(block)) for block in blocks(flags))
 
 
 def extent(region: Region) -> tuple[int, ...]:

@@ -26,7 +26,7 @@ from torchmm.io import (
     zeiss,
 )
 from torchmm.io.calibration import Spacing
-from torchmm.io.lazy import Lazy, Region
+from torchmm.io.lazy import BLOCK_VALUES, Lazy, Region, tally
 from torchmm.io.stored import FileError, Request, Stored, Unusable, blaming
 
 READERS: dict[str, Callable[[Request], Stored]] = {
@@ -167,7 +167,10 @@ def _arranged(request: Request) -> Stored[Lazy]:
 
 def open_lazily(request: Request) -> Stored[Lazy]:
     """The array that `request` names, left in its file. The limit applies to what the format must decode at once."""
-    stored = _arranged(request)
+    return _left(_arranged(request), request)
+
+
+def _left(stored: Stored[Lazy], request: Request) -> Stored[Lazy]:
     with blaming(request.path, DAMAGED):
         request.admit([stored.values.grain], stored.values.dtype)
     if stored.values.grain < stored.values.size:
@@ -177,7 +180,24 @@ def open_lazily(request: Request) -> Stored[Lazy]:
 
 def read(request: Request) -> Stored[np.ndarray]:
     """The array that `request` names, in memory, with its numbers as they are stored."""
+    return _loaded(_arranged(request), request)
+
+
+def read_if_small(request: Request) -> Stored:
+    """As `read` for a small array, and as `open_lazily` for a large one. Either way `valid` is None if all of it is."""
     stored = _arranged(request)
+    if stored.values.size <= BLOCK_VALUES:
+        return _loaded(stored, request)
+    stored = _left(stored, request)
+    if stored.valid is not None:
+        if not (blank := stored.valid.size - tally(stored.valid)):
+            stored.valid = None
+        elif stored.format == "FITS":
+            stored.notes.append(f"{request.path}: {blank} pixels are blank (BLANK or NaN)")
+    return stored
+
+
+def _loaded(stored: Stored[Lazy], request: Request) -> Stored[np.ndarray]:
     values = stored.values
     with blaming(request.path, DAMAGED):
         # Rows past the end are the caller's to report: it knows what they were for.

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from torchmm.io.calibration import Channel, Spacing
-from torchmm.io.lazy import Lazy, Region
+from torchmm.io.lazy import Lazy, Region, mapped
 
 FORMAT_VERSION = 1
 GIB = 2**30
@@ -115,9 +115,11 @@ class Stored(Generic[Values]):
     def channel_axis(self) -> int | None:
         return next((self.axes.index(letter) for letter in "CS" if letter in self.axes), None)
 
-    def filled(self, blank: float) -> np.ndarray:
+    def filled(self, blank: float) -> Any:
         """The values, with `blank` wherever one is missing."""
-        return np.asarray(self.values) if self.valid is None else np.where(self.valid, self.values, blank)
+        if self.valid is None:
+            return self.values
+        return mapped(lambda valid, values: np.where(valid, values, blank), self.valid, self.values)
 
     def grey(self) -> "Stored":
         """A grey picture that was saved as RGB, with one value a pixel again. Anything else is left as it is."""

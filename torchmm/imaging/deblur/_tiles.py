@@ -28,6 +28,8 @@ def lay_out(frames: Frames, request: Request, device: torch.device) -> tuple[Can
     subject = f"image of shape {frames.shape} with this psf"
     budget.require(kept, data.device, subject)
     room = budget.room(device) - kept * (device == data.device)
+    most_work = math.inf if store is None else ARRAYS_IN_A_SOLVE * store.limit
+    room = int(min(room, most_work))
 
     def need(counts: Sequence[int]) -> int:
         sides = [tile_side(*each) for each in zip(shape, counts, halos, strict=True)]
@@ -41,7 +43,7 @@ def lay_out(frames: Frames, request: Request, device: torch.device) -> tuple[Can
             break
         counts[shares.index(min(shares))] += 1
     most = batch_size(need(counts), kept, device, data.device, subject, budget)
-    most = 1 if math.prod(counts) > 1 else min(most, -(-rows // ranks))
+    most = 1 if math.prod(counts) > 1 else int(max(1, min(most, -(-rows // ranks), most_work / need(counts))))
     if store is not None:
         most, *counts = store.agree([most, *counts])
 

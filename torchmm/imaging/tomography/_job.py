@@ -78,7 +78,9 @@ class Tomography:
         kept = held + 2 * survey.lines.nbytes + number * _CORRECTION * (views + bins) + results * may_hold
         batch = batch_size(each, kept, device, data.device, subject, budget)
         if store is not None:
-            (batch,) = store.agree([min(batch, -(-number // store.size))])
+            (batch,) = store.agree(
+                [int(max(1, min(batch, -(-number // store.size), store.limit / (data.nbytes / len(data)))))]
+            )
         self.slabs = [Piece(list(range(number)[part])) for part in split_into(number, batch)]
 
         def zeros() -> tuple[Tensor, Tensor]:
