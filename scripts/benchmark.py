@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import closures, gradients, projectors, size
+from bench import closures, gradients, large, projectors, size
 from bench.launches import launches_in_an_iteration
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
@@ -168,12 +168,13 @@ def line_searches(cases: Cases) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--sections", nargs="+", choices=(*SECTIONS, "large"), default=SECTIONS)
     parser.add_argument("--problems", nargs="+", choices=list(BUILDERS), default=list(BUILDERS))
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--plot", type=Path, help="write the convergence curves here")
     cache = Path(tempfile.gettempdir()) / "torchmm-benchmark"
     parser.add_argument("--cache", type=Path, default=cache, help="where the reference solutions are kept")
+    large.add_flags(parser)
     arguments = parser.parse_args()
     sections, device = arguments.sections, arguments.device
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads\n")
@@ -197,6 +198,8 @@ def main() -> None:
         print(f"launches in an iteration of the torch back end: {eager:.0f}, and {fused:.0f} with compile=True\n")
     if "searches" in sections:
         line_searches(cases)
+    if "large" in sections:
+        large.report(arguments)
     if "closures" in sections:
         print(closures.report(), end="\n\n")
     if "gradients" in sections:

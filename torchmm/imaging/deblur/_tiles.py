@@ -64,7 +64,7 @@ def halo(kernel: Kernel) -> list[int]:
     """
     psf = kernel.values.double()
     return [
-        max(6 * _reach(psf.square(), axis, at) + 8, _reach(psf.abs(), axis, at) + 8) + abs(at - kernel.origin[axis])
+        4 + max(4 * _reach(psf.square(), axis, at), _reach(psf.abs(), axis, at)) + abs(at - kernel.origin[axis])
         for axis, at in enumerate(kernel.core)
     ]
 
