@@ -51,7 +51,7 @@ def _traits(frames: Frames, channel: int) -> np.ndarray:
     if not contrast or not noise:
         return np.zeros(len(_ALIKE))
     size = 1 / float(frames.kernels[channel].values.square().sum())
-    level = abs(float(data.mean())) + noise
+    level = abs(float(data.median())) + noise
     return np.log([level, contrast, noise, contrast / np.abs(scene).mean(), size])
 
 
