@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .solve import Result, minimize
     from .terms import (
         Entropy,
+        FieldOfExperts,
         Hessian,
         Huber,
         LeastSquares,
@@ -39,6 +40,7 @@ __all__ = [
     "Diagonal",
     "Entropy",
     "FanBeam",
+    "FieldOfExperts",
     "FitWarning",
     "Hessian",
     "Huber",
