@@ -135,6 +135,7 @@ def report(flags: argparse.Namespace) -> None:
     print(table(["input", "GB", "--memory", "peak, GiB", "of the budget", "CPU seconds", ""], rows), end="\n\n")
     if "tiles" in flags.large:
         print(
-            f"ten times the image: {ten.seconds / one.seconds:.1f} times as long, {ten.peak / one.peak:.2f} times the memory"
+            f"ten times the image: {ten.seconds / one.seconds:.1f} times as long,"
+            f" {ten.peak / one.peak:.2f} times the memory"
         )
         print(f"tiled against untiled: {one.seconds / untiled.seconds:.2f} times as long\n")

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._checks import count, positive_number, require_nonnegative
 from .._arguments import broadcast, choose_noise, counted, on_host, open_data, open_numbers, read_map, read_mask
 from .._deferred import BLOCK, Deferred, Region, regions, spread
+from .._memory import require_memory
 from .._request import Request, is_auto
 from ._floor import dark_level
 from ._gamma import largest_integer, read_gamma
@@ -39,6 +40,8 @@ class Frames:
     ) -> None:
         data = open_data(image, "image", request.budget, request.store is not None and request.store.size > 1)
         self.held = 0 if isinstance(data, Deferred) or data is image else data.nbytes
+        if request.store is None:  # before the checks, which read it all
+            require_memory(2 * data.nbytes, data.device, f"image of shape {tuple(data.shape)}")
         self.channel_axis, self.shape = _channel_axis(channel_axis, data.shape), tuple(data.shape)
         self.notes, self.warnings, self.calibration = list[str](), list[str](), dict[str, Any]()
         mask = read_mask(mask, data, "image", image)

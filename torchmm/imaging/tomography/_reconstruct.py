@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._checks import one_of, positive_number, whole_number
 from ...terms import Term
 from .._arguments import open_data, read_device
+from .._memory import require_memory
 from .._request import is_auto, read_request
 from .._result import ImagingResult
 from .._run import announced, restore
@@ -98,6 +99,10 @@ def reconstruct(
     scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes)
     size = scanner.bins if size is None else whole_number(size, "size")
     center, tilt, chosen = _center(center, scanner.bins), _tilt(tilt, data, request.calibrate), _chosen(slices, data)
+    # Before the checks, which read it all: a solve holds one slice at least, and a caller gets all that are chosen.
+    slice_bytes = data.itemsize * data.shape[0] * data.shape[-1]
+    least = len(chosen) if chosen and request.store is None else 1
+    require_memory(least * slice_bytes, data.device, f"sinogram of shape {tuple(data.shape)}")
     data, held = with_read_ahead(data, request.budget, ranks)
     held = held or data.nbytes * (data is not sinogram)
     scan = read_scan(data, sinogram, mode, Maps(flat, dark, background, factors, mask), request, notes)
