@@ -37,7 +37,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--scan", nargs=3, type=int, default=(720, 2048, 512), metavar=("VIEWS", "SLICES", "BINS"))
     add("--scan-memory", default="1GiB")
     add("--tile-side", type=int, default=2048, help="the height of the image that is made ten times as long")
-    add("--tile-memory", default="600MiB")
+    add("--tile-memory", default="1GiB")
     add("--max-iter", help="cap each solve: the peak is reached within ten iterations")
     add("--given", action="store_true", help="give the settings and skip calibration, which saves their time")
     add("--scratch", type=Path, help="a folder with room for 8 GB")

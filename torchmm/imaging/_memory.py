@@ -18,7 +18,7 @@ ARRAYS_IN_A_SOLVE = 44
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
 _SAFE_SHARE = 0.7  # of what is free
-_STILL_TO_LOAD = 96 * 2**20  # compiled loops, FFT plans and libraries that the first solve brings in
+_STILL_TO_LOAD = 176 * 2**20  # compiled loops, FFT plans and libraries that the first solve brings in
 _CGROUPS = [
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
     (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -49,7 +49,7 @@ class Budget:
             )
         if device.type != "cpu" or self.held >= self.limit:
             return min(free, self.limit)
-        return min(free, max(self.limit - self.held, self.limit // 4))
+        return min(free, max(self.limit - self.held, self.limit // 8))
 
     def require(self, need: int, device: torch.device, subject: str) -> int:
         """The room that `need` leaves. With no limit, what cannot be cut smaller may take all that is free."""
@@ -60,7 +60,7 @@ class Budget:
         return max(0, room - need)
 
     def notes(self) -> list[str]:
-        if self.limit is None or self.limit - self.held >= self.limit // 4:
+        if self.limit is None or self.limit - self.held >= self.limit // 8:
             return []
         held, limit = show_size(self.held), show_size(self.limit)
         return [

@@ -15,7 +15,7 @@ from .._arguments import counted
 from .._canvas import Canvas, Piece
 from .._fit import Fit
 from .._ledger import Pieces
-from .._memory import ARRAYS_IN_A_SOLVE, batch_size, is_slight
+from .._memory import ARRAYS_IN_A_SOLVE, batch_size, give_back, is_slight
 from .._pilot import Pilot
 from .._problem import Problem, line_integrals, split_into, typical
 from .._request import Request
@@ -30,6 +30,7 @@ from .calibration._gains import solve_gains
 from .calibration._stripes import rough_stripes, stripe_spreads
 
 _CORRECTION = 48  # bytes for each view and each bin of a slice, in its correction and in the summary
+_REPORTED = 128  # slices whose corrections are kept, where the result itself is not
 _SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
 
 
@@ -70,12 +71,13 @@ class Tomography:
         energies = torch.from_numpy(survey.lines.var((1, 2)))
         self.typical = [survey.indices[i] for i in typical(energies, min(4, max(1, _SAMPLE // self.field**2)))]
         number, (views, bins) = len(self.wanted), data.shape[1:]
-        each = ARRAYS_IN_A_SOLVE * data.itemsize * (self.field**2 + views * bins // 2)
+        each = ARRAYS_IN_A_SOLVE * data.itemsize * (self.field**2 + views * bins)
         results = data.itemsize * number * (size**2 + views * bins)
         subject = f"size {size}, for {number} slice(s) of {views} views,"
         budget, store = request.budget, request.store
         may_hold = store is None or (store.size == 1 and is_slight(results, budget, data.device))
-        kept = held + 2 * survey.lines.nbytes + number * _CORRECTION * (views + bins) + results * may_hold
+        self.reported = number if may_hold else min(number, _REPORTED)
+        kept = held + survey.lines.nbytes + self.reported * _CORRECTION * (views + bins) + results * may_hold
         batch = batch_size(each, kept, device, data.device, subject, budget)
         if store is not None:
             (batch,) = store.agree(
@@ -100,6 +102,9 @@ class Tomography:
 
     def ledger(self) -> Pieces:
         def parts_of(slab: Piece) -> list[Any]:
+            for index in [index for index in self.corrections if index not in self.typical][self.reported :]:
+                del self.corrections[index]
+                self.survey.forget(index)
             if self.request.calibrate:
                 self._correct([self.wanted[row] for row in slab.rows])
             return self._parts(slab)
@@ -135,6 +140,7 @@ class Tomography:
 
     def sample(self) -> Problem:
         """A few slices with the stack's typical contrast."""
+        give_back()
         operator = self._operator_key(self.typical[len(self.typical) // 2])
         slices = [index for index in self.typical if self._operator_key(index) == operator]
         is_wanted = all(index in self.wanted for index in slices)

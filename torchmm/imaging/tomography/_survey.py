@@ -59,6 +59,11 @@ class Survey:
         self._latest = index, self._corrections[index].applied(readings)
         return self._latest[1], self._corrections[index]
 
+    def forget(self, index: int) -> None:
+        """Let go of what was found in a slice."""
+        self._corrections.pop(index, None)
+        self._latest = None
+
     def axis(self, center: float | str, tilt: float | None) -> Axis:
         return place_axis(self.lines, self.indices, len(self.scan.data), self.scanner, center, tilt)
 
