@@ -27,7 +27,8 @@ def channel_axis(job: Job, image: Stored, is_volume: bool) -> int | str | None:
 
 def read_maps(job: Job, image: Stored, layout: Layout) -> dict[str, Stored]:
     """The background, exposure and variance that are known: each a number, a map, or one number for each channel."""
-    maps = {} if (variance := _read_companions(job, image)) is None else {"variance": Stored(variance)}
+    variance: Any = _read_companions(job, image)
+    maps: dict[str, Stored] = {} if variance is None else {"variance": Stored(variance)}
     for name, word in (("background", "auto"), ("exposure", None), ("variance", "none")):
         if (source := getattr(job.flags, name)) in (None, word):
             continue

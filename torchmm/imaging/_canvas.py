@@ -80,7 +80,8 @@ class Canvas:
                 if len(self.tiles) == 1:
                     target[piece.rows] = values.to(target.device)
                 else:
-                    target[(piece.rows, *tile.kept)] += tile.share(values).to(target.device)
+                    place: Any = (piece.rows, *tile.kept)
+                    target[place] += tile.share(values).to(target.device)
         if self.store is not None and self.is_storing:
             for row, values in zip(piece.rows, tile.share(image), strict=True):
                 self.store.put(row * len(self.tiles) + piece.tile, values[None])

@@ -70,7 +70,7 @@ class Pieces(Ledger):
         rank, size = (0, 1) if self.store is None else (self.store.rank, self.store.size)
         # Runs of neighbours, which are read together. The first rank is never idle.
         self.pieces = pieces[-(-rank * len(pieces) // size) : -(-(rank + 1) * len(pieces) // size)]
-        self.earlier = [self.store and self.store.recall(_name(piece)) for piece in self.pieces]
+        self.earlier = [None if self.store is None else self.store.recall(_name(piece)) for piece in self.pieces]
         known = [record["settings"] for record in self.earlier if record][:1]
         self.settings = known if self.store is None else [one for each in self.store.exchange(known) for one in each]
 

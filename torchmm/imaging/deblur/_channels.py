@@ -35,7 +35,7 @@ def alike(frames: Frames) -> list[list[int]]:
 
 
 def _traits(frames: Frames, channel: int) -> np.ndarray:
-    place = (channel, *frames.thinned())
+    place: Any = (channel, *frames.thinned())
     image, data = frames.unsolved(place)
     rows = on_host(image).numpy().reshape(-1, image.shape[-1])
     mask = None if frames.mask is None else frames.mask[place]

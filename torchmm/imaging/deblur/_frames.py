@@ -107,7 +107,8 @@ class Frames:
     def blocks(self, channel: int) -> Iterator[tuple[Tensor, Tensor | None]]:
         """A channel's data and mask: whole or, if it is large, a block at a time."""
         for region in regions(self.data.shape[1:]):
-            yield self.data[(channel, *region)], None if self.mask is None else self.mask[(channel, *region)]
+            place: Any = (channel, *region)
+            yield self.data[place], None if self.mask is None else self.mask[place]
 
     def thinned(self) -> Region:
         """Rows from all over a channel, few enough to hold."""
