@@ -19,6 +19,7 @@ ARRAYS_IN_A_SOLVE = 44
 _BATCH_BYTES = 2**31  # larger batches are no faster
 _SAFE_SHARE = 0.7  # of what is free
 _STILL_TO_LOAD = 176 * 2**20  # compiled loops, FFT plans and libraries that the first solve brings in
+_M_MMAP_THRESHOLD = -3
 _CGROUPS = [
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
     (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -37,7 +38,11 @@ class Budget:
     def of(cls, memory: object) -> "Budget":
         if memory is None or (isinstance(memory, str) and memory == "auto"):
             return cls()
-        return cls(read_size(memory, "memory"), psutil.Process().memory_info().rss + _STILL_TO_LOAD)
+        limit, held = read_size(memory, "memory"), psutil.Process().memory_info().rss + _STILL_TO_LOAD
+        if held < limit < 3 * held:
+            # Arrays of a few MiB leave holes in glibc's heap, which a tight budget cannot spare: map each apart.
+            _ask_glibc("mallopt", _M_MMAP_THRESHOLD, 2**20)
+        return cls(limit, held)
 
     def room(self, device: torch.device) -> int:
         """The bytes that the job may add on `device`."""
@@ -102,9 +107,13 @@ def is_slight(size: int, budget: Budget, device: torch.device) -> bool:
 def give_back() -> None:
     """Return what the last solve freed to the system. glibc would keep it, in holes that the next one may not fit."""
     gc.collect(1)
+    _ask_glibc("malloc_trim", 0)
+
+
+def _ask_glibc(function: str, *arguments: int) -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)
+            getattr(ctypes.CDLL(None), function)(*arguments)
 
 
 def _room_in_cgroups() -> list[int]:

@@ -64,7 +64,7 @@ def halo(kernel: Kernel) -> list[int]:
     """
     psf = kernel.values.double()
     return [
-        6 + max(5 * _reach(psf.square(), axis, at), 2 * _reach(psf.abs(), axis, at)) + abs(at - kernel.origin[axis])
+        6 + max(5 * _reach(psf.square(), axis, at), _reach(psf.abs(), axis, at)) + abs(at - kernel.origin[axis])
         for axis, at in enumerate(kernel.core)
     ]
 
