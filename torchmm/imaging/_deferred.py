@@ -58,8 +58,8 @@ class Deferred(Tensor):
     def _special(self, name: str, rest: Sequence[Any]) -> Any:
         if name in _GATHERED and not rest:
             is_total = _GATHERED[name] == "sum"  # nothing else depends on how often a value is repeated
-            shape = [n if varies or is_total else 1 for n, varies in zip(self.shape, self.varies, strict=True)]
-            parts = [getattr(self[region], name)().item() for region in regions(shape)]
+            sides = [n if varies or is_total else 1 for n, varies in zip(self.shape, self.varies, strict=True)]
+            parts = [getattr(self[region], name)().item() for region in regions(sides)]
             return getattr(
                 torch.tensor(parts, dtype=torch.float64 if isinstance(parts[0], float) else None, device="cpu"),
                 _GATHERED[name],
