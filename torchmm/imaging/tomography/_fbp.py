@@ -8,6 +8,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ...operators import Operator
+from .._arguments import counted
+from .._problem import Problem, line_integrals
 
 
 def filtered_backprojection(lines: Tensor, projector: Operator, angles: np.ndarray, pixel_size: float) -> Tensor:
@@ -22,6 +24,19 @@ def filtered_backprojection(lines: Tensor, projector: Operator, angles: np.ndarr
     filtered = torch.fft.irfft(spectrum, length)[..., :bins]
     shares = torch.from_numpy(_shares(angles)).to(lines)
     return projector.T(filtered * shares[:, None]) / pixel_size**2
+
+
+def measured_lines(problem: Problem) -> Tensor:
+    """The line integrals that the data show, with their gaps filled in."""
+    lines = line_integrals(problem.data, problem.background, problem.blank)
+    return fill_gaps(lines if problem.factors is None else counted(lines / problem.factors, problem.mask), problem.mask)
+
+
+def feasible(start: Tensor, problem: Problem) -> Tensor:
+    """Raises `start` to zero or, in emission, where each count needs light on its ray, a little above."""
+    is_emission = problem.blank is None and problem.noise == "poisson"
+    axes = tuple(range(problem.batch_dims, start.ndim))
+    return start.clamp_(min=start.abs().mean(axes, keepdim=True) * (is_emission / 100))
 
 
 def fill_gaps(values: Tensor, mask: Tensor | None) -> Tensor:

@@ -11,12 +11,13 @@ from ...terms import Term
 from .._arguments import read_data, read_device
 from .._request import is_auto, read_request
 from .._result import ImagingResult
-from .._run import run
+from .._run import announced, run
 from ._axis import MIDDLE_IF_IT_FITS
 from ._job import Tomography
 from ._scan import Maps, read_scan
-from ._scanner import read_scanner
+from ._scanner import chosen_slices, is_cone, read_scanner
 from ._survey import Survey
+from .cone._call import Layout, reconstruct_cone
 
 
 def reconstruct(
@@ -44,6 +45,7 @@ def reconstruct(
     factors: Any = None,
     tilt: float | str | None = None,
     calibrate: bool | str = "auto",
+    geometry: str | None = None,
     **options: Any,
 ) -> ImagingResult:
     """Estimate an image x >= 0, or a stack of them, from projections. Lengths are in detector bins.
@@ -86,7 +88,14 @@ def reconstruct(
     data, notes = read_data(sinogram, "sinogram"), list[str]()
     if data.ndim not in (2, 3):
         raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {tuple(data.shape)}")
+    cone = is_cone(geometry, tuple(data.shape), source_distance, detector_distance)
+    pixel_size = "auto" if cone and pixel_size is None else pixel_size
     scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes)
+    if cone:
+        layout = Layout(size, center, _tilt(tilt, data, request.calibrate), slices)
+        scan = read_scan(data, sinogram, mode, Maps(flat, dark, background, factors, mask), request, notes)
+        survey, lacks_flat = Survey(scan, scanner, request.calibrate, notes), mode == "transmission" and flat is None
+        return announced(reconstruct_cone(survey, layout, lacks_flat, read_device(device, data), request))
     size = scanner.bins if size is None else whole_number(size, "size")
     center, tilt, chosen = _center(center, scanner.bins), _tilt(tilt, data, request.calibrate), _chosen(slices, data)
     scan = read_scan(data, sinogram, mode, Maps(flat, dark, background, factors, mask), request, notes)
@@ -134,11 +143,4 @@ def _chosen(slices: Any, data: Tensor) -> range | None:
         if slices is not None:
             raise ValueError(f"slices is for a stack (views, slices, bins), but the sinogram is {tuple(data.shape)}")
         return None
-    every = range(data.shape[1])
-    if slices is None or isinstance(slices, slice):
-        return every if slices is None else every[slices]
-    if not isinstance(slices, range):
-        raise TypeError(f"slices must be a slice or a range, not {type(slices).__name__}")
-    if slices and not (slices[0] in every and slices[-1] in every):
-        raise ValueError(f"slices is {slices}, but the stack has {len(every)} slices")
-    return slices
+    return chosen_slices(slices, data.shape[1])

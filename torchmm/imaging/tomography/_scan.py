@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from ..._checks import count, require_nonnegative
 from .._arguments import choose_noise, counted, on_host, read_map, read_mask, read_numbers
 from .._request import Request
 from ._frames import read_frames
+from .calibration._correction import Correction
 
 NEEDS_FLAT = (
     "flat is needed for transmission, unless calibration finds air beside the object: "
@@ -54,6 +56,17 @@ class Scan:
     def without(self, rejected: Tensor) -> "Scan":
         mask = ~rejected.expand_as(self.data) if self.mask is None else self.mask & ~rejected
         return replace(self, data=counted(self.data, mask), mask=mask)
+
+    def corrected(self, found: list[Correction]) -> "Scan":
+        """With the correction of each of its slices."""
+        scan, shape = self, self.data.shape
+        if any(correction.rejects for correction in found):
+            rejected = torch.from_numpy(np.stack([correction.rejected() for correction in found]))
+            scan = scan.without(rejected.view(shape).to(self.data.device))
+        if any(correction.rescales for correction in found):
+            offsets = torch.stack([torch.from_numpy(correction.offsets()).to(self.data) for correction in found])
+            scan = scan.offset_by(offsets.view(shape))
+        return scan
 
     def offset_by(self, offsets: Tensor) -> "Scan":
         """With offsets added to the model's line integrals; in emission, to their logarithms."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import positive_number, require_finite
+from ..._checks import one_of, positive_number, require_finite
 from ...operators import FanBeam, Operator, Radon
 from .._arguments import on_host, read_numbers
 from .._request import is_auto
@@ -34,21 +34,23 @@ class Scanner:
             return Radon((field, field), self.angles, self.bins, center, self.pixel_size)
         return FanBeam((field, field), self.angles, *self.fan, self.bins, center, self.pixel_size)
 
-    def field(self, size: int, center: float, lines: np.ndarray) -> int:
+    def field(self, size: int, center: float, lines: np.ndarray, beyond: float | None = None) -> int:
         """The side of the square to solve for: `size` if the object is inside it, else all that the detector sees.
 
-        It has the parity of `size`, so that the two share their pixels.
+        It has the parity of `size`, so that the two share their pixels. `beyond` is as for `seen_radius`.
         """
-        field, overhanging = size, overhangs(lines)
-        if overhanging or size > self._widest() or self._spills(size, center, lines):
-            radius = (max(center, self.bins - 1 - center) + 0.5) * (_OVERHANG if overhanging else 1)
-            if self.fan is not None:
-                radius = self.fan[0] * math.sin(math.atan(radius / sum(self.fan)))
-            field = max(size, math.ceil(2 * radius / self.pixel_size))
+        field, beyond = size, overhangs(lines) if beyond is None else beyond
+        if beyond or size > self.widest() or self._spills(size, center, lines):
+            field = max(size, math.ceil(2 * self.seen_radius(center, beyond) / self.pixel_size))
         field += (field - size) % 2
-        return field if field <= self._widest() else int(self._widest() - (self._widest() - size) % 2)
+        return field if field <= self.widest() else int(self.widest() - (self.widest() - size) % 2)
 
-    def _widest(self) -> float:
+    def seen_radius(self, center: float, beyond: float) -> float:
+        """Of all that the detector sees, widened by the share `beyond` of what an overhanging object is allowed."""
+        radius = (max(center, self.bins - 1 - center) + 0.5) * (1 + beyond * (_OVERHANG - 1))
+        return radius if self.fan is None else self.fan[0] * math.sin(math.atan(radius / sum(self.fan)))
+
+    def widest(self) -> float:
         """The source must stay clear of the corners."""
         return math.inf if self.fan is None else max(2, math.floor(1.3 * self.fan[0] / self.pixel_size))
 
@@ -104,3 +106,28 @@ def read_scanner(
         )
     pixel_size = 1 if pixel_size is None else resolved if is_auto(pixel_size) else pixel_size
     return replace(scanner, pixel_size=positive_number(pixel_size, "pixel_size"))
+
+
+def chosen_slices(slices: Any, total: int) -> range:
+    every = range(total)
+    if slices is None or isinstance(slices, slice):
+        return every if slices is None else every[slices]
+    if not isinstance(slices, range):
+        raise TypeError(f"slices must be a slice or a range, not {type(slices).__name__}")
+    if slices and not (slices[0] in every and slices[-1] in every):
+        raise ValueError(f"slices is {slices}, but the stack has {total} slices")
+    return slices
+
+
+def is_cone(geometry: Any, shape: tuple[int, ...], source: Any, detector: Any) -> bool:
+    """Checks `geometry` against the other arguments."""
+    if geometry is None:
+        return False
+    has_distances = source is not None or detector is not None
+    if one_of(geometry, "geometry", ("parallel", "fan", "cone")) == "parallel" and has_distances:
+        raise ValueError("geometry is 'parallel', which takes no source_distance or detector_distance")
+    if geometry != "parallel" and (source is None or detector is None):
+        raise ValueError(f"geometry is {geometry!r}, which needs both source_distance and detector_distance")
+    if geometry == "cone" and len(shape) != 3:
+        raise ValueError(f"sinogram must be (views, detector rows, detector columns) for a cone beam, not {shape}")
+    return geometry == "cone"

@@ -1,0 +1,90 @@
+"""The axis on the detector and the sense of rotation: taken as given and checked, or found."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from ....operators.projection._panel import Pair, Panel
+from ..._problem import line_integrals, split_into
+from .._alignment import Alignment, find_alignment
+from .._fbp import fill_gaps
+from .._survey import Survey
+
+_COLUMNS = 512  # more are binned, as `find_alignment` would do
+_ENTRIES = 2**22  # read at a time
+_HARMLESS = 0.2  # bins
+_WRONG = 0.75  # bins
+_BETTER = 0.9  # of the mismatch that opposite rays have in the geometry as given
+
+
+@dataclass
+class Placement:
+    panel: Panel
+    sense: int = 1  # by which the angles must be multiplied
+    calibration: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    doubt: str = ""  # a warning, if the data disagree with what was given
+
+
+def place_panel(survey: Survey, given: Panel, finds_column: bool, finds_tilt: bool) -> Placement:
+    """`given` has defaults in the place of what is to be found. They stay unless the data clearly say otherwise."""
+    views, placed = _Views(survey), Placement(given)
+    found = views.align(given)
+    if found is None:
+        placed.notes += ["The data do not show the rotation axis, so it is taken as the middle."] * finds_column
+        return placed
+    if found.reversed and survey.calibrates:
+        placed.sense = placed.calibration["sense"] = -1
+        placed.notes.append("The sample turned the other way, so the angles' sign was reversed.")
+    elif found.reversed:
+        placed.doubt = "The sense of rotation looks wrong: opposite rays agree with the angles' sign reversed."
+        return placed
+
+    def is_refuted(panel: Panel) -> bool:
+        rival = views.align(panel, panel.center.column, panel.tilt)
+        return rival is None or found.mismatch < _BETTER * rival.mismatch
+
+    column, shift = found.center.column, abs(found.center.column - given.center.column)
+    is_elsewhere = shift > (_HARMLESS if finds_column else _WRONG)
+    is_elsewhere = is_elsewhere and is_refuted(replace(given, tilt=found.tilt))
+    if is_elsewhere and finds_column:
+        placed.panel = replace(given, center=Pair(given.center.row, column))
+        placed.notes.append(f"The data put the rotation axis at column {column:g}.")
+    elif is_elsewhere:
+        placed.doubt = (
+            f"The centre looks wrong: the data put the rotation axis at column {column:g}, "
+            f"not {given.center.column:g}. Pass center={column:g}, or center='auto'."
+        )
+        return placed
+
+    swing = abs(math.radians(found.tilt - given.tilt)) * max(given.rows, given.columns) / 2
+    if swing > (_HARMLESS if finds_tilt else _WRONG) and is_refuted(replace(given, center=found.center)):
+        if finds_tilt:
+            placed.panel, placed.calibration["tilt"] = replace(placed.panel, tilt=found.tilt), found.tilt
+            placed.notes.append(f"The axis leans on the detector (tilt={found.tilt:g}).")
+        else:
+            placed.doubt = f"The tilt looks wrong: the data give tilt={found.tilt:g}, not {given.tilt:g}."
+    return placed
+
+
+class _Views:
+    """The whole scan's line integrals, binned if the detector is large."""
+
+    def __init__(self, survey: Survey) -> None:
+        rows, views, bins = survey.scan.data.shape
+        self.angles, self.factor = survey.scanner.angles, min(math.ceil(bins / _COLUMNS), rows)
+        factor, blocks = self.factor, []
+        for part in split_into(rows // factor, max(1, _ENTRIES // (factor * views * bins))):
+            scan = survey.scan.select(slice(part.start * factor, part.stop * factor), survey.views, torch.device("cpu"))
+            lines = line_integrals(scan.data, scan.background, scan.blank)
+            lines = fill_gaps(lines if scan.factors is None else lines / scan.factors, scan.mask)
+            blocks.append(torch.nn.functional.avg_pool2d(lines.transpose(0, 1), factor))
+        self.lines = torch.cat(blocks, 1).numpy()
+
+    def align(self, panel: Panel, column: float | None = None, tilt: float | None = None) -> Alignment | None:
+        factor, edge = self.factor, (self.factor - 1) / 2
+        row, column = (panel.center.row - edge) / factor, None if column is None else (column - edge) / factor
+        found = find_alignment(self.lines, self.angles, panel.focus / factor, row=row, column=column, tilt=tilt)
+        return found and found._replace(center=Pair(panel.center.row, round(found.center.column * factor + edge, 2)))
