@@ -20,7 +20,7 @@ class ImagingResult(Result):
         eps: the prior's scale, in the image's units; None where it has none.
         noise: "poisson" or "gaussian".
         gain: data units for each photon; 1 for Gaussian noise.
-        center: the bin of the rotation axis; None for deconvolution.
+        center: the bin of the rotation axis, or a cone's (row, column) if a row was given; None for deconvolution.
         prediction: the data that the image explains, in the input's shape and units.
         notes: what was assumed, in short sentences.
         calibration: what was corrected in the instrument, by name; only what was.
@@ -33,7 +33,7 @@ class ImagingResult(Result):
     eps: float | None
     noise: str
     gain: float
-    center: float | None
+    center: float | tuple[float, float] | None
     prediction: Tensor = field(repr=False)
     notes: list[str]
     calibration: dict[str, Any] = field(default_factory=dict)

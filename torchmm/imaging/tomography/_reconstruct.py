@@ -1,6 +1,7 @@
 """Tomography. The slices of a stack share one projector and one set of settings, and are solved in batches."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,9 +17,11 @@ from ._axis import MIDDLE_IF_IT_FITS
 from ._job import Tomography
 from ._lengths import in_bins
 from ._scan import Maps, read_scan
-from ._scanner import read_scanner
+from ._scanner import chosen_slices, is_cone, read_scanner
 from ._slabs import with_read_ahead
 from ._survey import Survey
+from .cone._job import ConeScan
+from .cone._layout import read_layout
 
 
 def reconstruct(
@@ -26,8 +29,8 @@ def reconstruct(
     angles: Any,
     *,
     mode: str = "emission",
-    size: int | None = None,
-    center: float | str | None = None,
+    size: int | Sequence[int] | None = None,
+    center: float | str | Sequence[float | str] | None = None,
     flat: Any = None,
     dark: Any = 0,
     background: Any = 0,
@@ -48,6 +51,7 @@ def reconstruct(
     calibrate: bool | str = "auto",
     spacing: float | None = None,
     memory: int | str | None = None,
+    geometry: str | None = None,
     **options: Any,
 ) -> ImagingResult:
     """Estimate an image x >= 0, or a stack of them, from projections. Lengths are in detector bins.
@@ -80,9 +84,13 @@ def reconstruct(
             halfway up. "auto" finds it, as None does unless `calibrate` is False.
         calibrate: "auto" corrects the faults that the data reveal: the detector's gains, the beam, outliers and the
             tilt. False takes the instrument exactly as given.
-        spacing: a bin's width, in any unit. The image, `eps` and `bounds` are then per that unit, not per bin.
+        spacing: a bin's width, in any unit. The two distances are then in that unit, and the image, `eps` and `bounds`
+            are per that unit.
         memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
             A stack is solved in slabs that fit.
+        geometry: "parallel", "fan" or "cone"; by default a fan if there are distances. A cone takes (views, detector
+            rows, detector columns). Its `pixel_size` is "auto" by default, its `size` may be (slices, side, side), and
+            its `center` may be (row, column) and is found unless `calibrate` is False.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
 
     Returns:
@@ -95,24 +103,34 @@ def reconstruct(
     data, notes = open_data(sinogram, "sinogram", request.budget, ranks > 1), list[str]()
     if data.ndim not in (2, 3):
         raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {tuple(data.shape)}")
-    scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes)
-    size = scanner.bins if size is None else whole_number(size, "size")
-    center, tilt, chosen = _center(center, scanner.bins), _tilt(tilt, data, request.calibrate), _chosen(slices, data)
+    cone = is_cone(geometry, tuple(data.shape), source_distance, detector_distance)
+    pixel_size, tilt = "auto" if cone and pixel_size is None else pixel_size, _tilt(tilt, data, request.calibrate)
+    scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes, spacing)
+    if cone:
+        layout = read_layout(scanner, data.shape[1], size, center, tilt, slices, request.calibrate)
+    else:
+        side = scanner.bins if size is None else whole_number(size, "size")
+        column, chosen = _center(center, scanner.bins), _chosen(slices, data)
     data, held = with_read_ahead(data, request.budget, ranks)
     held = held or data.nbytes * (data is not sinogram)
     scan = read_scan(data, sinogram, mode, Maps(flat, dark, background, factors, mask), request, notes)
 
     survey = Survey(scan, scanner, request.calibrate, notes)
-    if mode == "transmission" and flat is None:
-        survey.require_air()
-    job = Tomography(survey, survey.axis(center, tilt), size, chosen, read_device(device, data), request, spacing, held)
+    lacks_flat, where = mode == "transmission" and flat is None, read_device(device, data)
+    job: Tomography | ConeScan
+    if cone:
+        job = ConeScan(survey, layout, lacks_flat, where, request, spacing, held)
+    else:
+        if lacks_flat:
+            survey.require_air()
+        job = Tomography(survey, survey.axis(column, tilt), side, chosen, where, request, spacing, held)
     result = restore(job, request, job.ledger())
     job.canvas.close(result.reason == "stopped", job.unsolved)
     result.notes += job.report_corrections()
     result.eps = result.eps and float(f"{result.eps / spacing:.15g}")
-    result.center = job.axis.center
-    result.x = job.image[0] if chosen is None else job.image
-    result.prediction = job.prediction[0] if chosen is None else job.prediction.transpose(0, 1)
+    result.center = job.center if isinstance(job, ConeScan) else job.axis.center
+    result.x = job.image[0] if data.ndim == 2 else job.image
+    result.prediction = job.prediction[0] if data.ndim == 2 else job.prediction.transpose(0, 1)
     return announced(result)
 
 
@@ -148,11 +166,4 @@ def _chosen(slices: Any, data: Tensor) -> range | None:
         if slices is not None:
             raise ValueError(f"slices is for a stack (views, slices, bins), but the sinogram is {tuple(data.shape)}")
         return None
-    every = range(data.shape[1])
-    if slices is None or isinstance(slices, slice):
-        return every if slices is None else every[slices]
-    if not isinstance(slices, range):
-        raise TypeError(f"slices must be a slice or a range, not {type(slices).__name__}")
-    if slices and not (slices[0] in every and slices[-1] in every):
-        raise ValueError(f"slices is {slices}, but the stack has {len(every)} slices")
-    return slices
+    return chosen_slices(slices, data.shape[1])

@@ -80,7 +80,13 @@ def overhangs(lines: np.ndarray) -> bool:
 
 
 def read_scanner(
-    angles: Any, shape: tuple[int, ...], pixel_size: Any, source: Any, detector: Any, notes: list[str]
+    angles: Any,
+    shape: tuple[int, ...],
+    pixel_size: Any,
+    source: Any,
+    detector: Any,
+    notes: list[str],
+    spacing: float = 1,
 ) -> Scanner:
     degrees = read_numbers(angles, "angles")
     require_finite(degrees, "angles")
@@ -94,8 +100,8 @@ def read_scanner(
     fan = None
     if source is not None:
         fan = (
-            positive_number(source, "source_distance"),
-            positive_number(detector, "detector_distance", zero_allowed=True),
+            positive_number(source, "source_distance") / spacing,
+            positive_number(detector, "detector_distance", zero_allowed=True) / spacing,
         )
     scanner = Scanner(on_host(degrees).numpy(), shape[-1], 1.0, fan)
     resolved = scanner.resolved

@@ -98,13 +98,15 @@ def solve_gains(
     weights: Tensor,
     spreads: np.ndarray,
     is_relative: bool,
-    center: float,
+    center: float | np.ndarray,
     request: Request,
+    steps: int = 0,
 ) -> np.ndarray:
     """Each column's offset or, if `is_relative`, its gain less one.
 
     `problem` holds line integrals whose variance is 1/`weights`. `spreads` are the offsets' likely sizes.
-    `center` is the column on which the axis falls.
+    `center` is the column on which the axis falls. A cone beam has rows of `spreads`, and a `center` for each.
+    `steps` is as for `trial`.
     """
     x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
@@ -117,12 +119,14 @@ def solve_gains(
         nonlocal x
         effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
         striped = partial(_Striped, problem.data, problem.operator, weights, effect)
-        likely = torch.from_numpy(spreads).to(weights)
-        x = trial(request, replace(joint, term=striped(likely / caution)), prior, x, "tv", weight, "finding gains with")
+        likely = torch.from_numpy(spreads).to(weights).unsqueeze(-2)
+        cautious = replace(joint, term=striped(likely / caution))
+        x = trial(request, cautious, prior, x, "tv", weight, "finding gains with", steps)
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
 
+    unmirrored, believed = (np.vectorize(f, signature="(n),(),(n)->(n)") for f in (is_unmirrored, believable))
     offsets, seen = solve(spreads, _CAUTION), on_host(weights.sum(-2)).numpy() > 0
-    spreads = np.maximum(spreads, 2 * np.abs(offsets) * is_unmirrored(offsets, center, seen))  # long tails
+    spreads = np.maximum(spreads, 2 * np.abs(offsets) * unmirrored(offsets, center, seen))  # long tails
     offsets = solve(spreads, _CAUTION)
     # Caution leaves broad rings in. What a solve without it adds is kept, as far as no round object explains it.
-    return offsets + believable(solve(spreads, 1) - offsets, center, seen)
+    return offsets + believed(solve(spreads, 1) - offsets, center, seen)

@@ -52,6 +52,8 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
         width *= 2
 
     bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
+    # In the mirror a slope at an end is a bend too, but only a stripe there bends the next column as well.
+    bends[:, [0, -1]] = bends[:, [0, -1]].clip(*np.sort([0 * bends[:, [1, -2]], -2 * bends[:, [1, -2]]], 0))
     bend, error = bends.mean(0), np.sqrt(np.maximum(bends.var(0, ddof=1) / len(bends), noise))
     is_lone = seen & (np.abs(bend) > np.hypot(_SURE * error, 4 * np.sqrt(common) * effect))
     lone = np.where(is_lone & is_unmirrored(bend, center, seen), bend / effect, 0)

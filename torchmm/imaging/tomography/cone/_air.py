@@ -14,7 +14,6 @@ from ..calibration._beam import _beyond_noise, find_air
 from ..calibration._correction import is_judged
 from ..calibration._readings import CHI_SQUARE_MEDIAN, Readings
 
-VIEW_BLOCKS = 24
 _FITTED = 2**16  # readings
 _SURE = 2.5  # standard deviations
 _FEWEST = 8  # readings of air that say something of their row

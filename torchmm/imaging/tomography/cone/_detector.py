@@ -16,10 +16,12 @@ from ..calibration._correction import Correction, is_judged
 from ..calibration._gains import solve_gains
 from ..calibration._readings import Readings, view_blocks
 from ..calibration._stripes import rough_stripes, stripe_spreads
-from ._air import VIEW_BLOCKS, Air, measure_air, shows_air
+from ._air import Air, measure_air, shows_air
 from ._rig import Rig, RowsFirst, Slab
 from ._start import start_from
 
+_RUNS = 24  # of views, in which air is sought; down to a quarter of that, so that they hold no more than
+_AIR_VALUES = 2**23
 _STEPS = 8  # of each solve for the gains, which settle long before the volume's detail does
 
 
@@ -88,8 +90,9 @@ class Detector:
             raise ValueError(NEEDS_FLAT)
         # With no flat to differ from, only the beam's changes mean anything.
         self.beam = Beam(*(part - part.mean() if np.ptp(part) else 0 * part for part in self.beam))
-        rows = range(len(self.survey.scan.data))
-        air = measure_air(np.stack([view_blocks(self.readings(row).lines, VIEW_BLOCKS).astype("f") for row in rows]))
+        rows, _, bins = self.survey.scan.data.shape
+        runs = min(max(_AIR_VALUES // (rows * bins), _RUNS // 4), _RUNS)
+        air = measure_air(np.stack([view_blocks(self.readings(row).lines, runs).astype("f") for row in range(rows)]))
         self.survey.notes.append("There is no flat, so the beam was measured in the air beside the object.")
         if air.shaded.any():
             self.survey.notes.append(f"{air.shaded.sum()} pixels in the detector's dark corners were masked.")

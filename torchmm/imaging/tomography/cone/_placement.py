@@ -11,8 +11,10 @@ from ..._problem import line_integrals, split_into
 from .._alignment import Alignment, find_alignment
 from .._fbp import fill_gaps
 from .._survey import Survey
+from ._layout import Layout
 
 _COLUMNS = 512  # more are binned, as `find_alignment` would do
+_MOST = 2**25  # values that are kept
 _ENTRIES = 2**22  # read at a time
 _HARMLESS = 0.2  # bins
 _WRONG = 0.75  # bins
@@ -28,8 +30,9 @@ class Placement:
     doubt: str = ""  # a warning, if the data disagree with what was given
 
 
-def place_panel(survey: Survey, given: Panel, finds_column: bool, finds_tilt: bool) -> Placement:
-    """`given` has defaults in the place of what is to be found. They stay unless the data clearly say otherwise."""
+def place_panel(survey: Survey, layout: Layout) -> Placement:
+    """The defaults stay unless the data clearly say otherwise."""
+    given, finds_column, finds_tilt = layout.panel, layout.finds_column, layout.finds_tilt
     views, placed = _Views(survey), Placement(given)
     found = views.align(given)
     if found is None:
@@ -74,7 +77,8 @@ class _Views:
 
     def __init__(self, survey: Survey) -> None:
         rows, views, bins = survey.scan.data.shape
-        self.angles, self.factor = survey.scanner.angles, min(math.ceil(bins / _COLUMNS), rows)
+        coarseness = max(bins / _COLUMNS, math.sqrt(rows * views * bins / _MOST))
+        self.angles, self.factor = survey.scanner.angles, min(math.ceil(coarseness), rows)
         factor, blocks = self.factor, []
         for part in split_into(rows // factor, max(1, _ENTRIES // (factor * views * bins))):
             scan = survey.scan.select(slice(part.start * factor, part.stop * factor), survey.views, torch.device("cpu"))

@@ -54,14 +54,14 @@ class Rig:
     radius: float  # within which the sample lies, in bins
 
     @classmethod
-    def around(cls, scanner: Scanner, panel: Panel, slices: int | None, size: int | None, lines: np.ndarray) -> "Rig":
+    def around(cls, scanner: Scanner, panel: Panel, slices: int, size: int | None, lines: np.ndarray) -> "Rig":
         """`lines` are the line integrals of a few rows. By default the result is all that is seen at the axis."""
         assert scanner.fan is not None
         column, scale = panel.center.column, scanner.resolved / scanner.pixel_size
         near, far = sorted([column + 0.5, panel.columns - 0.5 - column])
         is_offset = far > 1.25 * near  # on purpose, so that a full turn sees a wider sample
         if size is None:
-            size = _with_parity((2 * far if is_offset else panel.columns) * scale, panel.columns)
+            size = with_parity((2 * far if is_offset else panel.columns) * scale, panel.columns)
             size = int(min(size, scanner.widest()))
         ends = lines
         if is_offset:  # the sample is meant to pass the near end
@@ -70,7 +70,7 @@ class Rig:
         beyond = _depth_at_the_ends(ends)
         field = scanner.field(size, column, lines, beyond)
         radius = min(scanner.seen_radius(column, beyond), field * scanner.pixel_size / math.sqrt(2))
-        return cls(scanner, panel, slices or _with_parity(panel.rows * scale, panel.rows), size, field, radius)
+        return cls(scanner, panel, slices, size, field, radius)
 
     def slab(self, kept: range) -> Slab:
         """The slices `kept`, with every ray that crosses them."""
@@ -99,6 +99,11 @@ class Rig:
             return min(max(math.floor(row + 1), 0), self.panel.rows)
 
         return range(edge(slices.start), edge(slices.stop))
+
+    def row_of(self, index: int) -> int:
+        """The row nearest to where a slice falls at the axis."""
+        row = round(self.panel.center.row + self._height(index) / self.scanner.resolved)
+        return min(max(row, 0), self.panel.rows - 1)
 
     def projector(self, slab: Slab) -> RowsFirst:
         scanner, panel = self.scanner, self.panel
@@ -133,7 +138,7 @@ class Rig:
         return lean and lean * max(column, self.panel.columns - column) + 1
 
 
-def _with_parity(length: float, like: int) -> int:
+def with_parity(length: float, like: int) -> int:
     """So that the voxels line up with the detector's pixels."""
     return max(2 * round((length - like) / 2) + like, 2 - like % 2)
 
