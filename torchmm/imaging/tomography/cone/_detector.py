@@ -16,7 +16,7 @@ from ..calibration._correction import Correction, is_judged
 from ..calibration._gains import solve_gains
 from ..calibration._readings import Readings, view_blocks
 from ..calibration._stripes import rough_stripes, stripe_spreads
-from ._air import Air, measure_air, shows_air
+from ._air import Air, measure_air
 from ._rig import Rig, RowsFirst, Slab
 from ._start import start_from
 
@@ -86,13 +86,13 @@ class Detector:
         return stripe_spreads(readings, float(rig.axis_at(np.array(row)))) if is_judged(readings) else None
 
     def _air(self) -> Air:
-        if not any(shows_air(self.readings(row)) for row in self.survey.indices):
-            raise ValueError(NEEDS_FLAT)
         # With no flat to differ from, only the beam's changes mean anything.
         self.beam = Beam(*(part - part.mean() if np.ptp(part) else 0 * part for part in self.beam))
         rows, _, bins = self.survey.scan.data.shape
         runs = min(max(_AIR_VALUES // (rows * bins), _RUNS // 4), _RUNS)
         air = measure_air(np.stack([view_blocks(self.readings(row).lines, runs).astype("f") for row in range(rows)]))
+        if air is None:
+            raise ValueError(NEEDS_FLAT)
         self.survey.notes.append("There is no flat, so the beam was measured in the air beside the object.")
         if air.shaded.any():
             self.survey.notes.append(f"{air.shaded.sum()} pixels in the detector's dark corners were masked.")
