@@ -120,12 +120,12 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         "--mode",
         choices=("emission", "transmission", "linear"),
         help="counts from inside the object, counts through it, or line integrals;"
-        " needed unless the scan has flats or --flat is given",
+        " needed unless the scan has flats or --flat is given, or is a cone's",
     )
     add(
         "--angles",
         metavar="FILE|START:STOP[:STEP]",
-        help="in degrees, STOP excluded (default: the file's own, else 0:180)",
+        help="in degrees, STOP excluded (default: the file's own, else 0:180, or 0:360 for a cone)",
     )
     add("--angle-unit", choices=("degrees", "radians"), help="overrule the unit of the angles")
     add("--flat", metavar="VALUE|FILE", help="raw frames with the beam on and no object (default: the air in view)")
@@ -133,9 +133,10 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     add("--factors", metavar="VALUE|FILE", help="emission: attenuation and normalisation, which multiply the model")
     add(
         "--center",
-        type=_number(float, word="auto"),
-        metavar="auto|BIN",
-        help="the bin of the rotation axis (default: the middle if it fits, else auto; always auto for raw scans)",
+        type=_listed(_number(float, word="auto")),
+        metavar="auto|[ROW,]BIN",
+        help="the bin of the rotation axis, and for a cone the row of the source's orbit"
+        " (default: the middle if it fits, else auto; always auto for raw scans)",
     )
     add(
         "--tilt",
@@ -148,12 +149,16 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         "--pixel-size",
         type=_number(float, above=0, word="auto"),
         metavar="auto|BINS",
-        help="width of one pixel (default: 1); auto keeps a fan's magnification",
+        help="width of one pixel (default: 1, or auto for a cone); auto is a bin's width at the axis",
     )
-    add("--source-distance", type=_number(float, above=0), metavar="BINS", help="fan beam: source to axis")
-    add("--detector-distance", type=_number(float, least=0), metavar="BINS", help="fan beam: axis to detector")
+    add("--geometry", choices=("parallel", "fan", "cone"), help="default: parallel, or fan if there are distances")
+    unit = "in bins, or in the unit of --spacing"
+    add("--source-distance", type=_number(float, above=0), metavar="LENGTH", help=f"source to axis, {unit}")
+    add("--detector-distance", type=_number(float, least=0), metavar="LENGTH", help=f"axis to detector, {unit}")
+    add("--bin", type=_number(int, least=1), metavar="N", help="average N by N detector pixels, for a quick preview")
     add(
         "--spacing",
+        "--pitch",
         type=_number(float, above=0, word="auto"),
         metavar="auto|WIDTH",
         help="a bin's width, or auto for the file's: the result is then per unit of length (default: per bin)",

@@ -14,7 +14,7 @@ INTERRUPTED = 128 + signal.SIGINT
 DISTRUSTED = 3
 # The library's advice names arguments. These have a flag of the same name.
 _ADVISED = "angles|background|bounds|calibrate|center|channel_axis|dark|eps|flat|gain|gamma|mask|mode|noise|pixel_size"
-_ADVISED += "|factors|tilt|prior|size|source_distance|detector_distance|variance|weight"
+_ADVISED += "|factors|tilt|prior|size|source_distance|detector_distance|spacing|variance|weight"
 
 
 class Refusal(Exception):

@@ -6,27 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from torchmm.cli.binning import binned_arguments
+from torchmm.cli.cone import adopt_nikon, nikon_angles
 from torchmm.cli.console import Refusal
 from torchmm.cli.job import Job
 from torchmm.cli.masks import read_mask
-from torchmm.cli.scan_files import find_view_axis
+from torchmm.cli.scan_files import bin_width, find_view_axis
 from torchmm.io import scans
 from torchmm.io.lazy import Array
 from torchmm.io.stored import FileError, Stored, describe
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-GEOMETRY_FLAGS = ("size", "pixel_size", "source_distance", "detector_distance")
+GEOMETRY_FLAGS = ("geometry", "size", "pixel_size", "source_distance", "detector_distance")
 
 
 class Scan:
-    """A sinogram, views first and cut to --slices, with all that goes with it."""
+    """A sinogram, views first and cut to --slices unless it is a cone's, with all that goes with it."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.flags = job, job.flags
         self.request = job.request("sinogram", job.flags.input)
+        self.nikon = adopt_nikon(job, self.request)
+        self.is_cone = self.flags.geometry == "cone"
+        self.rows = None if self.is_cone else self.flags.slices
         find_view_axis(job, self.request)
         self.stored = self._sinogram()
-        exchange = scans.is_exchange(self.stored) or "flat" in self.stored.beside
+        exchange = scans.is_exchange(self.stored) or "flat" in self.stored.beside or self.is_cone
         self.mode = self.flags.mode or ("transmission" if exchange or self.flags.flat is not None else None)
         if self.mode is None:
             raise Refusal(f"{self.flags.input}: say what it holds, with --mode emission, transmission or linear")
@@ -34,12 +39,16 @@ class Scan:
         self.arguments: dict[str, Any] = {name: getattr(self.flags, name) for name in GEOMETRY_FLAGS}
         self.arguments.update(sinogram=self.stored.values, angles=self._angles(), mode=self.mode, center=center)
         self.arguments["tilt"] = tilt = self.flags.tilt
-        if isinstance(tilt, float) and abs(tilt) < 90 and self.flags.slices is not None:  # skipped rows lean too
-            self.arguments["tilt"] = np.degrees(np.arctan(np.tan(np.radians(tilt)) * (self.flags.slices.step or 1)))
+        if isinstance(tilt, float) and abs(tilt) < 90 and self.rows is not None:  # skipped rows lean too
+            self.arguments["tilt"] = np.degrees(np.arctan(np.tan(np.radians(tilt)) * (self.rows.step or 1)))
+        self.arguments.update(spacing=bin_width(job, self.stored), slices=self.flags.slices if self.is_cone else None)
         self._add_maps()
+        self.spacing, self.bin = self.arguments["spacing"], self.flags.bin or 1
+        if self.bin > 1:
+            self.arguments = binned_arguments(self.arguments, self.bin)
 
     def _sinogram(self) -> Stored:
-        rows, turned = self.flags.slices, self.flags.view_axis > 0
+        rows, turned = self.rows, self.flags.view_axis > 0
         stored = self.job.open(replace(self.request, rows=None if turned else rows)).grey()
         shape = list(stored.values.shape if turned or rows is None else stored.full_shape or ())
         if stored.axes.endswith("S") and stored.values.dtype.kind == "u":
@@ -74,10 +83,10 @@ class Scan:
         if not frames and not _broadcasts(values.shape, self.shape):
             found = f"holds {describe(values.shape)} values, but the sinogram has {describe(self.shape)}"
             raise FileError(f"{self.job.sources[name]}: {found}")
-        if self.flags.slices is not None and values.ndim > 1 and values.shape[-2] > 1:
+        if self.rows is not None and values.ndim > 1 and values.shape[-2] > 1:
             if values.shape[-2] != self.shape[1]:
                 raise FileError(f"{self.job.sources[name]}: has {values.shape[-2]} slices, not {self.shape[1]}")
-            values = values[..., self.flags.slices, :]
+            values = values[..., self.rows, :]
         return values
 
     def _own(self, role: str) -> str | None:
@@ -88,10 +97,13 @@ class Scan:
         return source
 
     def _angles(self) -> np.ndarray:
+        if self.nikon is not None and self.flags.angles is None:
+            return nikon_angles(self.nikon, self.shape, self.flags.input)
         views, source = self.shape[0], self.flags.angles or self._own("angles")
         if source is None:
-            self.job.notes.append(f"assumed that the {views} views span 180 degrees (--angles 0:180)")
-            return np.linspace(0, 180, views, endpoint=False)
+            turn = 360 if self.is_cone else 180
+            self.job.notes.append(f"assumed that the {views} views span {turn} degrees (--angles 0:{turn})")
+            return np.linspace(0, turn, views, endpoint=False)
         if span := re.fullmatch(f"({NUMBER}):({NUMBER})(?::({NUMBER}))?", source):
             if float(span[1]) == float(span[2]):
                 raise Refusal(f"--angles {source}: START and STOP are the same")
@@ -129,10 +141,6 @@ class Scan:
         if self.mode == "transmission" and "flat" not in self.arguments and self.flags.calibrate == "none":
             raise Refusal(f"{self.flags.input}: transmission needs --flat, the counts without the object")
         self.arguments["mask"] = read_mask(self.job, self.stored, self._fit, *missing)
-
-    @property
-    def slices(self) -> int:
-        return self.stored.values.shape[1] if len(self.shape) == 3 else 1
 
 
 def _stepped(start: float, stop: float, step: float, views: int, source: str) -> np.ndarray:

@@ -24,14 +24,16 @@ def find_view_axis(job: Job, request: Request) -> None:
             )
 
 
-def with_voxel_size(output: Stored, scan: Stored, flags: Namespace) -> Stored:
-    """A voxel is --pixel-size bins wide, and as high as the detector rows that it stands for."""
+def with_voxel_size(output: Stored, scan: Stored, flags: Namespace, voxel: float) -> Stored:
+    """A voxel is `voxel` bins wide. Except in a cone beam, it is as high as the detector rows that it stands for."""
     if scan.spacing.unit not in MICROMETRES:
         return output
     detector = [letter for axis, letter in enumerate("ZYX"[-scan.values.ndim :]) if axis != flags.view_axis]
     *heights, width = (scan.spacing.sizes.get(letter) for letter in detector)
-    pixel = width and width * (flags.pixel_size or 1)
-    height = heights[0] * ((flags.slices or slice(None)).step or 1) if heights and heights[0] else None
+    binning, step = flags.bin or 1, (flags.slices or slice(None)).step or 1
+    pixel = width and width * binning * voxel
+    height = pixel if flags.geometry == "cone" else heights[0] * binning if heights and heights[0] else None
+    height = height and height * step
     return replace(output, spacing=Spacing.of(scan.spacing.unit, Z=height, Y=pixel, X=pixel))
 
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from torchmm.cli import batch, record
+from torchmm.cli.binning import in_file_pixels
+from torchmm.cli.cone import rows_of_slices, voxel_in_bins
 from torchmm.cli.job import Job, exit_status, short_name
 from torchmm.cli.ranks import Alone
 from torchmm.cli.scan import Scan
-from torchmm.cli.scan_files import bin_width, with_voxel_size
+from torchmm.cli.scan_files import with_voxel_size
 from torchmm.cli.store import Glimpse
 from torchmm.io import fits
-from torchmm.io.stored import Stored, describe
+from torchmm.io.stored import FileError, Stored, describe
 
 
 def run(flags: Namespace) -> int:
@@ -26,13 +28,15 @@ def _reconstruct(flags: Namespace, ranks: Alone) -> int:
     # A sinogram's pixel size and sky coordinates say nothing about its slices.
     header = {name: value for name, value in scan.stored.metadata.items() if name == "fits"}
     output = Stored(np.empty(0), "ZYX"[not stack :], metadata=fits.without(header, unit=True, coordinates=True))
-    output = with_voxel_size(output, scan.stored, flags)
-    spacing = bin_width(job, scan.stored)
-    size = flags.size or scan.shape[-1]
+    output = with_voxel_size(output, scan.stored, flags, voxel_in_bins(scan.arguments))
+    shape, spacing = scan.arguments["sinogram"].shape, scan.spacing
+    size, slices = flags.size or shape[-1], len(_rows(scan)) if stack else 1
+    if not slices:
+        raise FileError(f"{flags.input}: --slices picks none of the volume's slices")
     if job.leads:
-        job.output.rehearse(output, (scan.slices, size, size)[not stack :], None)
+        job.output.rehearse(output, (slices, size, size)[not stack :], None)
     shared = f", on {ranks.size} ranks" * (ranks.size > 1)
-    job.notes.append(f"reconstructing {describe(scan.stored.values.shape)} values as {scan.mode} data{shared}")
+    job.notes.append(f"reconstructing {describe(shape)} values as {scan.mode} data{shared}")
 
     from torchmm.imaging import reconstruct
     from torchmm.imaging.tomography._axis import MIDDLE_IF_IT_FITS
@@ -40,27 +44,39 @@ def _reconstruct(flags: Namespace, ranks: Alone) -> int:
     if scan.arguments["center"] is None and flags.calibrate != "none":
         scan.arguments["center"] = MIDDLE_IF_IT_FITS
     with job.working() as stop:
-        result = job.solve(reconstruct, stop, spacing=spacing, **scan.arguments)
+        result = job.solve(reconstruct, stop, **scan.arguments)
+        if scan.bin > 1:
+            in_file_pixels(result, scan.bin)
         known = {"mode": scan.mode} | ({} if spacing is None else {"spacing": spacing})
         ending = job.finish(result, output, lambda slices: slices if stack else slices[0], None, **known)
-    job.draw(lambda: _report(flags, scan, result, _middle(result)), lambda one: _report(flags, scan, result, one))
+    job.draw(lambda: _report(flags, scan, result, _middle(scan, result)), lambda one: _report(flags, scan, result, one))
     return exit_status(ending, flags.strict)
 
 
-def _middle(result: Any) -> Glimpse:
+def _rows(scan: Scan) -> list[tuple[int, int]]:
+    """Each slice's number, and its row in the data that are solved."""
+    if scan.is_cone:
+        return list(rows_of_slices(scan.arguments).items())
+    numbers = range(scan.shape[1])[scan.rows or slice(None)][:: scan.bin]
+    return [(numbers[row], row) for row in range(scan.arguments["sinogram"].shape[1])]
+
+
+def _middle(scan: Scan, result: Any) -> Glimpse:
     image, prediction = result.x.cpu().numpy(), result.prediction.cpu().numpy()
     if image.ndim == 2:
         return Glimpse((0,), image, prediction)
-    return Glimpse((len(image) // 2,), image[len(image) // 2], prediction[:, len(image) // 2])
+    middle = len(image) // 2
+    row = middle if prediction.shape[1] == len(image) else _rows(scan)[middle][1]
+    return Glimpse((middle,), image[middle], prediction[:, row])
 
 
 def _report(flags: Namespace, scan: Scan, result: Any, shown: Glimpse) -> Any:
     from torchmm.plot import Panel, figure
 
-    data, mask, title = scan.stored.values, scan.arguments["mask"], short_name(flags.input)
+    data, mask, title = scan.arguments["sinogram"], scan.arguments["mask"], short_name(flags.input)
     if data.ndim == 3:
-        data, mask = data[:, shown.place[0]], None if mask is None else mask[:, shown.place[0]]
-        title += f", slice {range(scan.shape[1])[flags.slices or slice(None)][shown.place[0]]}"
+        number, row = _rows(scan)[shown.place[0]]
+        data, mask, title = data[:, row], None if mask is None else mask[:, row], f"{title}, slice {number}"
     data = np.asarray(data) if mask is None else np.where(mask, data, np.nan)
     residual = Panel("input - model", data - shown.prediction, signed=True, sinogram=True)
     return figure(

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmm.io import xtekct
+from torchmm.io.calibration import Spacing
 from torchmm.io.lazy import Lazy
 from torchmm.io.stored import FileError, Request, Stored, Unusable, describe
 
@@ -81,6 +83,10 @@ def _title(paths: list[Path]) -> str:
 
 def contents(source: Path) -> Contents:
     is_pattern = not source.is_dir()
+    if (settings := xtekct.beside(source)) and (views := xtekct.read_xtekct(settings).files):
+        return Contents({"views": views}, [])
+    if settings == source:
+        raise Unusable("has no projections beside it, numbered after the scan's name")
     if source.suffix == ".unfinished":
         raise Unusable("is an unfinished result; run its command again to complete it")
     given = matches(str(source)) if is_pattern else _images(_listing(source))
@@ -154,6 +160,9 @@ def read(request: Request, read_file: Callable[[Request], Stored]) -> Stored:
     stored.notes = [f"stacked {len(paths)} files, from {paths[0].name} to {paths[-1].name}", *first.notes]
     if role == "views":
         stored.notes += _doubts(found)
+        if settings := xtekct.beside(request.path):
+            scan = xtekct.read_xtekct(settings)
+            stored.spacing = Spacing.of(scan.unit, Y=scan.pitch, X=scan.pitch)
         stored.beside = {name: f"{request.path}:{name}" for name in ROLES if name in found.files}
         if len(lists := found.files.get("angles", [])) == 1:
             stored.beside["angles"] = str(lists[0])

@@ -23,6 +23,7 @@ from torchmm.io import (
     pictures,
     text,
     tiff,
+    xtekct,
     zeiss,
 )
 from torchmm.io.calibration import Spacing
@@ -83,7 +84,7 @@ def locate(source: str) -> tuple[Path, str | None]:
 
 def files_of(path: Path) -> list[Path]:
     """The files that a located input may be read from: a stack's members, or else itself."""
-    if path.is_file() or ome_zarr.is_zarr(path):
+    if (path.is_file() and not xtekct.beside(path)) or ome_zarr.is_zarr(path):
         return [path]
     with blaming(path, "cannot be listed"):
         return [member for members in folders.contents(path).files.values() for member in members]
@@ -91,7 +92,7 @@ def files_of(path: Path) -> list[Path]:
 
 def identify(path: Path) -> str:
     """The key in `READERS` for this file."""
-    if path.is_dir() or (not path.exists() and folders.matches(str(path))):
+    if path.is_dir() or xtekct.beside(path) or (not path.exists() and folders.matches(str(path))):
         return "Zarr" if ome_zarr.is_zarr(path) else "folder"
     with path.open("rb") as file:
         start = file.read(4104)

@@ -33,6 +33,12 @@ class NikonScan(NamedTuple):
     notes: list[str]
 
 
+def beside(path: Path) -> Path | None:
+    """The .xtekct file that a path names: itself, or the only one in that folder."""
+    found = [each for each in (path.iterdir() if path.is_dir() else [path]) if each.suffix.lower() == ".xtekct"]
+    return found[0] if len(found) == 1 and found[0].is_file() else None
+
+
 def read_xtekct(path: Path) -> NikonScan:
     with blaming(path, "is not a Nikon .xtekct file"):
         with path.open("rb") as file:

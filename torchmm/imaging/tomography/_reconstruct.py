@@ -20,7 +20,7 @@ from ._scan import Maps, read_scan
 from ._scanner import chosen_slices, is_cone, read_scanner
 from ._slabs import with_read_ahead
 from ._survey import Survey
-from .cone._job import ConeScan
+from .cone._job import TOLERANCE, ConeScan
 from .cone._layout import read_layout
 
 
@@ -108,6 +108,8 @@ def reconstruct(
     scanner = read_scanner(angles, tuple(data.shape), pixel_size, source_distance, detector_distance, notes, spacing)
     if cone:
         layout = read_layout(scanner, data.shape[1], size, center, tilt, slices, request.calibrate)
+        if request.options.get("tol") is None:
+            request.options["tol"] = TOLERANCE
     else:
         side = scanner.bins if size is None else whole_number(size, "size")
         column, chosen = _center(center, scanner.bins), _chosen(slices, data)

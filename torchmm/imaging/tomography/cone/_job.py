@@ -29,6 +29,7 @@ from ._rig import Rig, Slab
 from ._slabs import cut, slab_of
 from ._start import start_from
 
+TOLERANCE = 1e-3  # by default; what changes after that is mostly the voxels that few rays cross, outside the result
 _SAMPLE_ROWS = 8  # enough for a prior to work along the axis
 
 

@@ -9,7 +9,7 @@ from ..._arguments import read_numbers
 from ..._request import is_auto
 from .._axis import MIDDLE_IF_IT_FITS
 from .._scanner import Scanner, chosen_slices
-from ._rig import with_parity
+from ._rig import slices_seen
 
 _NEAREST = 0.5  # of the detector's width: a source that is nearer to it would need a fan of over 90 degrees
 
@@ -37,7 +37,7 @@ def read_layout(
         )
     (height, side), (row, column) = _size(size), _center(center, rows, bins)
     middle = Pair((rows - 1) / 2 if row is None else row, column if isinstance(column, float) else (bins - 1) / 2)
-    height = height or with_parity(rows * scanner.resolved / scanner.pixel_size, rows)
+    height = height or slices_seen(rows, scanner.pixel_size / scanner.resolved)
     panel, finds_column = (
         Panel(rows, bins, middle, tilt or 0.0, focus),
         is_auto(column) or (column is None and calibrates),

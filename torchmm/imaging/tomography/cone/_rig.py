@@ -61,7 +61,7 @@ class Rig:
         near, far = sorted([column + 0.5, panel.columns - 0.5 - column])
         is_offset = far > 1.25 * near  # on purpose, so that a full turn sees a wider sample
         if size is None:
-            size = with_parity((2 * far if is_offset else panel.columns) * scale, panel.columns)
+            size = _with_parity((2 * far if is_offset else panel.columns) * scale, panel.columns)
             size = int(min(size, scanner.widest()))
         ends = lines
         if is_offset:  # the sample is meant to pass the near end
@@ -101,9 +101,7 @@ class Rig:
         return range(edge(slices.start), edge(slices.stop))
 
     def row_of(self, index: int) -> int:
-        """The row nearest to where a slice falls at the axis."""
-        row = round(self.panel.center.row + self._height(index) / self.scanner.resolved)
-        return min(max(row, 0), self.panel.rows - 1)
+        return row_at_axis(index, self.slices, self.panel.rows, self.scanner.pixel_size / self.scanner.resolved)
 
     def projector(self, slab: Slab) -> RowsFirst:
         scanner, panel = self.scanner, self.panel
@@ -138,7 +136,17 @@ class Rig:
         return lean and lean * max(column, self.panel.columns - column) + 1
 
 
-def with_parity(length: float, like: int) -> int:
+def slices_seen(rows: int, scale: float) -> int:
+    """How many the detector sees at the axis, if one's shadow there is `scale` rows high."""
+    return _with_parity(rows / scale, rows)
+
+
+def row_at_axis(index: int, slices: int, rows: int, scale: float) -> int:
+    """The row nearest to where a slice falls at the axis."""
+    return min(max(round((rows - 1) / 2 + (index - (slices - 1) / 2) * scale), 0), rows - 1)
+
+
+def _with_parity(length: float, like: int) -> int:
     """So that the voxels line up with the detector's pixels."""
     return max(2 * round((length - like) / 2) + like, 2 - like % 2)
 
