@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.ndimage import median_filter
 from torch import Tensor
 
+from ..._arguments import on_host
 from ..._problem import Problem
 from ..._request import Request
 from .._scan import NEEDS_FLAT, Scan
@@ -22,6 +24,7 @@ from ._start import start_from
 
 _RUNS = 24  # of views, in which air is sought; down to a quarter of that, so that they hold no more than
 _AIR_VALUES = 2**23
+_BESIDE = 3  # bins from the axis
 _STEPS = 8  # of each solve for the gains, which settle long before the volume's detail does
 
 
@@ -75,7 +78,10 @@ class Detector:
             projector, centers = rig.projector(slab), rig.axis_at(np.array(slab.rows))
             problem = _linear(lines, projector, rig)
             stripes = solve_gains(problem, weights, spreads, is_relative, centers, request, _STEPS)
-            stripes = np.log1p(stripes.clip(-0.99)) if is_relative else stripes
+            if is_relative:
+                stripes = np.log1p(stripes.clip(-0.99))
+            else:
+                stripes += _specks(on_host(lines.mean(1)).numpy() - stripes, centers, np.median(usual))
         elif not is_relative:
             for index, row in enumerate(slab.rows):
                 if (own := self._spreads(rig, row, readings := self.readings(row))) is not None:
@@ -97,6 +103,14 @@ class Detector:
         if air.shaded.any():
             self.survey.notes.append(f"{air.shaded.sum()} pixels in the detector's dark corners were masked.")
         return air
+
+
+def _specks(means: np.ndarray, centers: np.ndarray, spread: float) -> np.ndarray:
+    """Offsets beside the axis, whose rings are too small for a prior to know. The rows above and below lack them."""
+    heights = means - median_filter(means, (5, 1), mode="mirror")
+    heights -= median_filter(heights, (1, 9), mode="mirror")  # a plate is no speck
+    is_near = np.abs(np.arange(means.shape[1]) - centers[:, None]) <= _BESIDE
+    return heights.clip(-4 * spread, 4 * spread) * is_near
 
 
 def _linear(lines: Tensor, projector: RowsFirst, rig: Rig) -> Problem:

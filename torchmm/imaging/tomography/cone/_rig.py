@@ -152,8 +152,8 @@ def _with_parity(length: float, like: int) -> int:
 
 
 def _depth_at_the_ends(lines: np.ndarray) -> float:
-    """From 0 for a sample that the detector holds, to 1 for one that is half as deep at an end as in its middle."""
+    """From 0 for a sample that the detector holds, to 1 if an end of it is at times half as deep as the middle."""
     if not overhangs(lines):
         return 0.0
-    profile = lines.mean((0, 1))
-    return float(np.clip(2 * max(profile[0], profile[-1]) / profile.max(), 0.2, 1)) if profile.max() > 0 else 0.0
+    ends, middle = np.quantile(lines[..., [0, -1]], 0.95, axis=1).max(), lines.mean(1).max()
+    return float(np.clip(2 * ends / middle, 0.2, 1)) if middle > 0 else 0.0
