@@ -18,6 +18,8 @@ from torchmm.imaging import deconvolve
 
 FIXED = {"prior": "tv", "weight": 0.01, "eps": 2.0, "gain": 1.0, "max_iter": 8}
 FLAGS = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in FIXED.items())
+# These tests follow arrays through the command, with PSFs that did not blur them.
+FIXED, FLAGS = FIXED | {"calibrate": False}, f"{FLAGS} --calibrate none"
 KERNEL = np.array([[0, 1, 0], [1, 4, 3], [0, 2, 0.0]])
 
 
