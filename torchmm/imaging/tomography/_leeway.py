@@ -20,6 +20,8 @@ def model_error(projector: Operator, scanner: Scanner, problem: Problem, x: Tens
     """How far the data may be from the prediction when nothing is wrong. At a high dose that is more than the noise."""
     lines = projector(x)
     error = _WITHIN_PIXELS * _bends(lines, scanner) + _NONLINEAR * lines.abs().amax((-2, -1), keepdim=True)
+    if len(projector.input_shape) == 3:  # a cone's voxels miss the detail along the axis too
+        error += _WITHIN_PIXELS * _bends(lines.transpose(-3, -1), scanner).transpose(-3, -1)
     if problem.blank is not None:
         return error * problem.blank * torch.exp(-lines)
     return error if problem.factors is None else error * problem.factors
