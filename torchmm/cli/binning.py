@@ -67,7 +67,7 @@ def _binned(values: Array, steps: list[int], is_mask: bool) -> Array:
                 [n for length, step in zip(block.shape, steps, strict=True) for n in (length // step, step)]
             )
             within = tuple(range(1, block.ndim, 2))
-            block = block.all(within) if is_mask else block.mean(within, dtype)
+            block = np.asarray(block.all(within) if is_mask else block.mean(within, dtype))
             result[index * run : (index + 1) * run] = block[(slice(None), *(slice(None, None, s.step) for s in rest))]
         return result
 

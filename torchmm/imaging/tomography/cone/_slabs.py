@@ -34,7 +34,7 @@ def cut(rig: Rig, chosen: range, data: Tensor, kept: int, device: torch.device, 
     room = least + budget.require(least + kept * (device == data.device), device, subject)
     most, borders = -(-len(chosen) // (1 if store is None else store.size)), [0]
     while rest := chosen[borders[-1] :][:most]:
-        fitting = bisect.bisect(range(1, len(rest) + 1), room, key=lambda length, rest=rest: need(rest[:length]))
+        fitting = bisect.bisect([rest[: last + 1] for last in range(len(rest))], room, key=need)
         borders.append(borders[-1] + max(fitting, 1))
     borders = borders if store is None else store.agree(borders)
     return [Piece(list(range(start, stop))) for start, stop in itertools.pairwise(borders)]
