@@ -37,7 +37,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--scan", nargs=3, type=int, default=(720, 2048, 512), metavar=("VIEWS", "SLICES", "BINS"))
     add("--scan-memory", default="1GiB")
     add("--tile-side", type=int, default=2048, help="the height of the image that is made ten times as long")
-    add("--tile-memory", default="600MiB")
+    add("--tile-memory", default="1GiB")
     add("--max-iter", help="cap each solve: the peak is reached within ten iterations")
     add("--given", action="store_true", help="give the settings and skip calibration, which saves their time")
     add("--scratch", type=Path, help="a folder with room for 8 GB")
@@ -135,6 +135,7 @@ def report(flags: argparse.Namespace) -> None:
     print(table(["input", "GB", "--memory", "peak, GiB", "of the budget", "CPU seconds", ""], rows), end="\n\n")
     if "tiles" in flags.large:
         print(
-            f"ten times the image: {ten.seconds / one.seconds:.1f} times as long, {ten.peak / one.peak:.2f} times the memory"
+            f"ten times the image: {ten.seconds / one.seconds:.1f} times as long,"
+            f" {ten.peak / one.peak:.2f} times the memory"
         )
         print(f"tiled against untiled: {one.seconds / untiled.seconds:.2f} times as long\n")

@@ -132,7 +132,9 @@ def read_scan(data: Tensor, original: Any, mode: str, maps: Maps, request: Reque
 
 def _brightest(data: Tensor, dark: Tensor, mask: Tensor | None) -> float:
     """The signal at the brighter end of the detector."""
-    views = slice(None, None, 1 + len(data) // 32)
+    stride = 1 + len(data) // 32
+    runs = (slice(first, None, stride) for first in range(stride))  # a mask may leave out all the views of one
+    views = next(run for run in runs if mask is None or any(mask[view].any() for view in range(len(data))[run]))
     place = (views, slice(None, None, 1 + 32 * data.numel() // len(data) // BLOCK))[: data.ndim - 1]
     signal = on_host(data[place] - dark.expand(data.shape)[place])
     if mask is not None:

@@ -15,7 +15,7 @@ from ..calibration._readings import CHI_SQUARE_MEDIAN
 _FITTED = 2**16  # readings
 _SURE = 2.5  # standard deviations
 _EVEN = 1e-3  # of the contrast: what air is allowed where there is no noise
-_PEAK = 1.7  # times as many values as in a range as wide, just beyond
+_PEAK = 1.3  # times as many values as in a range as wide, just beyond
 _FEWEST = 8  # readings of air that say something of their row
 
 

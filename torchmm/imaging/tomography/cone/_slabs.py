@@ -23,9 +23,7 @@ def cut(rig: Rig, chosen: range, data: Tensor, kept: int, device: torch.device, 
 
     def need(slices: range) -> int:
         slab = slab_of(rig, slices)
-        return (
-            ARRAYS_IN_A_SOLVE * data.itemsize * (len(slab.solved) * rig.field**2 + len(slab.rows) * views * bins // 2)
-        )
+        return ARRAYS_IN_A_SOLVE * data.itemsize * (len(slab.solved) * rig.field**2 + len(slab.rows) * views * bins)
 
     # The rays are steepest at the volume's ends.
     least = max((need(end) for end in (chosen[:1], chosen[-1:]) if end), default=0)
