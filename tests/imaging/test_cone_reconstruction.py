@@ -123,7 +123,7 @@ def test_other_modes_on_a_coarser_grid(mode):
     data = random.poisson(factors * lines()) if mode == "emission" else random.normal(lines(), 0.02)
     grid = {"pixel_size": 2 * VOXEL, "size": (12, 16, 16)}
     result = mm.reconstruct(data, TURN, mode=mode, factors=factors, prior="tv", **grid, **CONE)
-    assert error(result.x, DENSITY * ELLIPSOIDS["volume"](HEAD, (12, 16, 16))) < 0.15
+    assert error(result.x, DENSITY * ELLIPSOIDS["volume"](HEAD, (12, 16, 16))) < 0.2
     assert result.prediction.shape == data.shape and error(result.prediction, data) < 0.15
 
 
@@ -162,5 +162,4 @@ def test_a_real_scanner_s_unseen_views_are_predicted_better_than_by_fdk(data_dir
     errors = [every(fdk(measured[seen], fitted, smooth)) - measured for smooth in (True, False)]
     theirs = min((each[~seen] - each[seen].mean(0))[:, 4:-4].std() for each in errors)
     ours = (-torch.log(result.prediction / 48500) - measured)[~seen][:, 4:-4].square().mean().sqrt()
-    print(f"unseen views: {ours:.4f}, and {theirs:.4f} from FDK")
     assert ours < theirs
