@@ -11,18 +11,17 @@ from torch import Tensor
 
 from ..._checks import count
 from ...operators import Diagonal, Operator
-from .._arguments import counted
 from .._canvas import Canvas, Piece
 from .._fit import Fit
 from .._ledger import Pieces
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size, give_back, is_slight
 from .._pilot import Pilot
-from .._problem import Problem, line_integrals, split_into, typical
+from .._problem import Problem, split_into, typical
 from .._request import Request
 from .._tiling import whole
 from ._axis import Axis
 from ._diagnosis import likely_cause
-from ._fbp import fill_gaps, filtered_backprojection
+from ._fbp import feasible, filtered_backprojection, measured_lines
 from ._leeway import model_error, outline_pedestal
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
@@ -193,12 +192,7 @@ class Tomography:
         is_stack, rays = self.chosen is not None, self._rays_at(self.axis.at(slices[0]))
         scan = self.scan.select(slices if is_stack else 0, self.survey.views, self.device)
         found = [self.corrections.get(index) or Correction.none(*scan.data.shape[-2:]) for index in slices]
-        if any(correction.rejects for correction in found):
-            rejected = torch.from_numpy(np.stack([correction.rejected() for correction in found]))
-            scan = scan.without(rejected.view(scan.data.shape).to(self.device))
-        if any(correction.rescales for correction in found):
-            offsets = torch.from_numpy(np.stack([correction.offsets() for correction in found]))
-            scan = scan.offset_by(offsets.view(scan.data.shape).to(scan.data))
+        scan = scan.corrected(found)
         if count(~rays.hits):
             scan = scan.without(~rays.hits)
         operator, pedestal = rays.projector, None
@@ -213,12 +207,8 @@ class Tomography:
         return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway, pedestal=pedestal)
 
     def _guess(self, projector: Operator, problem: Problem) -> Tensor:
-        lines = line_integrals(problem.data, problem.background, problem.blank)
-        lines = lines if problem.factors is None else counted(lines / problem.factors, problem.mask)
-        scanner = self.scanner
-        start = filtered_backprojection(fill_gaps(lines, problem.mask), projector, scanner.angles, scanner.pixel_size)
-        is_emission = problem.blank is None and problem.noise == "poisson"  # where each count needs light on its ray
-        return start.clamp_(min=start.abs().mean((-2, -1), keepdim=True) * (is_emission / 100))
+        scanner, lines = self.scanner, measured_lines(problem)
+        return feasible(filtered_backprojection(lines, projector, scanner.angles, scanner.pixel_size), problem)
 
     def _window(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(x, [(self.size - self.field) // 2] * 4)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from .._arguments import choose_noise, counted, on_host, open_numbers, read_map,
 from .._deferred import BLOCK, spread
 from .._request import Request
 from ._frames import read_frames
+from .calibration._correction import Correction
 
 NEEDS_FLAT = (
     "flat is needed for transmission, unless calibration finds air beside the object: "
@@ -55,6 +57,17 @@ class Scan:
     def without(self, rejected: Tensor) -> "Scan":
         mask = ~rejected.expand_as(self.data) if self.mask is None else self.mask & ~rejected
         return replace(self, data=counted(self.data, mask), mask=mask)
+
+    def corrected(self, found: list[Correction]) -> "Scan":
+        """With the correction of each of its slices."""
+        scan, shape = self, self.data.shape
+        if any(correction.rejects for correction in found):
+            rejected = torch.from_numpy(np.stack([correction.rejected() for correction in found]))
+            scan = scan.without(rejected.view(shape).to(self.data.device))
+        if any(correction.rescales for correction in found):
+            offsets = torch.stack([torch.from_numpy(correction.offsets()).to(self.data) for correction in found])
+            scan = scan.offset_by(offsets.view(shape))
+        return scan
 
     def offset_by(self, offsets: Tensor) -> "Scan":
         """With offsets added to the model's line integrals; in emission, to their logarithms."""
@@ -119,7 +132,9 @@ def read_scan(data: Tensor, original: Any, mode: str, maps: Maps, request: Reque
 
 def _brightest(data: Tensor, dark: Tensor, mask: Tensor | None) -> float:
     """The signal at the brighter end of the detector."""
-    views = slice(None, None, 1 + len(data) // 32)
+    stride = 1 + len(data) // 32
+    runs = (slice(first, None, stride) for first in range(stride))  # a mask may leave out all the views of one
+    views = next(run for run in runs if mask is None or any(mask[view].any() for view in range(len(data))[run]))
     place = (views, slice(None, None, 1 + 32 * data.numel() // len(data) // BLOCK))[: data.ndim - 1]
     signal = on_host(data[place] - dark.expand(data.shape)[place])
     if mask is not None:
