@@ -1,6 +1,7 @@
 """The rotation axis over a whole stack: taken as given and checked, or found."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,9 +33,13 @@ class Axis:
 
 
 def place_axis(
-    lines: np.ndarray, indices: list[int], total: int, scanner: Scanner, center: float | str, tilt: float | None
+    lines: np.ndarray, indices: list[int], total: int, scanner: Scanner, center: float | str, tilt: float | None,
+    refine: Callable[[Estimate], Estimate] | None = None,
 ) -> Axis:
-    """From the line integrals of the slices `indices`, out of `total`. A `tilt` of None is to be found."""
+    """From the line integrals of the slices `indices`, out of `total`. A `tilt` of None is to be found.
+
+    `refine` improves on an upright axis that is about to be used.
+    """
     middle, heights = (scanner.bins - 1) / 2, np.array(indices) - (total - 1) / 2
     axis = Axis(middle if isinstance(center, str) else center, tilt or 0.0, (total - 1) / 2)
     each = [find_center(one[None], scanner) for one in lines] if tilt or (tilt is None and total > 2) else []
@@ -55,6 +60,8 @@ def place_axis(
         if center == "auto":
             axis.notes.append("The data do not show the rotation axis, so it is taken as the detector's middle.")
         return axis
+    if center == "auto" and refine is not None and not axis.tilt:
+        found = refine(found)
     value, off = round(found.value, 2), abs(found.value - axis.center)
     if center == "auto":
         axis.center = value

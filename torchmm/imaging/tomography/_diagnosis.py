@@ -16,6 +16,7 @@ from ._scanner import Scanner
 _BINS, _VIEWS = 48, 120
 _ITERATIONS = 20
 _SPANS = (180, 360, 90, 120, 150, 210, 240, 270, 315)  # in degrees, the usual ones first
+_DRIFT = 0.2  # of the largest line integral, for a trial
 _CLEARLY = 1.5  # times smaller a residual
 _UNKNOWN = {
     "emission": "Check the angles, the center, the background and the factors (attenuation).",
@@ -26,30 +27,35 @@ _UNKNOWN = {
 
 class Cause(NamedTuple):
     advice: str
-    is_angles: bool = False
+    is_angles: bool = False  # or anything else that makes a right centre look wrong
 
 
 class _Coarse:
     """A slice's line integrals in a few wide bins, whose width is the unit of length."""
 
     def __init__(self, lines: np.ndarray, scanner: Scanner, center: float) -> None:
-        self.width, self.stride = -(-scanner.bins // _BINS), -(-len(lines) // _VIEWS)
-        bins = scanner.bins // self.width
+        self.scanner, self.width, self.stride = scanner.coarse(_BINS, _VIEWS)
+        bins = self.scanner.bins
         self.lines = lines[:: self.stride, : bins * self.width].reshape(-1, bins, self.width).mean(2)
         self.lines = self.lines / (np.abs(self.lines).max() or 1)
-        fan = None if scanner.fan is None else (scanner.fan[0] / self.width, scanner.fan[1] / self.width)
-        self.scanner = Scanner(scanner.angles[:: self.stride], bins, scanner.resolved, fan)
         self.center = (center - (self.width - 1) / 2) / self.width
 
-    def residual(self, angles: np.ndarray, lower: float | None = 0, recentred: bool = False) -> float:
+    def residual(self, angles: np.ndarray, lower: float | None = 0, recentred: bool = False, drift: float = 0) -> float:
+        """`drift` is taken off the line integrals, evenly from the first view to the last."""
         scanner = replace(self.scanner, angles=angles[:: self.stride])
         found = find_center(self.lines[None], scanner) if recentred else None
         center = self.center if found is None else found.value
         projector = scanner.projector(scanner.field(scanner.bins, center, self.lines[None]), center)
-        lines = torch.from_numpy(self.lines).float()
+        lines = torch.from_numpy(self.lines - drift * np.linspace(-0.5, 0.5, len(self.lines))[:, None]).float()
         start = filtered_backprojection(lines, projector, scanner.angles, scanner.pixel_size)
         term = LeastSquares(lines, projector)
         return float(minimize(start, [term], bounds=(lower, None), max_iter=_ITERATIONS).loss) ** 0.5
+
+    def steadied(self, angles: np.ndarray, lower: float | None, given: float) -> float:
+        """The residual under the best steady drift. Its square is about a parabola in the drift."""
+        below, above = (self.residual(angles, lower, drift=side * _DRIFT) ** 2 for side in (-1, 1))
+        bend = below - 2 * given**2 + above
+        return self.residual(angles, lower, drift=_DRIFT * (below - above) / (2 * bend)) if bend > 0 else given
 
 
 def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, request: Request) -> Cause:
@@ -73,6 +79,13 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         scores |= {degrees: stretched(degrees) for degrees in (best - step, best + step)}
         best = min(scores, key=scores.__getitem__)
 
+    if mode != "emission" and _CLEARLY * (steadied := coarse.steadied(angles, lower, given)) < given:
+        if steadied < min(scores.values()):
+            return Cause(
+                f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
+                "With no air beside the object, it takes a flat for each view to correct that.",
+                True,
+            )
     if _CLEARLY * scores[best] < min(given, scores[span]):
         better = f"{given / scores[best]:.1f} times better (angles={first:g}:{first + best:g})"
         if best == -span:

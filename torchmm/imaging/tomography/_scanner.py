@@ -34,6 +34,12 @@ class Scanner:
             return Radon((field, field), self.angles, self.bins, center, self.pixel_size)
         return FanBeam((field, field), self.angles, *self.fan, self.bins, center, self.pixel_size)
 
+    def coarse(self, bins: int, views: int) -> tuple["Scanner", int, int]:
+        """With at most so many bins and views, in units of its own bins; and how many of ours make one of each."""
+        width, stride = -(-self.bins // bins), -(-len(self.angles) // views)
+        fan = None if self.fan is None else (self.fan[0] / width, self.fan[1] / width)
+        return Scanner(self.angles[::stride], self.bins // width, self.resolved, fan), width, stride
+
     def field(self, size: int, center: float, lines: np.ndarray) -> int:
         """The side of the square to solve for: `size` if the object is inside it, else all that the detector sees.
 

@@ -9,6 +9,8 @@ from ..._checks import count
 from .._arguments import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
+from ._center import Estimate
+from ._refit import refitted
 from ._scan import NEEDS_FLAT, Scan
 from ._scanner import Scanner
 from .calibration._beam import find_air
@@ -36,6 +38,8 @@ class Survey:
         self._corrections: dict[int, Correction] = {}
         self._latest: tuple[int, Readings] | None = None
         self.lines = np.stack([self._lines(index) for index in self.indices])
+        if calibrates and scan.mode != "emission" and is_judged(fullest := self._fullest()) and not find_air(fullest):
+            notes.append("No air shows beside the object, so the beam's level and slow drift could not be checked.")
 
     def inspect(self, index: int) -> tuple[Readings, Correction]:
         """Any slice's faults, apart from its stripes, and its readings without them."""
@@ -58,7 +62,7 @@ class Survey:
         return self._latest[1], self._corrections[index]
 
     def axis(self, center: float | str, tilt: float | None) -> Axis:
-        return place_axis(self.lines, self.indices, len(self.scan.data), self.scanner, center, tilt)
+        return place_axis(self.lines, self.indices, len(self.scan.data), self.scanner, center, tilt, self._refitted)
 
     def require_air(self) -> None:
         """For a transmission scan that came with no flat."""
@@ -83,6 +87,13 @@ class Survey:
                 "is it inverted?"
             )
         return found
+
+    def _fullest(self) -> Readings:
+        return self.inspect(self.indices[int(self.lines.var((1, 2)).argmax())])[0]
+
+    def _refitted(self, found: Estimate) -> Estimate:
+        readings = self._fullest()
+        return refitted(found, readings, self.scanner) if is_judged(readings) else found
 
     def _lines(self, index: int) -> np.ndarray:
         readings = self.inspect(index)[0]

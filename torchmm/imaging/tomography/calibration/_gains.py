@@ -25,7 +25,7 @@ from ..._problem import Problem
 from ..._request import Request
 from ..._solving import trial
 from ...choice._priors import Priors
-from ._stripes import believable, is_unmirrored
+from ._stripes import believable, is_unmirrored, off_the_walls
 
 _STIFFNESS = 3.0  # times the noise's pull, so that flat regions come out flat and leave every ring to the gains
 _EDGE = 5.0  # times eps, which makes it half a typical step: larger steps cost little more than this one
@@ -49,7 +49,7 @@ class _EdgeSparing(TotalVariation):
 
 
 class _StripedBinding(LeastSquaresBinding):
-    term: "_Striped"
+    term: "Striped"
 
     def evaluate(self, u: Tensor) -> Local:
         error = u - self.data
@@ -63,7 +63,7 @@ class _StripedBinding(LeastSquaresBinding):
         return self.term.pull(delta.reshape(*delta.shape[:-1], *self.output_shape)).reshape(delta.shape)
 
 
-class _Striped(LeastSquares):
+class Striped(LeastSquares):
     """The least of ½ Σ weights·(u + effect·r − data)² + ½ Σ (r/spreads)² over r."""
 
     _binding = _StripedBinding
@@ -118,7 +118,7 @@ def solve_gains(
     def solve(spreads: np.ndarray, caution: float) -> np.ndarray:
         nonlocal x
         effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
-        striped = partial(_Striped, problem.data, problem.operator, weights, effect)
+        striped = partial(Striped, problem.data, problem.operator, weights, effect)
         likely = torch.from_numpy(spreads).to(weights)
         x = trial(request, replace(joint, term=striped(likely / caution)), prior, x, "tv", weight, "finding gains with")
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
@@ -126,5 +126,7 @@ def solve_gains(
     offsets, seen = solve(spreads, _CAUTION), on_host(weights.sum(-2)).numpy() > 0
     spreads = np.maximum(spreads, 2 * np.abs(offsets) * is_unmirrored(offsets, center, seen))  # long tails
     offsets = solve(spreads, _CAUTION)
+    profile = on_host(problem.operator(x).mean(-2)).numpy()
     # Caution leaves broad rings in. What a solve without it adds is kept, as far as no round object explains it.
-    return offsets + believable(solve(spreads, 1) - offsets, center, seen)
+    offsets = offsets + believable(solve(spreads, 1) - offsets, center, seen)
+    return off_the_walls(offsets, spreads, profile, is_relative, center)

@@ -19,6 +19,11 @@ from ._readings import CHI_SQUARE_MEDIAN, Readings, view_blocks
 _BLOCKS = 8
 _FEWEST_COLUMNS = 40  # from which to judge stripes wider than a bin
 _ROUGHNESS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise whole, and no smooth profile
+_SMOOTHING = np.array([1, 2, 1]) * np.sqrt(70 / 28)  # after which white noise's roughness has its size again
+_ALIASED = 0.1  # of a sharp round object's profile: how unlike the bins may sample its two sides
+_WALL = 0.25  # of a profile's second difference: how far pixels may miss it
+_BETWEEN = 0.15  # bins; with the axis nearer a column's middle, a fibre could be in that column alone
+_FEWEST_SAMPLES = 8
 _SYMMETRIC = 0.6  # a correlation with the mirror image that chance does not give
 _ALIKE = 1.5  # a ratio of sizes that chance gives
 _SURE = 7.0  # standard errors, themselves estimated from few blocks
@@ -55,7 +60,8 @@ def stripe_spreads(readings: Readings, center: float) -> np.ndarray | None:
     bends = convolve1d(blocks, [-0.5, 1, -0.5], mode="mirror")
     bend, error = bends.mean(0), np.sqrt(np.maximum(bends.var(0, ddof=1) / len(bends), noise))
     is_lone = seen & (np.abs(bend) > np.hypot(_SURE * error, 4 * np.sqrt(common) * effect))
-    lone = np.where(is_lone & is_unmirrored(bend, center, seen), bend / effect, 0)
+    is_one_sided = is_unmirrored(bend, center, seen) | _is_beside_the_axis(bend, center, seen)
+    lone = np.where(is_lone & is_one_sided, bend / effect, 0)
     if not common and not lone.any():
         return None
     # A step between columns is all that shows of a band of them, so the neighbours are suspect too.
@@ -75,6 +81,15 @@ def is_unmirrored(profile: np.ndarray, center: float, seen: np.ndarray) -> np.nd
     is_patched = maximum_filter1d(~seen, 5)
     rival = np.where(is_patched | is_patched[opposite], 2 * maximum_filter1d(np.abs(profile), 5)[opposite], rival)
     return ~inside | (3 * rival < np.abs(profile))
+
+
+def _is_beside_the_axis(bend: np.ndarray, center: float, seen: np.ndarray) -> np.ndarray:
+    """Where the axis runs between two columns, a fibre on it bends both alike. A stripe bends them in opposite ways."""
+    found, left = np.zeros(len(bend), bool), int(center)
+    pair = slice(left, left + 2)
+    if abs(center - left - 0.5) < _BETWEEN and seen[max(left - 2, 0) : left + 4].all():
+        found[pair] = (bend[pair].prod() < 0) & (np.abs(bend[pair]) == np.abs(bend[pair]).max())
+    return found
 
 
 def believable(change: np.ndarray, center: float, seen: np.ndarray) -> np.ndarray:
@@ -98,6 +113,24 @@ def believable(change: np.ndarray, center: float, seen: np.ndarray) -> np.ndarra
     return kept
 
 
+def off_the_walls(
+    offsets: np.ndarray, spreads: np.ndarray, profile: np.ndarray, is_relative: bool, center: float
+) -> np.ndarray:
+    """The offsets, less what they took over from the image where pixels cannot follow a round object's wall.
+
+    `profile` is the image's mean view. Its error is symmetric and goes with its bends, so it is weighed against `spreads`.
+    """
+    opposite = 2 * center - np.arange(len(offsets))
+    bends = maximum_filter1d(np.abs(convolve1d(profile, [1, -2, 1], mode="nearest")), 3)
+    bends = np.minimum(bends, map_coordinates(bends, [opposite], order=1))
+    even, likely = (
+        (values + map_coordinates(values, [opposite], order=order, mode="nearest")) / 2
+        for values, order in ((offsets, 3), ((spreads * (profile if is_relative else 1)) ** 2 / 2, 1))
+    )
+    error = (_WALL * bends) ** 2
+    return offsets - even * np.divide(error, error + likely, out=np.zeros_like(even), where=error > 0)
+
+
 def rough_stripes(readings: Readings) -> np.ndarray:
     """The offsets of the columns that plainly stand out, for use before the axis is known."""
     blocks = view_blocks(readings.lines, _BLOCKS)
@@ -118,28 +151,41 @@ def _common_variance(
     mean = rough.mean(0) / effect
     errors = np.maximum(uniform_filter1d(rough.var(0, ddof=1), 3) / len(rough), noise) / effect**2
     telling = (seen > 0.5) & (effect > effect.max() / 10)
-    number = int(telling.sum())
+    whole = _excess_variance(mean[telling], errors[telling])
+    opposite = 2 * center - np.arange(len(mean))
+    paired = telling & (opposite >= 0) & (opposite <= len(mean) - 1)
+    if not whole or paired.sum() < _FEWEST_SAMPLES:
+        return whole
+
+    def sides(profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        smooth = convolve1d(profile, _SMOOTHING, mode="mirror")  # so that it can be interpolated
+        return smooth[paired], map_coordinates(smooth, [opposite], mode="mirror")[paired]
+
+    one, other = sides(mean / np.sqrt(errors + whole))
+    limit = 2 * np.median(np.abs(one))  # a few strong features must not decide
+    one, other = one.clip(-limit, limit), other.clip(-limit, limit)
+    if one @ other <= _SYMMETRIC * np.linalg.norm(one) * np.linalg.norm(other):
+        return whole
+    # A round object is there, and may have gains on top. They alone show in the difference between the sides.
+    one, other = sides(mean)
+    aliased = (_ALIASED * maximum_filter1d(np.abs(one + other), 3)) ** 2
+    calm = aliased <= np.median(aliased)  # away from its walls
+    return _excess_variance((one - other)[calm] / np.sqrt(2), (errors[paired] + aliased)[calm])
+
+
+def _excess_variance(values: np.ndarray, errors: np.ndarray) -> float:
+    """What must be added to the variances `errors` to explain a typical value; 0 unless that is beyond doubt."""
 
     def excess(variance: float) -> float:
-        return float(np.median((mean**2 / (errors + variance))[telling])) / CHI_SQUARE_MEDIAN
+        return float(np.median(values**2 / (errors + variance))) / CHI_SQUARE_MEDIAN
 
     # The logarithm of a median of n such squares, which are correlated, is off by about 3/√n.
-    if number < 8 or excess(0) < np.exp(9 / np.sqrt(number)):
+    if len(values) < _FEWEST_SAMPLES or excess(0) < np.exp(9 / np.sqrt(len(values))):
         return 0.0
-    low, high = 0.0, float((mean[telling] ** 2).max()) / CHI_SQUARE_MEDIAN
+    low, high = 0.0, float((values**2).max()) / CHI_SQUARE_MEDIAN
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (middle, high) if excess(middle) > 1 else (low, middle)
-
-    smooth = convolve1d(mean / np.sqrt(errors + high), [1, 2, 1], mode="mirror")  # so that it can be interpolated
-    opposite = 2 * center - np.arange(len(mean))
-    paired = telling & (opposite >= 0) & (opposite <= len(mean) - 1)
-    one, other = (side[paired] for side in (smooth, map_coordinates(smooth, [opposite], mode="mirror")))
-    if paired.sum() >= 8:
-        limit = 2 * np.median(np.abs(one))  # a few strong features must not decide
-        one, other = one.clip(-limit, limit), other.clip(-limit, limit)
-        if one @ other > _SYMMETRIC * np.linalg.norm(one) * np.linalg.norm(other):
-            return 0.0
     return high
 
 
