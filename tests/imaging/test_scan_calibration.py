@@ -13,6 +13,7 @@ N, DOSE, MU = 48, 2e4, 0.03
 ANGLES = np.arange(72) * 2.5
 SAMPLE = [(0, 0, 17, 14, 1), (-7, 2, 4, 5, -0.7), (7, -4, 3, 2.5, 0.6), (0, 8, 2, 2, 1.2)]
 TUBE = [(0, 0, 17, 17, 1), (0, 0, 14, 14, -0.8), (0, 0, 1.2, 1.2, 2), (6, 4, 3, 4, 0.7)]
+WIDE = [(1, 0, 40, 33, 0.5), *SAMPLE[1:]]
 FIXED = {"prior": "tv", "weight": 500, "eps": 3e-4, "tol": 1e-3}
 NO_SOLVE = {"prior": None, "max_iter": 1}
 
@@ -117,10 +118,43 @@ def test_the_other_modes(mode):
 
 
 def test_a_centred_tube_and_fibre_are_not_rings():
-    plain, ringed = solve(counts(shapes=TUBE)), solve(counts(GAINS**0.5, shapes=TUBE))
+    plain, ringed = solve(counts(shapes=TUBE)), solve(counts(GAINS, shapes=TUBE))
     assert "detector_gains" not in plain.calibration and not plain.warnings
     assert error(ringed.x, TUBE) < 1.5 * error(plain.x, TUBE)
     assert ringed.x[23:25, 23:25].mean() > 0.75 * plain.x[23:25, 23:25].mean()
+
+
+def test_a_thin_wall_is_not_handed_to_the_gains():
+    thin = [(0, 0, 17, 17, 1), (0, 0, 15.5, 15.5, -0.8), TUBE[-1]]
+    assert error(solve(counts(GAINS, shapes=thin)).x, thin) < 1.5 * error(solve(counts(shapes=thin)).x, thin)
+
+
+def test_gains_that_chance_made_rather_symmetric_are_found_beside_a_tube():
+    gains = 1 + 0.03 * np.random.default_rng(2).standard_normal(N)
+    found = solve(counts(gains, shapes=TUBE), **NO_SOLVE).calibration["detector_gains"].numpy()
+    np.testing.assert_allclose(found / found[::-1], gains / gains[::-1], atol=0.02)
+
+
+@pytest.mark.parametrize("center", [22.53, 23.71])
+def test_a_tube_that_the_bins_sample_unevenly_has_no_gains(center):
+    assert solve(counts(shapes=TUBE, center=center), center=center, **NO_SOLVE).calibration == {}
+
+
+def test_a_stripe_beside_the_axis_is_no_fibre(clean):
+    assert error(solve(counts(1 + 0.06 * (np.arange(N) == 24))).x) < 1.2 * error(clean.x)
+
+
+def test_the_fit_finds_the_centre_in_a_very_dim_scan():
+    rods = [(10, 5, 4, 4, 1.5), (-8, 7, 5, 2.5, 1.2), (0, -10, 5, 5, 0.8)]
+    scans = (np.random.default_rng(seed).poisson(15 * np.exp(-MU * lines(rods, center=25.3))) for seed in range(3))
+    misses = [solve(data, flat=15, center="auto", **NO_SOLVE).center - 25.3 for data in scans]
+    assert np.sqrt(np.mean(np.square(misses))) < 0.5  # the views alone give 1.6
+
+
+def test_drift_with_no_air_is_said_and_not_blamed_on_the_angles(clean):
+    result = solve(counts(np.linspace(1.05, 0.85, 72)[:, None], shapes=WIDE))
+    assert len(result.warnings) == 1 and "drifted" in result.warnings[0]
+    assert "No air" in " ".join(result.notes) and "No air" not in " ".join(clean.notes)
 
 
 def test_a_point_source_is_no_zinger():
@@ -130,11 +164,11 @@ def test_a_point_source_is_no_zinger():
 
 
 def test_an_overhanging_object_is_no_dim_beam_but_its_flicker_shows():
-    wide, flicker = [(1, 0, 40, 33, 0.5), *SAMPLE[1:]], 1 + 0.03 * np.random.default_rng(0).standard_normal((72, 1))
-    assert solve(counts(shapes=wide), **NO_SOLVE).calibration == {}
-    assert np.corrcoef(solve(counts(flicker, shapes=wide), **NO_SOLVE).calibration["beam"], flicker[:, 0])[0, 1] > 0.8
+    flicker = 1 + 0.03 * np.random.default_rng(0).standard_normal((72, 1))
+    assert solve(counts(shapes=WIDE), **NO_SOLVE).calibration == {}
+    assert np.corrcoef(solve(counts(flicker, shapes=WIDE), **NO_SOLVE).calibration["beam"], flicker[:, 0])[0, 1] > 0.8
     with pytest.raises(ValueError, match="^flat is needed"):
-        solve(counts(shapes=wide), flat=None)
+        solve(counts(shapes=WIDE), flat=None)
 
 
 def test_air_stands_in_for_the_flat(clean):

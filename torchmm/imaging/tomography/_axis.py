@@ -33,7 +33,12 @@ class Axis:
 
 
 def place_axis(
-    lines: np.ndarray, indices: list[int], total: int, scanner: Scanner, center: float | str, tilt: float | None,
+    lines: np.ndarray,
+    indices: list[int],
+    total: int,
+    scanner: Scanner,
+    center: float | str,
+    tilt: float | None,
     refine: Callable[[Estimate], Estimate] | None = None,
 ) -> Axis:
     """From the line integrals of the slices `indices`, out of `total`. A `tilt` of None is to be found.

@@ -79,13 +79,14 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         scores |= {degrees: stretched(degrees) for degrees in (best - step, best + step)}
         best = min(scores, key=scores.__getitem__)
 
-    if mode != "emission" and _CLEARLY * (steadied := coarse.steadied(angles, lower, given)) < given:
-        if steadied < min(scores.values()):
-            return Cause(
-                f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
-                "With no air beside the object, it takes a flat for each view to correct that.",
-                True,
-            )
+    # A range too short to see any ray twice hides a drift as well, so it must beat that clearly.
+    steadied = given if mode == "emission" else coarse.steadied(angles, lower, given)
+    if _CLEARLY * steadied < given and steadied < _CLEARLY * scores[best]:
+        return Cause(
+            f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
+            "Without air beside the object, only a flat for each view corrects it.",
+            True,
+        )
     if _CLEARLY * scores[best] < min(given, scores[span]):
         better = f"{given / scores[best]:.1f} times better (angles={first:g}:{first + best:g})"
         if best == -span:

@@ -15,20 +15,22 @@ from ...terms import TotalVariation
 from ._center import Estimate
 from ._fbp import filtered_backprojection
 from ._scanner import Scanner
-from .calibration._gains import Striped
+from .calibration._gains import _CAUTION, Striped
 from .calibration._readings import Readings
-from .calibration._stripes import column_scatter
+from .calibration._stripes import rough_stripes, stripe_spreads
 
 _BINS, _VIEWS = 128, 180
 _ITERATIONS = 25
-_FINEST = 0.1  # of a wide bin: a rough image tells the centre no better
-_STRIDES = 6
+_FINEST = 0.05  # of a wide bin: a rough image tells the centre no better
+_SHORTEST, _LONGEST, _STRIDES = 0.25, 1.0, 6  # steps of the search, in wide bins, and their number
 
 
 def refitted(found: Estimate, readings: Readings, scanner: Scanner) -> Estimate:
-    """`found`, weighed against the best fit near it. One that is already sharp costs nothing."""
+    """`found`, weighed against the best fit near it. One that is sharp, and that no stripes pull at, is kept."""
     coarse, width, stride = scanner.coarse(_BINS, _VIEWS)
-    if found.error < 2 * _FINEST * width:
+    error = found.error / width
+    stripes = None if error < _FINEST else stripe_spreads(readings, found.value)
+    if error < _SHORTEST and stripes is None:
         return found
 
     def binned(values: np.ndarray) -> np.ndarray:
@@ -38,12 +40,16 @@ def refitted(found: Estimate, readings: Readings, scanner: Scanner) -> Estimate:
     lines, start = binned(readings.lines) / noise, (found.value - (width - 1) / 2) / width
     weights = binned(readings.known) / width * noise**2 / binned(readings.variance)
     data, trust = torch.from_numpy(lines).float(), torch.from_numpy(weights).float()
-    field, step = coarse.field(coarse.bins, start, lines[None]), min(found.error / width, 1.0)
-    spreads = torch.full((coarse.bins,), column_scatter(lines))
+    field, step = coarse.field(coarse.bins, start, lines[None]), min(max(error, _SHORTEST), _LONGEST)
+    spreads, cleaned = torch.zeros(coarse.bins), data
+    if stripes is not None:
+        effect = readings.lines.mean(0) if readings.mode == "emission" else 1
+        spreads = torch.from_numpy(binned((stripes * effect)[None] ** 2) ** 0.5 / (noise * _CAUTION)).float()
+        cleaned = data - torch.from_numpy(binned(rough_stripes(readings)[None]) / noise).float()
 
     def image(strides: int) -> tuple[Striped, torch.Tensor]:
         projector = coarse.projector(field, start + strides * step)
-        guess = filtered_backprojection(data, projector, coarse.angles, coarse.pixel_size).clamp(min=0)
+        guess = filtered_backprojection(cleaned, projector, coarse.angles, coarse.pixel_size).clamp(min=0)
         return Striped(data, projector, trust, torch.ones_like(data[:1]), spreads), guess
 
     pull = coarse.pixel_size * math.sqrt(weights.mean(1).sum() / 2)  # of the noise, on a pixel

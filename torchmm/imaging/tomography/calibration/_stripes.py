@@ -20,7 +20,7 @@ _BLOCKS = 8
 _FEWEST_COLUMNS = 40  # from which to judge stripes wider than a bin
 _ROUGHNESS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise whole, and no smooth profile
 _SMOOTHING = np.array([1, 2, 1]) * np.sqrt(70 / 28)  # after which white noise's roughness has its size again
-_ALIASED = 0.1  # of a sharp round object's profile: how unlike the bins may sample its two sides
+_ALIASED = 0.05  # of a sharp round object's profile: how unlike the bins may sample its two sides
 _WALL = 0.25  # of a profile's second difference: how far pixels may miss it
 _BETWEEN = 0.15  # bins; with the axis nearer a column's middle, a fibre could be in that column alone
 _FEWEST_SAMPLES = 8
@@ -170,7 +170,9 @@ def _common_variance(
     one, other = sides(mean)
     aliased = (_ALIASED * maximum_filter1d(np.abs(one + other), 3)) ** 2
     calm = aliased <= np.median(aliased)  # away from its walls
-    return _excess_variance((one - other)[calm] / np.sqrt(2), (errors[paired] + aliased)[calm])
+    turning = np.var([np.subtract(*sides(block / effect)) for block in rough], 0, ddof=1) / (2 * len(rough))
+    errors = np.maximum(errors[paired], uniform_filter1d(turning, 3)) + aliased
+    return _excess_variance((one - other)[calm] / np.sqrt(2), errors[calm])
 
 
 def _excess_variance(values: np.ndarray, errors: np.ndarray) -> float:
