@@ -118,7 +118,7 @@ def off_the_walls(
 ) -> np.ndarray:
     """The offsets, less what they took over from the image where pixels cannot follow a round object's wall.
 
-    `profile` is the image's mean view. Its error is symmetric and goes with its bends, so it is weighed against `spreads`.
+    `profile` is the image's mean view. Its error is symmetric, goes with its bends, and competes with `spreads`.
     """
     opposite = 2 * center - np.arange(len(offsets))
     bends = maximum_filter1d(np.abs(convolve1d(profile, [1, -2, 1], mode="nearest")), 3)
