@@ -151,7 +151,7 @@ def test_the_fit_finds_the_centre_in_a_very_dim_scan():
     assert np.sqrt(np.mean(np.square(misses))) < 0.5  # the views alone give 1.6
 
 
-def test_drift_with_no_air_is_said_and_not_blamed_on_the_angles(clean):
+def test_drift_with_no_air_is_said(clean):
     result = solve(counts(np.linspace(1.05, 0.85, 72)[:, None], shapes=WIDE))
     assert len(result.warnings) == 1 and "drifted" in result.warnings[0]
     assert "No air" in " ".join(result.notes) and "No air" not in " ".join(clean.notes)

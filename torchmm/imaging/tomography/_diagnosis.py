@@ -79,12 +79,13 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         scores |= {degrees: stretched(degrees) for degrees in (best - step, best + step)}
         best = min(scores, key=scores.__getitem__)
 
-    # A range too short to see any ray twice hides a drift as well, so it must beat that clearly.
     steadied = given if mode == "emission" else coarse.steadied(angles, lower, given)
-    if _CLEARLY * steadied < given and steadied < _CLEARLY * scores[best]:
+    # A range too short to see any ray twice fits a drift too, and whatever else, so it is no evidence against one.
+    if _CLEARLY * steadied < given and (steadied < scores[best] or abs(best) < min(span, 180)):
+        rival = f" Or the angles are wrong: angles={first:g}:{first + best:g} fit too." * bool(scores[best] < steadied)
         return Cause(
             f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
-            "Without air beside the object, only a flat for each view corrects it.",
+            f"Without air beside the object, only a flat for each view corrects it.{rival}",
             True,
         )
     if _CLEARLY * scores[best] < min(given, scores[span]):
