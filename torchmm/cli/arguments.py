@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from torchmm._version import __version__
 from torchmm.cli.optics_flags import add_optics
 
-PRIORS = ("auto", "tv", "huber", "rdp", "entropy", "roughness", "none")
+PRIORS = ("auto", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", "none")
 FILES = (
     "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5, NeXus, ND2, CZI, LIF, DeltaVision, MRC, MATLAB, Zarr or text,"
     " or a folder or quoted pattern of images. FILE:KEY picks an array, a series, an extension or a column."

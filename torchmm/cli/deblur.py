@@ -11,7 +11,7 @@ import numpy as np
 from torchmm.cli import camera, console, record
 from torchmm.cli.job import Ending, Job, exit_status, naming_the_source, save_figure, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
-from torchmm.cli.psfs import apply_optics_flags, provide_psf
+from torchmm.cli.psfs import apply_optics_flags, provide_psf, voxel_size
 from torchmm.io import fits
 from torchmm.io.stored import Stored, blaming, describe
 
@@ -109,6 +109,7 @@ def run(flags: Namespace) -> int:
     from torchmm.imaging import deconvolve
 
     arguments.update(mask=None if mask is None else layout.fold(mask), channel_axis=0 if layout.apart else None)
+    arguments.update(spacing=voxel_size(job, image, layout))
     with console.stop_requests() as stop:
         result = job.solve(deconvolve, stop, image=layout.fold(image.values), psf=psf, **arguments)
         ending = Ending.of(result)

@@ -10,10 +10,10 @@ from torchmm.cli import optics
 from torchmm.cli.console import Refusal
 from torchmm.cli.job import Job, naming_the_source
 from torchmm.cli.layout import Layout
+from torchmm.cli.layout import Layout
 from torchmm.io.calibration import MICROMETRES, Spacing
 from torchmm.io.stored import Stored, blaming, describe
 
-SAME_SIZE = 0.005  # files round their pixel sizes, and so small a change does nothing to a blur
 
 
 def apply_optics_flags(flags: Namespace, image: Stored) -> None:
@@ -41,6 +41,16 @@ def provide_psf(job: Job, image: Stored) -> Stored:
     with naming_the_source({}, Namespace(command=f"--psf {source}")):
         psf = _from_beads(job, psf, image) if beads else replace(psf, values=psf.filled(0), valid=None)
         return _turned_like(_resampled(job, psf, image), image)
+
+
+def voxel_size(job: Job, image: Stored, layout: Layout) -> list[float] | None:
+    """Along the axes that are blurred, if all are known and they differ."""
+    letters = image.letters.replace("C", "Z").replace("S", "Z") if image.axes in ("CYX", "SYX") else image.letters
+    sizes = [image.spacing.sizes.get(letters[axis], 0) for axis in layout.blurred]
+    if not min(sizes) > 0 or max(sizes) / min(sizes) < 1.005:
+        return None
+    job.notes.append(f"the prior allows for voxels whose sides are as {' : '.join(f'{s / min(sizes):.3g}' for s in sizes)}")
+    return sizes
 
 
 def _is_auto(source: str) -> bool:
@@ -118,7 +128,7 @@ def _from_beads(job: Job, stack: Stored, image: Stored) -> Stored:
 
 
 def _resampled(job: Job, psf: Stored, image: Stored) -> Stored:
-    from torchmm.psf._resample import resample
+    from torchmm.psf._resample import SAME_SIZE, resample
 
     unit = image.spacing.unit
     own, wanted = psf.spacing.to(unit), image.spacing.sizes

@@ -30,6 +30,7 @@ class Problem:
     window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
     place: Any  # where that image goes in the job's; None if nowhere
     blank: Tensor | None = None
+    spacing: tuple[float, ...] | None = None  # of the image's samples, along each axis after the batch's
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise

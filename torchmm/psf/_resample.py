@@ -7,6 +7,8 @@ import numpy as np
 
 from ._grid import MOST_VALUES
 
+SAME_SIZE = 0.005  # files round their pixel sizes, and so small a change does nothing to a blur
+
 
 def resample(psf: np.ndarray, spacing: Sequence[float], to_spacing: Sequence[float]) -> np.ndarray:
     """`psf` with its last axes taken from one spacing to the other, with the same sum and the centre at `size // 2`.

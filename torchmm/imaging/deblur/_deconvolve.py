@@ -31,6 +31,8 @@ def deconvolve(
     variance: Any = None,
     saturation: float | None = None,
     gamma: str | float | None = "auto",
+    spacing: Any = None,
+    psf_spacing: Any = None,
     calibrate: str | bool = "auto",
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -44,7 +46,8 @@ def deconvolve(
         noise: "poisson", "gaussian", or "auto": Poisson unless the image has negative values.
         background: in the image's units: a number, one for each channel, a map, or "auto" for the level of the
             darkest parts. The result does not include it.
-        prior: "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose on held-out data.
+        prior: "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose
+            on held-out data.
         weight: the prior's, or "auto" to choose on held-out data. Given alone, it is that of "tv".
         eps: the prior's scale, in the result's units; "auto" takes it from the image.
         gain: the image's units for each photon. It affects only the choice of prior and weight.
@@ -56,6 +59,8 @@ def deconvolve(
         saturation: the level from which a value is only a lower bound, if calibration cannot be left to find it.
         gamma: how the values encode light: "srgb", an exponent or None. "auto" takes arrays as linear, and decodes
             a Pillow picture that is a JPEG or has an sRGB or ICC tag.
+        spacing: the size of the image's samples, slowest axis first and without the channels'. Priors use the ratios.
+        psf_spacing: that of the PSF's, in the same unit. The PSF is resampled if it differs.
         calibrate: "auto" corrects the faults that the data reveal; False takes the instrument exactly as given.
         seed: of the split into fitted and held-out data.
         device: where to solve. The result is on the image's device.
@@ -65,6 +70,7 @@ def deconvolve(
         An `ImagingResult` whose `x` has the image's shape.
     """
     maps = {"background": background, "mask": mask, "exposure": exposure, "variance": variance}
+    maps |= {"spacing": spacing, "psf_spacing": psf_spacing}
     common = read_request("auto", "auto", "auto", noise, "auto", seed, options, calibrate)
     frames = Frames(image, psf, common, channel_axis=channel_axis, gamma=gamma, saturation=saturation, **maps)
     given = {"prior": prior, "weight": weight, "eps": eps, "gain": gain}

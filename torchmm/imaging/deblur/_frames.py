@@ -15,6 +15,7 @@ from .._request import Request, is_auto
 from ._floor import dark_level
 from ._gamma import largest_integer, read_gamma
 from ._psf import read_psf
+from ._spacing import read_spacing
 
 _FEW = 0.1  # of the pixels: a mask that keeps fewer is more likely the wrong way round
 
@@ -35,6 +36,8 @@ class Frames:
         variance: Any,
         gamma: Any,
         saturation: Any,
+        spacing: Any = None,
+        psf_spacing: Any = None,
     ) -> None:
         data = read_data(image, "image")
         self.channel_axis, self.shape = _channel_axis(channel_axis, data.shape), tuple(data.shape)
@@ -67,7 +70,8 @@ class Frames:
 
         self.data, self.background = self._channels_first(data), self._channels_first(background)
         self.mask = None if mask is None else self._channels_first(mask)
-        kernels = read_psf(psf, self.data, self.channel_axis, self.noise == "gaussian", self.notes, request.calibrate)
+        self.spacing, signed = read_spacing(spacing, psf_spacing, self.data.ndim - 1), self.noise == "gaussian"
+        kernels = read_psf(psf, self.data, self.channel_axis, signed, self.notes, request.calibrate, self.spacing)
         self.kernels = kernels * (len(self.data) // len(kernels))
         if any(offsets := [kernel.offset for kernel in self.kernels]):
             self.calibration["psf_offset"] = one_or_each(offsets)

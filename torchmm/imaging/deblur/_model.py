@@ -95,7 +95,7 @@ class Block:
 
         batch_dims, variance = data.ndim - len(shape), None if factors is None else 1.0
         parts = (counted(data, mask), mask, background, operator, guess, frames.noise, batch_dims, margin.crop)
-        return Problem(*parts, self, variance=variance, censored=censored)
+        return Problem(*parts, self, variance=variance, censored=censored, spacing=frames.spacing.image)
 
     def _stacked(self, values: Tensor) -> Tensor:
         return values[None] if self.frames.channel_axis is None else values

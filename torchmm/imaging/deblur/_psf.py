@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._checks import count, require_finite
 from .._arguments import on_host, read_data
 from ._bead import Mended, mend_psf
+from ._spacing import Spacing
 
 _NEGLIGIBLE = 1e-6  # of the light, on each side of each axis
 
@@ -49,7 +50,7 @@ class Kernel:
 
 
 def read_psf(
-    psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str], mend: bool = False
+    psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str], mend: bool = False, spacing: Spacing | None = None
 ) -> list[Kernel]:
     """One kernel, or one for each channel, on the CPU. `image` has its channels first.
 
@@ -83,6 +84,8 @@ def read_psf(
             raise ValueError(f"psf must have a sum well above zero, but it is {total:g}")
     if not signed and (negative := sum(np.count_nonzero(one.values < 0) for one in mended.values())):
         notes.append(f"The PSF's {negative} negative value(s) were set to zero.")
+    if spacing is not None:
+        mended = {key: replace(one, values=spacing.on_image(one.values, notes)) for key, one in mended.items()}
     made = {key: _kernel(one, signed, image.dtype) for key, one in mended.items()}
     kernels = [made[one.numpy().tobytes()] for one in values]
     shifts = [[core - origin for core, origin in zip(k.core, k.origin, strict=True)] for k in kernels]

@@ -59,7 +59,8 @@ def reconstruct(
             for each view. It may be left out if there is air beside the object.
         dark: frames without the beam: a number, one frame, or a stack that is averaged.
         background: a number or a map of randoms or scatter, in the sinogram's units.
-        prior: "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose on held-out views.
+        prior: "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose
+            on held-out views. The first two let the slices of a stack support each other, if they are alike.
         weight: the prior's, or "auto" to choose on held-out views. Given alone, it is that of "tv".
         eps: the prior's scale, in the image's units; "auto" takes it from the data.
         noise: "poisson", "gaussian", or "auto": Gaussian for line integrals and for emission with negative values.
