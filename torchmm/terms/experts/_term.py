@@ -14,7 +14,7 @@ from ...linesearch import Line, Sample
 from ...operators import Operator
 from .._binding import Local, Setting
 from .._spatial import Sampling, SpatialBinding, SpatialPrior
-from .._weights import leading
+from .._weights import as_operand, checked_setting, leading
 from ._bank import Bank, as_bank, shipped
 from ._field import Field
 
@@ -27,9 +27,12 @@ class ExpertsBinding(SpatialBinding):
     def __init__(self, term: "FieldOfExperts", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.last = tuple(range(-len(self.spacing), 0))
-        kind, bank = Field, term._bank_for(Sampling(self.grid, self.spacing))
+        bank = term._bank_for(Sampling(self.grid, self.spacing))
+        kind: type[Field] = Field
         if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
-            from ._compiled import CompiledField as kind  # it loads LLVM
+            from ._compiled import CompiledField  # it loads LLVM
+
+            kind = CompiledField
         self.field = kind(bank, [self.shape[axis] for axis in self.grid.axes], self.like)
 
     def retune(self) -> None:
@@ -77,12 +80,12 @@ class ExpertsBinding(SpatialBinding):
         return vector.unflatten(-1, self.shape).movedim(self.grid.axes, self.last)
 
     def _placed(self, vector: Tensor) -> Tensor:
-        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape) / self.scale)
+        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape)).div_(self.scale)
 
     def _flat(self, images: Tensor, like: Tensor, factor: Scalar) -> Tensor:
         images = images.reshape(self._arranged(like).shape).movedim(self.last, self.grid.axes)
         column = as_tensor(factor, like).view(self.batch + (1,) * len(self.shape)) if np.ndim(factor) else float(factor)
-        return (images * column).reshape(like.shape)
+        return images.contiguous().mul_(column).view(like.shape)
 
     def _by_problem(self, totals: Tensor) -> Tensor:
         return totals.unflatten(-1, (*self.batch, -1)).sum(-1)
@@ -105,14 +108,14 @@ class FieldOfExperts(SpatialPrior):
     _tunable = ("weight", "scale")
 
     def __init__(
-        self, weight: float | Tensor, scale: float, filters: Any = None, spacing: Any = 1, dims: Any = None
+        self, weight: float | Tensor, scale: float | Tensor, filters: Any = None, spacing: Any = 1, dims: Any = None
     ) -> None:
         super().__init__(weight, spacing, dims)
-        self.scale = positive_number(scale, "scale")
+        self.scale = checked_setting(scale, "scale")
         self._bank = None if filters is None else as_bank(filters)
 
     def value(self, u: Tensor) -> Tensor:
-        sampling, scale = self._sampling(u.shape), positive_number(self.scale, "scale")
+        sampling, scale = self._sampling(u.shape), as_operand(checked_setting(self.scale, "scale"), u)
         if not sampling.spacing or not u.numel():
             return u * 0
         axes, last = sampling.grid.axes, tuple(range(-len(sampling.spacing), 0))
