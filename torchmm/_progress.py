@@ -1,15 +1,34 @@
 """A progress bar for a solve whose length is not known: it fills as the residual falls towards the tolerance."""
 
 import math
+import sys
+from dataclasses import dataclass
 
 from tqdm.auto import tqdm
 
 LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
 
 
+@dataclass
+class _Notice:
+    is_wanted: bool = False  # whether the latest call asked for progress
+    was_given: bool = False
+
+
+COMPILING = _Notice()
+
+
+def tell_of_compiling() -> None:
+    """Once, and only where a bar would show."""
+    if COMPILING.is_wanted and not COMPILING.was_given and getattr(sys.stderr, "isatty", bool)():
+        COMPILING.was_given = True
+        tqdm.write("Compiling for this processor. Later runs will start sooner.", sys.stderr)
+
+
 class Progress:
     def __init__(self, label: bool | str, goal: float, max_iter: int) -> None:
         name = label if isinstance(label, str) else "minimize"
+        COMPILING.is_wanted = bool(label)
         # disable=None keeps the bar out of pipes and logs.
         self.bar = (
             tqdm(total=1.0, desc=name, bar_format=LAYOUT, disable=None, leave=False, smoothing=0) if label else None

@@ -42,7 +42,9 @@ def cells(shape: Shape) -> np.ndarray:
     nearest, second = np.moveaxis(distances, -1, 0)
     mottling = ndimage.gaussian_filter(random.normal(size=shape), 1.5)
     levels = random.uniform(0.4, 1, len(centres))[owners[..., 0]]
-    image = np.exp(-((second - nearest) ** 2) / 3) + levels * (0.1 + (nearest < 6) * (0.6 + 0.1 * mottling / mottling.std()))
+    image = np.exp(-((second - nearest) ** 2) / 3) + levels * (
+        0.1 + (nearest < 6) * (0.6 + 0.1 * mottling / mottling.std())
+    )
     image = ndimage.gaussian_filter(image, 0.6)
     return image / image.max()
 
@@ -68,7 +70,9 @@ def tooth(size: int) -> np.ndarray:
     import h5py
 
     with h5py.File(Path(os.environ["TORCHMM_DATA"]) / "ct_tooth" / "tooth.h5") as file:
-        counts, flat, dark, angles = (file["exchange"][name][()] for name in ("data", "data_white", "data_dark", "theta"))
+        counts, flat, dark, angles = (
+            file["exchange"][name][()] for name in ("data", "data_white", "data_dark", "theta")
+        )
     lines = -np.log((counts - dark.mean(0)) / (flat - dark.mean(0)).mean(0)).mean(1)
     image = transform.iradon(lines[:, 296 - 200 : 296 + 201].T, angles, filter_name="hann")
     image = transform.resize(image, (size, size)).clip(0)

@@ -10,10 +10,8 @@ from torchmm.cli import optics
 from torchmm.cli.console import Refusal
 from torchmm.cli.job import Job, naming_the_source
 from torchmm.cli.layout import Layout
-from torchmm.cli.layout import Layout
 from torchmm.io.calibration import MICROMETRES, Spacing
 from torchmm.io.stored import Stored, blaming, describe
-
 
 
 def apply_optics_flags(flags: Namespace, image: Stored) -> None:
@@ -49,7 +47,9 @@ def voxel_size(job: Job, image: Stored, layout: Layout) -> list[float] | None:
     sizes = [image.spacing.sizes.get(letters[axis], 0) for axis in layout.blurred]
     if not min(sizes) > 0 or max(sizes) / min(sizes) < 1.005:
         return None
-    job.notes.append(f"the prior allows for voxels whose sides are as {' : '.join(f'{s / min(sizes):.3g}' for s in sizes)}")
+    job.notes.append(
+        f"the prior allows for voxels whose sides are as {' : '.join(f'{s / min(sizes):.3g}' for s in sizes)}"
+    )
     return sizes
 
 

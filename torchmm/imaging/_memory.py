@@ -13,8 +13,8 @@ import torch
 
 from .._sizes import read_size, show_size
 
-# Arrays the size of the unknown that a solve holds at its peak, with the default direction; fewer if it is huge.
-ARRAYS_IN_A_SOLVE = 44
+# Arrays the size of the unknown that a solve holds at its peak, with the default direction and the learned prior.
+ARRAYS_IN_A_SOLVE = 50
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
 _SAFE_SHARE = 0.7  # of what is free

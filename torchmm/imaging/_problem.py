@@ -1,9 +1,9 @@
 """One solve's data, model and start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +11,24 @@ from torch import Tensor
 from ..operators import Operator
 from ..terms import LeastSquares, Poisson, Term, Transmission
 from ._arguments import on_host
+
+
+class Joint(NamedTuple):
+    """Adjacent slices as one problem. Its `rows` are the `places` of another, in which the slices are a batch."""
+
+    problem: "Problem"
+    rows: list[int]
+    places: list[int]
+
+
+class Stack(Protocol):
+    """The slices around those of a problem."""
+
+    def sample(self) -> "Problem | None":
+        """A few adjacent slices as one problem, if they can be solved so."""
+
+    def blocks(self, part: "Problem") -> Iterator[Joint]:
+        """Problems that cover `part`."""
 
 
 @dataclass
@@ -36,6 +54,7 @@ class Problem:
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     leeway: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
+    stack: Stack | None = None
 
     @cached_property
     def start(self) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import one_of, positive_number, whole_number
+from .._progress import COMPILING
 from ..optimizer import MM
 from ..solve import minimize
 from ..terms import Term
@@ -73,6 +74,7 @@ def read_request(
         raise ValueError(f"bounds must keep the image from going negative, since the prior is {prior!r}")
     progress, store = options.pop("progress", False), options.pop("_store", None)
     _check_options(options)
+    COMPILING.is_wanted = bool(progress)  # the first projection comes before any bar
     noise, seed = one_of(noise, "noise", ("auto", "poisson", "gaussian")), whole_number(seed, "seed", 0)
     return Request(
         prior,

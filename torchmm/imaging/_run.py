@@ -6,38 +6,25 @@ The final solves start afresh from the data, so the image depends on the setting
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..solve import Result
+from ..solve import Result, minimize
 from ..terms import Term
 from ._fit import Fit, FitWarning, check_fit, too_dark
 from ._job import Job
 from ._ledger import Account, Ledger
 from ._pilot import Pilot
 from ._problem import Problem
-from ._request import Request, is_auto
+from ._request import Request
 from ._result import ImagingResult
-from ._solving import Stopped, solve, trial
+from ._settings import Settings, choose, start_for
+from ._solving import Stopped, solve
 from .choice._noise import Noise, measure_noise
 from .choice._priors import Priors
-from .choice._search import Search
-
-_CAUTIOUS = (
-    "The data hold more than blur and independent noise (compression, resampling or a wrong PSF?), "
-    "so the weight is a cautious one."
-)
-
-
-@dataclass
-class _Settings:
-    prior: str | Term | None
-    weight: float | None
-    eps: float | None = None
-    term: Term | None = None
 
 
 def run(job: Job, request: Request) -> ImagingResult:
@@ -61,15 +48,15 @@ def restore(job: Job, request: Request, ledger: Ledger | None = None) -> Imaging
         noise, note = measure_noise(sample, job.psf, request.gain)
         job.notes += (darkness := too_dark(sample, noise, request.bounds[0]))
         job.warnings += darkness
-        settings = _choose(job, sample, noise, ledger.settled(request))
+        settings = choose(job, sample, noise, ledger.settled(request))
         del sample
     except Stopped as stop:
         eps = Priors.for_problem(stop.problem, job.psf is None, request.eps).eps(stop.name)
-        settings, account = _Settings(stop.name, stop.weight, eps), Account([stop.result])
+        settings, account = Settings(stop.name, stop.weight, eps), Account([stop.result])
         _keep_unfinished(job, stop.problem, stop.result.x)
     else:
         chosen = {"prior": settings.prior, "weight": settings.weight, "eps": settings.eps}
-        account = ledger.solve(lambda part, label: _solve_part(job, part, settings.term, noise, request, label), chosen)
+        account = ledger.solve(lambda part, label: _solve_part(job, part, settings, noise, request, label), chosen)
 
     account = ledger.pooled(account)
     fit = Fit.pooled([] if account.is_stopped else account.fits)
@@ -94,34 +81,32 @@ def restore(job: Job, request: Request, ledger: Ledger | None = None) -> Imaging
     )
 
 
-def _choose(job: Job, sample: Problem, noise: Noise, request: Request) -> _Settings:
-    prior, weight = request.prior, request.weight
-    if not isinstance(prior, str):
-        return _Settings(prior, weight, term=prior)
-    priors = Priors.for_problem(sample, job.psf is None, request.eps)
-
-    def attempt(problem: Problem, name: str, weight: float, start: Tensor) -> Tensor:
-        return trial(request, problem, priors.term(name, weight), start, name, weight, "trying")
-
-    if weight is None:
-        search = Search(sample, noise, priors, request.seed, attempt)
-        prior, weight = search.choose(_candidates(request) if is_auto(prior) else [prior])
-        job.notes += [] if search.trusts_noise else [_CAUTIOUS]
-    return _Settings(prior, weight, priors.eps(prior), priors.term(prior, weight) if weight else None)
-
-
-def _candidates(request: Request) -> list[str]:
-    lower = request.bounds[0]
-    return ["tv", "rdp"] if lower is not None and lower >= 0 else ["tv", "roughness"]
-
-
 def _solve_part(
-    job: Job, part: Any, term: Term | None, noise: Noise, request: Request, label: str
+    job: Job, part: Any, settings: Settings, noise: Noise, request: Request, label: str
 ) -> tuple[Result, Fit]:
     problem = job.problem(part)
-    result = solve(problem, term, problem.start, request, label)
+    if settings.joint and settings.term is not None:
+        result = _solve_in_blocks(problem, settings.joint, settings.term, request, label)
+    elif settings.term is not None:
+        result = solve(problem, [settings.term], start_for(job, problem), request, label)
+    else:
+        result = solve(problem, [], problem.start, request, label)
     job.record(problem, result.x)
     return replace(result, x=job.image), check_fit(problem, result.x, noise)  # lets go of the padded image
+
+
+def _solve_in_blocks(part: Problem, joint: list[Term], alone: Term, request: Request, label: str) -> Result:
+    """Each slice's loss is that of the slice alone."""
+    assert part.stack is not None
+    x, results = part.start.clone(), list[Result]()
+    for block, rows, places in part.stack.blocks(part):
+        result = solve(block, joint, block.start, request, label)
+        x[places] = result.x[rows]
+        results.append(replace(result, x=x))
+        if result.reason == "stopped":
+            break
+    loss = minimize(x, [part.likelihood(), alone], bounds=request.bounds, batch_dims=1, max_iter=0).loss
+    return Result(x, **outcome(results, x) | {"loss": loss})
 
 
 def _keep_unfinished(job: Job, sample: Problem, x: Tensor) -> None:

@@ -1,15 +1,19 @@
 """Solve one problem: to the end for the result, or roughly for a trial."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from .._engine.stopping import Status
 from ..solve import Result, minimize
-from ..terms import Term
+from ..terms import FieldOfExperts, Term
 from ._arguments import on_host
 from ._problem import Problem
 from ._request import Request
+from ._settling import Settling
 
 _MOST_ITERATIONS = 60
 _SETTLED = 0.02
@@ -22,53 +26,80 @@ class Stopped(Exception):
         self.result, self.problem, self.name, self.weight = result, problem, name, weight
 
 
-def solve(
-    problem: Problem,
-    term: Term | None,
-    start: Tensor,
-    request: Request,
-    label: str,
-    rough: bool = False,
-    steps: int = 0,
-) -> Result:
-    """A `rough` solve ends after `steps` iterations or, if that is 0, once it has settled."""
-    stopped, losses = False, []
-
-    def watch(x: Tensor, status: Any) -> bool:
-        nonlocal stopped
-        stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
-        if rough:
-            losses.append(float(on_host(status.loss).sum()))
-        return stopped or (rough and (len(losses) >= steps if steps else _has_settled(losses)))
-
-    terms = [each for each in (problem.likelihood(), problem.censored, term) if each is not None]
-    if isinstance(request.progress, str):
-        label = f"{request.progress}: {label}"
-    result = minimize(
-        start,
-        terms,
-        bounds=request.bounds,
-        batch_dims=problem.batch_dims,
-        progress=bool(request.progress) and label,
-        callback=watch if rough or request.callback else None,
-        **({} if rough else request.options),
-    )
-    if stopped:
-        return replace(result, reason="stopped", converged=False)
-    return replace(result, reason="tolerance") if rough else result
+def solve(problem: Problem, priors: list[Term], start: Tensor, request: Request, label: str) -> Result:
+    """To the user's `tol` or, without one, until the image has settled. With no prior it never would."""
+    if not priors or request.options.get("tol") is not None:
+        return _minimize(problem, priors, start, request, label, None, request.options)
+    settling = Settling(problem)
+    result = _minimize(problem, priors, start, request, label, settling.is_over, request.options)
+    x, loss = settling.kept(result.x, result.loss)
+    if not settling.settled.all() or result.reason == "stopped":
+        return replace(result, x=x, loss=loss)
+    *earlier, last = result.history
+    last = replace(last, loss=loss, reason="tolerance", reasons=np.full(loss.shape, "tolerance").tolist())
+    return replace(result, x=x, loss=loss, converged=True, reason="tolerance", history=[*earlier, last])
 
 
 def trial(
-    request: Request, problem: Problem, term: Term, start: Tensor, name: str, weight: float, verb: str, steps: int = 0
+    request: Request,
+    problem: Problem,
+    priors: Term | list[Term],
+    start: Tensor,
+    name: str,
+    weight: float,
+    verb: str,
+    steps: int = 0,
 ) -> Tensor:
-    """A rough solution with `term`, which is the prior `name` at `weight`."""
-    result = solve(problem, term, start, request, f"{verb} {name} {weight:.2g}", rough=True, steps=steps)
+    """A rough solution with `priors`, which are the prior `name` at `weight`. It takes `steps`, unless that is 0."""
+    losses = []
+
+    def is_over(x: Tensor, status: Status) -> bool:
+        losses.append(float(on_host(status.loss).sum()))
+        return len(losses) >= steps if steps else _can_be_scored(losses)
+
+    terms = priors if isinstance(priors, list) else [priors]
+    result = _minimize(problem, terms, start, request, f"{verb} {name} {weight:.2g}", is_over, {})
     if result.reason == "stopped":
         raise Stopped(result, problem, name, weight)
     return result.x
 
 
-def _has_settled(losses: list[float]) -> bool:
+def _minimize(
+    problem: Problem,
+    priors: list[Term],
+    start: Tensor,
+    request: Request,
+    label: str,
+    is_over: Callable[[Tensor, Status], bool] | None,
+    options: dict[str, Any],
+) -> Result:
+    """The reason is "stopped" only if the user's callback asked for that."""
+    stopped = False
+
+    def watch(x: Tensor, status: Status) -> bool:
+        nonlocal stopped
+        stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
+        return stopped or (is_over is not None and is_over(x, status))
+
+    if any(isinstance(prior, FieldOfExperts) for prior in priors):
+        options = {"mm_iters": 1, **options}  # each further move would filter the image again, and gain little
+    if isinstance(request.progress, str):
+        label = f"{request.progress}: {label}"
+    result = minimize(
+        start,
+        [each for each in (problem.likelihood(), problem.censored, *priors) if each is not None],
+        bounds=request.bounds,
+        batch_dims=problem.batch_dims,
+        progress=bool(request.progress) and label,
+        callback=watch if is_over or request.callback else None,
+        **options,
+    )
+    if stopped:
+        return replace(result, reason="stopped", converged=False)
+    return replace(result, reason="tolerance") if result.reason == "stopped" else result
+
+
+def _can_be_scored(losses: list[float]) -> bool:
     """Whether a trial has gone far enough to be scored: its last steps gained little beside what came before."""
     if len(losses) < 4:
         return False

@@ -22,6 +22,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 from torch import Tensor
 
+from ..._progress import tell_of_compiling
 from . import memory, team
 
 # Division by zero is allowed, nothing is allocated, and there are no array expressions to rewrite.
@@ -114,6 +115,11 @@ class _CheckedEntries(caching.CompileResultCacheImpl):
 class _CheckedCache(caching.FunctionCache):
     _impl_class = _CheckedEntries
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (code := super().load_overload(signature, context)) is None:
+            tell_of_compiling()
+        return code
+
 
 def _compiled(function: FunctionType) -> CFunc:
     for damaged in (False, True):
@@ -126,6 +132,7 @@ def _compiled(function: FunctionType) -> CFunc:
             return code
         except Exception:  # a damaged file fails to unpickle in many ways, and there may be no room for a cache
             continue
+    tell_of_compiling()
     return numba.cfunc(_SIGNATURE, **OPTIONS)(function)
 
 

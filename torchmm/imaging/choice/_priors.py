@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
-from ...terms import Entropy, Huber, RelativeDifference, Roughness, Term, TotalVariation
+from ...terms import Entropy, FieldOfExperts, Hessian, Huber, RelativeDifference, Roughness, Term, TotalVariation
 from .._arguments import on_host
 from .._problem import Problem
 
-PRIORS = ("tv", "huber", "rdp", "entropy", "roughness")
+PRIORS = ("learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
 
 
 @dataclass
@@ -19,48 +20,72 @@ class Priors:
     level: float
     step: float
     bright: float  # a typical value where the light is
+    contrast: float  # from dark to bright, without the few brightest things
     skewness: float  # large for a few bright things on a dim ground; taken as 0 in tomography
     is_tomography: bool
     given_eps: float | None
+    spacing: tuple[float, ...] | float = 1.0  # over that of the finest axis
 
     @classmethod
     def for_problem(cls, problem: Problem, is_tomography: bool, eps: float | None) -> "Priors":
         x = on_host(problem.start)
         level = float(x.abs().mean()) or 1.0
-        axes = [axis for axis in range(problem.batch_dims, x.ndim) if x.shape[axis] > 1]
-        step = float(sum(torch.diff(x, dim=axis).square().mean() for axis in axes)) ** 0.5
+        sizes = dict(enumerate(problem.spacing or (1.0,) * (x.ndim - problem.batch_dims), problem.batch_dims))
+        axes = [axis for axis in sizes if x.shape[axis] > 1]
+        finest = min((sizes[axis] for axis in axes), default=1.0)
+        step = float(sum((torch.diff(x, dim=axis) * (finest / sizes[axis])).square().mean() for axis in axes)) ** 0.5
+        step = max(step, level * 1e-4)
         # Entropy about this value, the geometric mean over the light, neither adds nor removes flux.
         bright = level * math.exp(float(torch.xlogy(x.abs() / level, x.abs() / level).mean()))
+        contrast = float(np.ptp(np.quantile(x.numpy(), [0.01, 0.99]))) or step
         centred = (x - x.mean()) / level
         skewness = 0 if is_tomography else float((centred.pow(3).mean() / centred.square().mean() ** 1.5).nan_to_num())
-        return cls(level, max(step, level * 1e-4), bright, skewness, is_tomography, eps)
+        is_even = all(sizes[axis] == finest for axis in axes)
+        spacing = 1.0 if is_even else tuple(size / finest for size in sizes.values())
+        return cls(level, step, bright, contrast, skewness, is_tomography, eps, spacing)
 
     def eps(self, name: str) -> float | None:
+        return None if name == "roughness" else self._scale(name)
+
+    def weight(self, name: str, pull: float) -> float:
+        """The weight at which this prior pulls on a typical pixel about as hard as total variation at `pull`."""
+        quadratic = 0.5 / self.step
+        relative = (self.level / self.step + 2) / (3 if self.is_tomography else 8)
+        ratios = {"learned": 0.6, "hessian": 0.25, "tv": 1, "huber": quadratic, "roughness": quadratic, "rdp": relative}
+        return _rounded(pull * ratios.get(name, 4))
+
+    def term(self, name: str, weight: float, dims: tuple[int, ...] | None = None) -> Term:
         if name == "roughness":
-            return None
+            return Roughness(weight, self.spacing, dims)
+        eps = self._scale(name)
+        if name == "entropy":
+            return Entropy(weight, eps)
+        if name == "rdp":
+            # Sparing edges flattens the tops of stars and beads.
+            return RelativeDifference(weight, eps, 2 if self.is_tomography else 0, self.spacing, dims)
+        kind = {"learned": FieldOfExperts, "hessian": Hessian, "tv": TotalVariation, "huber": Huber}[name]
+        return kind(weight, eps, spacing=self.spacing, dims=dims)
+
+    def across_slices(self, name: str, weight: float, support: float) -> list[Term]:
+        """For a stack as one problem: the prior within each slice, and total variation from one slice to the next.
+
+        The second is `support` times as strong, and takes over some of the first's work.
+        """
+        weight /= (1 + support) ** 0.25
+        within, pull = self.term(name, weight, (-2, -1)), weight / self.weight(name, 1)
+        return [within, TotalVariation(support * pull, self.contrast / 100, dims=0)] if support else [within]
+
+    def _scale(self, name: str) -> float:
         scales = {
+            # Twice the scale that it was trained at scores as well, and is more forgiving of a low weight.
+            "learned": 2 * self.contrast,
+            "hessian": self.step * (0.1 if self.is_tomography else 0.35),
             "tv": self.step * (0.1 if self.is_tomography else 0.35),
             "huber": 2 * self.step,
             "rdp": self.level / 100,
             "entropy": self.bright,
         }
         return self.given_eps or _rounded(scales[name])
-
-    def weight(self, name: str, pull: float) -> float:
-        """The weight at which this prior pulls on a typical pixel about as hard as total variation at `pull`."""
-        quadratic = 0.5 / self.step
-        relative = (self.level / self.step + 2) / (3 if self.is_tomography else 8)
-        ratios = {"tv": 1, "huber": quadratic, "roughness": quadratic, "rdp": relative}
-        return _rounded(pull * ratios.get(name, 4))
-
-    def term(self, name: str, weight: float) -> Term:
-        eps = self.eps(name)
-        if eps is None:
-            return Roughness(weight)
-        if name == "rdp":
-            # Sparing edges flattens the tops of stars and beads.
-            return RelativeDifference(weight, eps, gamma=2 if self.is_tomography else 0)
-        return {"tv": TotalVariation, "huber": Huber, "entropy": Entropy}[name](weight, eps)
 
 
 def _rounded(number: float) -> float:

@@ -15,7 +15,6 @@ from ._holdout import hold_out_noise, hold_out_views
 from ._noise import Noise
 from ._priors import Priors
 
-_STRIDE = math.log(3)
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
@@ -23,16 +22,22 @@ _MOST_TRIALS = 8
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
 _TOLL = 1.5e-3
 
-Solver = Callable[[Problem, str, float, Tensor], Tensor]
+Solver = Callable[[Problem, str, float, Tensor | None], Tensor]
 
 
 @dataclass
 class _Trial:
+    name: str
     position: float  # the logarithm of the pull
     x: Tensor
     misfits: Tensor
     holes: Tensor
     toll: float = 0.0
+
+    @property
+    def stride(self) -> float:
+        """To the next trial. The learned prior is good over a narrower range of weights."""
+        return math.log(2 if self.name == "learned" else 3)
 
 
 class _Bottom(NamedTuple):
@@ -41,7 +46,10 @@ class _Bottom(NamedTuple):
 
 
 class Search:
-    """One choice of settings for `sample`. `solve(problem, name, weight, start)` gives a rough solution."""
+    """One choice of settings for `sample`. `solve(problem, name, weight, start)` gives a rough solution.
+
+    The start is None where there is none yet.
+    """
 
     def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
         random = np.random.default_rng(seed)
@@ -50,28 +58,42 @@ class Search:
         self.noise, self.priors, self.solve = noise, priors, solve
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
-    def choose(self, names: Sequence[str]) -> tuple[str, float]:
-        """The best of the priors in `names`, and its weight."""
+    def choose(self, names: Sequence[str]) -> dict[str, float]:
+        """The weights of those priors in `names` that stayed in the race, with the best prior first.
+
+        The first name is the favourite. Each of the others gets one trial, and more only if that is no clear loss.
+        """
         # This one is not scored: a cold start settles further from its minimum than the warm ones do.
-        fitted = self.holdout.fitted
-        x = self.solve(fitted, names[0], self.priors.weight(names[0], self.pull), fitted.start)
+        fitted, leader, pull = self.holdout.fitted, names[0], self._first_pull(names[0])
+        x = self.solve(fitted, leader, self.priors.weight(leader, pull), None)
         # What the model cannot explain acts as more noise.
-        position = math.log(self.pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
-        tried = {}
-        for name in names:
-            tried[name] = self._bracket(name, position, x)
-            position, x = self._lowest(tried[name]).position, self._best(tried[name]).x
-        name = min(tried, key=lambda name: self._lowest(tried[name]).score)
-        if name == "tv" and "rdp" in tried and self._is_a_tie(self._best(tried["tv"]), self._best(tried["rdp"])):
-            name = "rdp"
-        pull = math.exp(self._lowest(tried[name]).position) / self.holdout.share
-        if not self.trusts_noise:
-            pull *= math.exp(_STRIDE / 2)  # such errors partly reach into the holes
-        elif self.holdout.share < 1:
-            pull *= self._aliasing(self._best(tried[name]).x)
+        position = math.log(pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
+        tried = {leader: self._bracket(self._attempt(leader, position, x))}
+        for name in names[1:]:
+            best = self._best(tried[leader])
+            first = self._attempt(name, self._lowest(tried[leader]).position, best.x)
+            if is_clear(self._gains(best, first)):
+                continue
+            tried[name] = self._bracket(first)
+            if self._displaces(tried[name], tried[leader]):
+                leader = name
+        return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
+
+    def _first_pull(self, name: str) -> float:
+        """The clearer the scene stands out of the noise, the less hard a prior should pull beside it."""
+        fitted = self.holdout.fitted
+        unit = self.noise.gain if fitted.noise == "poisson" else float(self.noise.variance(fitted.data).mean())
+        clarity = self.priors.contrast * self.pull / (4 * unit) if unit > 0 else 1.0
+        # The power is the one that the learned prior's training found.
+        return self.pull * min(max(clarity, 0.01), 1000) ** -0.44 if name == "learned" else self.pull
+
+    def _weight(self, trials: list[_Trial]) -> float:
+        name, pull = trials[0].name, math.exp(self._lowest(trials).position) / self.holdout.share
+        if self.holdout.share < 1:
+            pull *= self._aliasing(self._best(trials).x)
         elif name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
-        return name, self.priors.weight(name, pull)
+        return self.priors.weight(name, pull)
 
     def _excess(self, x: Tensor, data: Tensor, mask: Tensor | None) -> Tensor:
         """The squared error of x's prediction, as a multiple of the noise's variance."""
@@ -87,19 +109,28 @@ class Search:
         held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
         return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
-    def _is_a_tie(self, tv: _Trial, rdp: _Trial) -> bool:
-        """Total variation flattens the tops of points, which blurred data hardly show, so it must clearly win them.
+    def _displaces(self, rivals: list[_Trial], leaders: list[_Trial]) -> bool:
+        """The scores of two priors differ by chance too, and the learned one is more often the better at a draw.
 
+        Total variation flattens the tops of points, which blurred data hardly show, so it must clearly win them too.
         The error of a sparse scene lies in its few bright things, and a wide dim ground must not outvote them.
         """
-        if self.priors.skewness < _POINTS / 3:
+        rival, leader = self._best(rivals), self._best(leaders)
+        chance = float(self._gains(rival, leader).norm()) * (leader.name == "learned")
+        if self._lowest(rivals).score >= self._lowest(leaders).score - chance:
             return False
-        light = on_host(self.holdout.fitted.predict(rdp.x))
-        return not is_clear((rdp.misfits - tv.misfits) * light.square())
+        if rival.name != "tv" or self.priors.skewness < _POINTS / 3:
+            return True
+        light = on_host(self.holdout.fitted.predict(leader.x))
+        return is_clear((leader.misfits - rival.misfits) * light.square())
 
-    def _bracket(self, name: str, position: float, start: Tensor) -> list[_Trial]:
+    def _gains(self, trial: _Trial, other: _Trial) -> Tensor:
+        """How much better each held-out value is met."""
+        return other.misfits - trial.misfits if self.trusts_noise else other.holes.sqrt() - trial.holes.sqrt()
+
+    def _bracket(self, first: _Trial) -> list[_Trial]:
         """Trials a stride apart, in order, until the best has a worse one on each side or the image stops changing."""
-        trials = [self._attempt(name, position, start)]
+        trials = [first]
         while len(trials) < _MOST_TRIALS:
             best = self._best(trials)
             closest = min(trials, key=lambda trial: float(trial.misfits.sum()))
@@ -110,7 +141,7 @@ class Search:
             if best is not trials[0] and best is not trials[-1]:
                 break
             lower = best is trials[0]
-            trial = self._attempt(name, best.position + (-_STRIDE if lower else _STRIDE), best.x)
+            trial = self._attempt(best.name, best.position + (-best.stride if lower else best.stride), best.x)
             trial.toll = best.toll + (self._toll(trial, best) if lower else -self._toll(best, trial))
             trials.insert(0 if lower else len(trials), trial)
             before = on_host(best.x)
@@ -120,7 +151,7 @@ class Search:
 
     def _attempt(self, name: str, position: float, start: Tensor) -> _Trial:
         x = self.solve(self.holdout.fitted, name, self.priors.weight(name, math.exp(position)), start)
-        return _Trial(position, x, *self.holdout.misfits(x))
+        return _Trial(name, position, x, *self.holdout.misfits(x))
 
     def _toll(self, rough: _Trial, smooth: _Trial) -> float:
         if self.priors.is_tomography:
@@ -143,7 +174,7 @@ class Search:
         """The best position, and the score there without the toll, which only compares weights of one prior."""
         index, score = lowest_point([self._score(trial) for trial in trials])
         toll = float(np.interp(index, range(len(trials)), [trial.toll for trial in trials]))
-        return _Bottom(trials[0].position + index * _STRIDE, score - toll * self.trusts_noise)
+        return _Bottom(trials[0].position + index * trials[0].stride, score - toll * self.trusts_noise)
 
 
 def lowest_point(scores: Sequence[float]) -> _Bottom:

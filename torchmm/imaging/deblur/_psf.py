@@ -50,7 +50,13 @@ class Kernel:
 
 
 def read_psf(
-    psf: Any, image: Tensor, channel_axis: int | None, signed: bool, notes: list[str], mend: bool = False, spacing: Spacing | None = None
+    psf: Any,
+    image: Tensor,
+    channel_axis: int | None,
+    signed: bool,
+    notes: list[str],
+    mend: bool = False,
+    spacing: Spacing | None = None,
 ) -> list[Kernel]:
     """One kernel, or one for each channel, on the CPU. `image` has its channels first.
 

@@ -17,13 +17,14 @@ from .._fit import Fit
 from .._ledger import Pieces
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size, is_slight
 from .._pilot import Pilot
-from .._problem import Problem, line_integrals, split_into, typical
+from .._problem import Problem, line_integrals, typical
 from .._request import Request
 from .._tiling import whole
 from ._axis import Axis
 from ._diagnosis import likely_cause
 from ._fbp import fill_gaps, filtered_backprojection
 from ._leeway import model_error, outline_pedestal
+from ._neighbours import Neighbours
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
@@ -76,12 +77,15 @@ class Tomography:
         budget, store = request.budget, request.store
         may_hold = store is None or (store.size == 1 and is_slight(results, budget, data.device))
         kept = held + 2 * survey.lines.nbytes + number * _CORRECTION * (views + bins) + results * may_hold
-        batch = batch_size(each, kept, device, data.device, subject, budget)
+        room = (budget.room(device) - kept * (device == data.device)) // each
+        hooks = partial(self._problem, place=None), self._key_once_corrected, self.notes
+        self.neighbours = Neighbours(len(data), self.wanted, self.typical[len(self.typical) // 2], room, *hooks)
+        batch = self.neighbours.batch(batch_size(each, kept, device, data.device, subject, budget))
         if store is not None:
             (batch,) = store.agree(
                 [int(max(1, min(batch, -(-number // store.size), store.limit / (data.nbytes / len(data)))))]
             )
-        self.slabs = [Piece(list(range(number)[part])) for part in split_into(number, batch)]
+        self.slabs = [Piece(rows) for rows in self.neighbours.slabs(batch)]
 
         def zeros() -> tuple[Tensor, Tensor]:
             return data.new_zeros(number, size, size), data.new_zeros(number, views, bins)
@@ -172,6 +176,10 @@ class Tomography:
         is_own = (factors is not None and factors.stride(0) != 0) or (correction is not None and correction.rescales)
         return self.axis.at(index), index if is_own and self.scan.mode == "emission" else None
 
+    def _key_once_corrected(self, index: int) -> tuple[float, int | None]:
+        self._correct([index] * self.request.calibrate)
+        return self._operator_key(index)
+
     def _parts(self, slab: Piece) -> list[Any]:
         """Its runs of slices that share an operator."""
         return [list(run) for _, run in itertools.groupby(slab.rows, lambda row: self._operator_key(self.wanted[row]))]
@@ -204,7 +212,8 @@ class Tomography:
         guess, place = partial(self._guess, rays.projector), place if is_stack else [0]
         leeway = partial(model_error, rays.projector, self.scanner)
         model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
-        return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway, pedestal=pedestal)
+        more: dict[str, Any] = {"factors": scan.factors, "leeway": leeway, "pedestal": pedestal}
+        return Problem(*model, self._window, place, scan.blank, **more, stack=self.neighbours)
 
     def _guess(self, projector: Operator, problem: Problem) -> Tensor:
         lines = line_integrals(problem.data, problem.background, problem.blank)

@@ -1,0 +1,56 @@
+"""When an image is good enough: what is left of its way to the minimum is small beside its own error.
+
+That error is not known. But the way from the raw start, whose blur or grain the solve removes, is one to three times as
+long, and the loss is mostly the noise's. Both measures are free of units, and of the gain.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.stopping import Status
+from ._arguments import on_host
+from ._problem import Problem
+
+_EVERY = 4  # iterations
+_WAY_LEFT = 0.03  # of the way so far
+_FALL = 1e-3  # of the loss, from one look to the next
+_DECAY = (0.5, 0.75)  # the range within which the ratio of two moves is trusted to hold on
+
+
+class Settling:
+    """Each problem of a batch is kept as it was when it settled, so that none depends on its company."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.iterations = problem, 0
+        self.x, self.loss = problem.start, problem.start.new_zeros(())
+        batch = problem.start.shape[: problem.batch_dims]
+        self.settled, self.move = np.zeros(batch, bool), np.full(batch, np.inf)
+
+    def is_over(self, x: Tensor, status: Status) -> bool:
+        """Take in an iteration."""
+        self.iterations += 1
+        if self.iterations % _EVERY:
+            return False
+        move, way = self._length(x - self.x), self._length(x - self.problem.start)
+        with np.errstate(all="ignore"):
+            decay = np.nan_to_num(move / self.move).clip(*_DECAY)
+        loss, fall = on_host(status.loss).numpy(), on_host(self.loss - status.loss).numpy()
+        is_calm = (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
+        self.x, self.loss = self.kept(x, status.loss)
+        self.settled, self.move = self.settled | (is_calm & (self.iterations > 2 * _EVERY)), move
+        return bool(self.settled.all())
+
+    def kept(self, x: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+        """x and its loss, with the problems that have settled as they were then."""
+        if not self.settled.any():
+            return x, loss
+        settled = torch.as_tensor(self.settled, device=x.device)
+        spread = settled.view(settled.shape + (1,) * (x.ndim - settled.ndim))
+        return torch.where(spread, self.x, x), torch.where(settled, self.loss, loss)
+
+    def _length(self, change: Tensor) -> np.ndarray:
+        """The margin, which is thrown away and hardly seen, would never come to rest."""
+        rows = self.problem.window(change).flatten(self.problem.batch_dims)
+        unit = rows.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)  # squares could overflow
+        return (on_host((rows / unit).norm(dim=-1)) * on_host(unit[..., 0])).numpy()
