@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import closures, gradients, projectors, size
+from bench import closures, gradients, jobs, projectors, size
 from bench.launches import launches_in_an_iteration
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
@@ -21,7 +21,7 @@ from bench.searches import searches
 from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
 
-SECTIONS = ("peers", "cost", "searches", "closures", "gradients", "size", "projectors")
+SECTIONS = ("peers", "cost", "searches", "closures", "gradients", "size", "projectors", "jobs")
 BASELINE = "SciPy L-BFGS-B"
 PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
@@ -203,6 +203,8 @@ def main() -> None:
         print(gradients.report(device), end="\n\n")
     if "size" in sections:
         print(size.report(device), end="\n\n")
+    if "jobs" in sections:
+        print(jobs.report(device), end="\n\n")
     if "projectors" in sections:
         print(projectors.report(device))
 

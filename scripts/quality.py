@@ -18,6 +18,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, help="run only this many cases of each set")
     parser.add_argument("--seeds", type=int, default=2, help="draws of the noise in the studies of faults")
     parser.add_argument("--every-prior", action="store_true", help="also search the grid of every other prior (slow)")
+    parser.add_argument("--quick", action="store_true", help="leave out the grid of weights")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     for name in options.sets:

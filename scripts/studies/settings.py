@@ -1,23 +1,25 @@
 """How good the automatic settings are: against the best on a grid, and against the usual methods at their best.
 
-Every figure is a peak signal-to-noise ratio against the true image, in dB, or a count of operator products.
+Every figure is a peak signal-to-noise ratio against the true image, in dB.
 """
 
 import argparse
+import os
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
 from scipy import ndimage, signal
-from skimage import restoration, transform
+from skimage import transform
 
 import torchmm as mm
 from torchmm.imaging import ImagingResult
 
-from .common import counting, picture, print_table, psnr
+from .common import picture, print_table, psnr
+from .specimens import DRAWN, tooth
 
-PRIORS = ("tv", "huber", "rdp", "entropy", "roughness")
+PRIORS = ("learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
 BACKGROUND = 1.0
 
 # Image, photons at its peak, PSF.
@@ -46,6 +48,15 @@ HARD = [
     ("galaxies 20 150", 4000, "airy 4"),
     ("stars", 200, "gaussian 1.2"),
 ]
+MICROSCOPY = [
+    ("filaments", 150, "gaussian 2"),
+    ("filaments", 3000, "gaussian 1.5"),
+    ("cells", 300, "gaussian 2"),
+    ("cell", 100, "airy 4"),
+    ("filaments", 400, "gaussian 2.5 1.6 1.6"),
+    ("filaments and blobs", 400, "gaussian 2.5 1.6 1.6"),
+    ("cells", 100, "gaussian 2 1.3 1.3"),
+]
 # Image, views, mode, the counts in all (emission) or in one bin of the flat (transmission), and what projects it:
 # scikit-image on the grid that is solved on, or `Radon` on one three times as fine.
 TOMOGRAPHY = [
@@ -58,7 +69,11 @@ TOMOGRAPHY = [
     ("shepp_logan", 180, "emission", 2e6, "finer"),
     ("shepp_logan", 45, "emission", 2e7, "finer"),
     ("astronaut", 90, "transmission", 3e4, "finer"),
+    ("astronaut", 30, "transmission", 3e4, "same"),
+    ("cells", 90, "transmission", 2e3, "same"),
 ]
+if "TORCHMM_DATA" in os.environ:
+    TOMOGRAPHY += [("tooth", 90, "transmission", 1e3, "same"), ("tooth", 30, "transmission", 3e4, "same")]
 
 
 def best_on_grid(restore: Callable[..., ImagingResult], truth: np.ndarray, start: ImagingResult) -> float:
@@ -76,50 +91,46 @@ def best_on_grid(restore: Callable[..., ImagingResult], truth: np.ndarray, start
     return best
 
 
-def assess(restore: Callable[..., ImagingResult], kind: type[mm.Operator], truth: np.ndarray, every: bool) -> dict:
-    with counting(kind) as automatic:
-        result = restore()
-    with counting(kind) as given:
-        restore(prior=result.prior, weight=result.weight, eps=result.eps)
-    quality, own = psnr(result.x, truth), best_on_grid(restore, truth, result)
-    row = {
-        "prior": result.prior,
-        "solves": len(automatic) / len(given),
-        "auto": quality,
-        "less best weight": quality - own,
-    }
-    if every:
+def assess(restore: Callable[..., ImagingResult], truth: np.ndarray, options: argparse.Namespace) -> dict:
+    result = restore()
+    quality = psnr(result.x, truth)
+    row = {"prior": result.prior, "iterations": str(result.iterations), "auto": quality}
+    if options.quick:
+        return row
+    own = best_on_grid(restore, truth, result)
+    row["less best weight"] = quality - own
+    row["less converged"] = quality - psnr(restore(prior=result.prior, weight=result.weight, tol=1e-5).x, truth)
+    if options.every_prior:
         others = [best_on_grid(restore, truth, restore(prior=name)) for name in PRIORS if name != result.prior]
         row["less best of any prior"] = quality - max(own, *others)
     return row
 
 
 def richardson_lucy(counts: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> float:
-    """scikit-image's, on a mirrored margin, at the best of iteration counts a quarter apart."""
-    margin, scores = len(psf), []
-    padded = np.pad(counts, margin, "symmetric").astype(np.float32)
-    for iterations in np.unique(np.geomspace(1, 1000, 32).round().astype(int)):
-        image = restoration.richardson_lucy(padded, psf, iterations, clip=False)[margin:-margin, margin:-margin]
-        scores.append(psnr((image - BACKGROUND).clip(0), truth))
-        if np.argmax(scores) < len(scores) - 2:
-            break
+    """scikit-image's iteration, on a mirrored margin, stopped at its best. That function cannot be watched."""
+    margins = [(n if psf.ndim == 2 else n // 2,) * 2 for n in psf.shape]
+    padded, inside = np.pad(counts, margins, "symmetric"), tuple(slice(n, -n) for n, _ in margins)
+    x, psf, scores = np.full_like(padded, 0.5), psf.astype(np.float32), [-np.inf]
+    while len(scores) < min(1000, 1.25 * np.argmax(scores) + 5):
+        x *= signal.fftconvolve(padded / (signal.fftconvolve(x, psf, "same") + 1e-12), np.flip(psf), "same")
+        scores.append(psnr((x[inside] - BACKGROUND).clip(0), truth))
     return max(scores)
 
 
-def deblurring(case: tuple, size: int, device: str, every: bool) -> dict:
+def deblurring(case: tuple, size: int, options: argparse.Namespace) -> dict:
     name, peak, blur = case
-    shape, width = blur.split()
-    psf = (mm.psf.motion(float(width), 30) if shape == "motion" else getattr(mm.psf, shape)(float(width))).numpy()
+    kind, *widths = blur.split()
+    width = tuple(map(float, widths)) if len(widths) > 1 else float(widths[0])
+    psf = (mm.psf.motion(width, 30) if kind == "motion" else getattr(mm.psf, kind)(width)).numpy()
     # The scene goes on past the image's edge, as it does in a camera.
-    reach = max(psf.shape) // 2
-    scene = peak * picture(name, size + 2 * reach)
-    inside = (slice(reach, -reach),) * 2
+    reach, shape = max(psf.shape) // 2, (size, size) if psf.ndim == 2 else (size // 6, size // 3, size // 3)
+    whole = tuple(n + 2 * reach for n in shape)
+    scene = peak * (DRAWN[name](whole) if name in DRAWN else picture(name, whole[0]))
+    inside = (slice(reach, -reach),) * psf.ndim
     mean = signal.fftconvolve(scene, psf, "same")[inside].clip(0) + BACKGROUND
     counts, truth = np.random.default_rng(peak).poisson(mean).astype(np.float32), scene[inside]
-    row = assess(
-        partial(mm.deconvolve, counts, psf, background=BACKGROUND, device=device), mm.Convolution, truth, every
-    )
-    label = {"image": name.split()[0], "peak": str(peak), "PSF": blur}
+    row = assess(partial(mm.deconvolve, counts, psf, background=BACKGROUND, device=options.device), truth, options)
+    label = {"image": name.rstrip(" 0123456789"), "peak": str(peak), "PSF": blur}
     return label | row | {"less Richardson-Lucy": row["auto"] - richardson_lucy(counts, psf, truth)}
 
 
@@ -140,11 +151,15 @@ def mlem(counts: np.ndarray, background: float, angles: np.ndarray, truth: np.nd
     return max(scores)
 
 
-def tomography(case: tuple, size: int, device: str, every: bool) -> dict:
+def tomography(case: tuple, size: int, options: argparse.Namespace) -> dict:
     name, views, mode, dose, grid = case
     size |= 1  # at odd sizes scikit-image's axis is ours
     axis = np.linspace(-1, 1, 3 * size)
-    fine = picture(name, 3 * size) * (np.hypot(axis, axis[:, None]) < 0.95)
+    if name in DRAWN:
+        fine = ndimage.zoom(DRAWN[name]((size, size)), 3).clip(0)
+    else:
+        fine = tooth(3 * size) if name == "tooth" else picture(name, 3 * size)
+    fine *= np.hypot(axis, axis[:, None]) < 0.95
     angles = np.arange(views) * 180 / views
     truth = transform.downscale_local_mean(fine, 3)
     if grid == "same":
@@ -161,18 +176,20 @@ def tomography(case: tuple, size: int, device: str, every: bool) -> dict:
         counts, model = random.poisson(dose * np.exp(-lines)).astype(np.float32), {"flat": dose}
         lines, peers = -np.log(counts.clip(0.5) / dose), {"MLEM": np.nan}
     peers["FBP"] = filtered_backprojection(lines, angles, truth)
-    row = assess(partial(mm.reconstruct, counts, angles, mode=mode, device=device, **model), mm.Radon, truth, every)
+    restore = partial(mm.reconstruct, counts, angles, mode=mode, device=options.device, **model)
+    row, peers["tv"] = assess(restore, truth, options), psnr(restore(prior="tv").x, truth)
     label = {"image": name, "views": str(views), "mode": mode, "counts": f"{dose:.0e}", "grid": grid}
     return label | row | {f"less {peer}": row["auto"] - quality for peer, quality in peers.items()}
 
 
 def _section(measure: Callable[..., dict], cases: list, shrink: int, options: argparse.Namespace) -> None:
     size = options.size // shrink
-    print_table(measure(case, size, options.device, options.every_prior) for case in cases[: options.first])
+    print_table(measure(case, size, options) for case in cases[: options.first])
 
 
 SECTIONS = {
     "deblurring": partial(_section, deblurring, DEBLURRING, 1),
     "hard": partial(_section, deblurring, HARD, 1),
+    "microscopy": partial(_section, deblurring, MICROSCOPY, 1),
     "tomography": partial(_section, tomography, TOMOGRAPHY, 2),
 }

@@ -17,6 +17,7 @@ from .choice._priors import Priors
 from .choice._search import Search
 from .choice._support import SUPPORTED, Support
 
+_STEPS = 10  # in a trial, which starts from the best one so far
 _WORKSPACE = 300  # numbers for each sample of the 2**18 that torch filters at once; machine code needs none
 
 _CAUTIOUS = (
@@ -50,8 +51,8 @@ def choose(job: Job, sample: Problem, noise: Noise, request: Request) -> Setting
         return trial(request, problem, terms, start, name, weight, "trying", steps)
 
     def attempt_alone(problem: Problem, name: str, weight: float, start: Tensor | None) -> Tensor:
-        start = start_for(job, problem) if start is None else start
-        return attempt(problem, [priors.term(name, weight)], start, name, weight, 0)
+        start, steps = (start_for(job, problem), _STEPS * 3 // 2) if start is None else (start, _STEPS)
+        return attempt(problem, [priors.term(name, weight)], start, name, weight, steps)
 
     weights = {prior: weight or 0.0}
     if weight is None:

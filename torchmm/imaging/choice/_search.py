@@ -18,6 +18,7 @@ from ._priors import Priors
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
+_BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
 _TOLL = 1.5e-3
@@ -56,6 +57,7 @@ class Search:
         self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
         self.pull = pull_of_noise(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.solve = noise, priors, solve
+        self.expected = 0.0  # the position at which the first prior starts
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
     def choose(self, names: Sequence[str]) -> dict[str, float]:
@@ -67,8 +69,8 @@ class Search:
         fitted, leader, pull = self.holdout.fitted, names[0], self._first_pull(names[0])
         x = self.solve(fitted, leader, self.priors.weight(leader, pull), None)
         # What the model cannot explain acts as more noise.
-        position = math.log(pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
-        tried = {leader: self._bracket(self._attempt(leader, position, x))}
+        self.expected = math.log(pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
+        tried = {leader: self._bracket(self._attempt(leader, self.expected, x))}
         for name in names[1:]:
             best = self._best(tried[leader])
             first = self._attempt(name, self._lowest(tried[leader]).position, best.x)
@@ -80,18 +82,24 @@ class Search:
         return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
 
     def _first_pull(self, name: str) -> float:
-        """The clearer the scene stands out of the noise, the less hard a prior should pull beside it."""
+        """The noise's or, for the learned prior, that of a rule from its training: less, the clearer the scene."""
+        if name != "learned":
+            return self.pull
         fitted = self.holdout.fitted
         unit = self.noise.gain if fitted.noise == "poisson" else float(self.noise.variance(fitted.data).mean())
         clarity = self.priors.contrast * self.pull / (4 * unit) if unit > 0 else 1.0
-        # The power is the one that the learned prior's training found.
-        return self.pull * min(max(clarity, 0.01), 1000) ** -0.44 if name == "learned" else self.pull
+        return self.pull * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
 
     def _weight(self, trials: list[_Trial]) -> float:
-        name, pull = trials[0].name, math.exp(self._lowest(trials).position) / self.holdout.share
-        if self.holdout.share < 1:
-            pull *= self._aliasing(self._best(trials).x)
-        elif name == "rdp" and self.priors.skewness > _POINTS:
+        name, position = trials[0].name, self._lowest(trials).position
+        aliasing = self._aliasing(self._best(trials).x) if self.holdout.share < 1 else 1.0
+        if name == "learned":
+            # The rule and the score each err by a factor of about 1.5, so they meet halfway, unless they are far apart.
+            position += math.log(aliasing) / 2
+            position += self.trusts_noise * float(np.clip((self.expected - position) / 2, -math.log(2), math.log(2)))
+            return self.priors.weight(name, math.exp(position))
+        pull = math.exp(position) * aliasing / self.holdout.share
+        if name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
         return self.priors.weight(name, pull)
 
@@ -140,6 +148,9 @@ class Search:
                 continue
             if best is not trials[0] and best is not trials[-1]:
                 break
+            is_lowest = best.name == "learned" and best.position - self.expected < -_BELOW_RULE
+            if best is trials[0] and is_lowest:
+                break
             lower = best is trials[0]
             trial = self._attempt(best.name, best.position + (-best.stride if lower else best.stride), best.x)
             trial.toll = best.toll + (self._toll(trial, best) if lower else -self._toll(best, trial))
@@ -154,7 +165,7 @@ class Search:
         return _Trial(name, position, x, *self.holdout.misfits(x))
 
     def _toll(self, rough: _Trial, smooth: _Trial) -> float:
-        if self.priors.is_tomography:
+        if self.priors.is_tomography or rough.name == "learned":  # which has its rule instead
             return 0.0
         fitted = self.holdout.fitted
         curvature = fitted.operator(torch.ones_like(smooth.x))
