@@ -94,14 +94,24 @@ class Search:
         name, position = trials[0].name, self._lowest(trials).position
         aliasing = self._aliasing(self._best(trials).x) if self.holdout.share < 1 else 1.0
         if name == "learned":
-            # The rule and the score each err by a factor of about 1.5, so they meet halfway, unless they are far apart.
-            position += math.log(aliasing) / 2
-            position += self.trusts_noise * float(np.clip((self.expected - position) / 2, -math.log(2), math.log(2)))
-            return self.priors.weight(name, math.exp(position))
+            return self.priors.weight(name, math.exp(self._tempered(position + math.log(aliasing) / 2, trials)))
         pull = math.exp(position) * aliasing / self.holdout.share
         if name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
         return self.priors.weight(name, pull)
+
+    def _tempered(self, position: float, trials: list[_Trial]) -> float:
+        """The rule and the score each err by a factor of about 1.5, so they meet halfway.
+
+        If the score is clearly worse there, the rule does not suit these data, and gets its way by half a stride only.
+        """
+        halfway = (position + self.expected) / 2
+        nearest = min(trials, key=lambda trial: abs(trial.position - halfway))
+        if self.trusts_noise and not is_clear(self._gains(self._best(trials), nearest)):
+            return halfway
+        return position + self.trusts_noise * float(
+            np.clip(halfway - position, -nearest.stride / 2, nearest.stride / 2)
+        )
 
     def _excess(self, x: Tensor, data: Tensor, mask: Tensor | None) -> Tensor:
         """The squared error of x's prediction, as a multiple of the noise's variance."""
