@@ -83,7 +83,7 @@ def test_noise_on_a_flat_field_gives_a_flat_result(level):
 
 
 def test_without_room_the_hessian_stands_in(monkeypatch):
-    monkeypatch.setattr(_settings, "_WORKSPACE", 10**12)
+    monkeypatch.setattr(_settings, "ARRAYS_IN_A_SOLVE", 10**12)
     result = deblur(blurred(scene()))
     assert result.prior != "learned"
     assert any("Hessian stood in" in note for note in result.notes)

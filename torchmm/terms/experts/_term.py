@@ -18,6 +18,8 @@ from .._weights import as_operand, checked_setting, leading
 from ._bank import Bank, as_bank, shipped
 from ._field import Field
 
+COST = 8  # of a sample, over that in other terms, so that machine code pays for smaller images
+
 
 class ExpertsBinding(SpatialBinding):
     """The field sees a stack of images in units of `scale`: the axes that are not space go in front, as one."""
@@ -29,7 +31,7 @@ class ExpertsBinding(SpatialBinding):
         self.last = tuple(range(-len(self.spacing), 0))
         bank = term._bank_for(Sampling(self.grid, self.spacing))
         kind: type[Field] = Field
-        if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
+        if _backends.compiles(self.like, COST * setting.x.numel()) and not _backends.is_watched():
             from ._compiled import CompiledField  # it loads LLVM
 
             kind = CompiledField
