@@ -1,13 +1,16 @@
-"""What the studies share: test pictures, the score, and the table."""
+"""What the studies share: test pictures, the score, a count of operator products, and the table."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from scipy import ndimage
 from skimage import color, data, transform
 
+import torchmm as mm
 from torchmm.imaging import phantoms
 
 
@@ -34,6 +37,22 @@ def picture(name: str, size: int) -> np.ndarray:
 def psnr(image: Any, truth: np.ndarray) -> float:
     image = image.cpu().numpy() if isinstance(image, torch.Tensor) else image
     return float(10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2)))
+
+
+@contextlib.contextmanager
+def counting(kind: type[mm.Operator]) -> Iterator[list[None]]:
+    """A list that grows by one for each product with an operator of this kind, or with its adjoint."""
+    products: list[None] = []
+
+    def counted(product: Callable) -> Callable:
+        def call(operator: mm.Operator, x: torch.Tensor) -> torch.Tensor:
+            products.append(None)
+            return product(operator, x)
+
+        return call
+
+    with mock.patch.multiple(kind, forward=counted(kind.forward), adjoint=counted(kind.adjoint)):
+        yield products
 
 
 def print_table(rows: Iterator[dict]) -> None:

@@ -1,6 +1,6 @@
 """How good the automatic settings are: against the best on a grid, and against the usual methods at their best.
 
-Every figure is a peak signal-to-noise ratio against the true image, in dB.
+Every figure is a peak signal-to-noise ratio against the true image, in dB, or a count.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from skimage import transform
 import torchmm as mm
 from torchmm.imaging import ImagingResult
 
-from .common import picture, print_table, psnr
+from .common import counting, picture, print_table, psnr
 from .specimens import DRAWN, tooth
 
 PRIORS = ("learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
@@ -91,16 +91,22 @@ def best_on_grid(restore: Callable[..., ImagingResult], truth: np.ndarray, start
     return best
 
 
-def assess(restore: Callable[..., ImagingResult], truth: np.ndarray, options: argparse.Namespace) -> dict:
-    result = restore()
+def assess(
+    restore: Callable[..., ImagingResult], kind: type[mm.Operator], truth: np.ndarray, every: bool, quick: bool
+) -> dict:
+    with counting(kind) as automatic:
+        result = restore()
     quality = psnr(result.x, truth)
     row = {"prior": result.prior, "iterations": str(result.iterations), "auto": quality}
-    if options.quick:
+    if quick:
         return row
+    with counting(kind) as given:
+        converged = restore(prior=result.prior, weight=result.weight, eps=result.eps, tol=1e-5)
+    row["solves"] = len(automatic) / len(given)
     own = best_on_grid(restore, truth, result)
     row["less best weight"] = quality - own
-    row["less converged"] = quality - psnr(restore(prior=result.prior, weight=result.weight, tol=1e-5).x, truth)
-    if options.every_prior:
+    row["less converged"] = quality - psnr(converged.x, truth)
+    if every:
         others = [best_on_grid(restore, truth, restore(prior=name)) for name in PRIORS if name != result.prior]
         row["less best of any prior"] = quality - max(own, *others)
     return row
@@ -117,7 +123,7 @@ def richardson_lucy(counts: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> f
     return max(scores)
 
 
-def deblurring(case: tuple, size: int, options: argparse.Namespace) -> dict:
+def deblurring(case: tuple, size: int, device: str, every: bool, quick: bool = False) -> dict:
     name, peak, blur = case
     kind, *widths = blur.split()
     width = tuple(map(float, widths)) if len(widths) > 1 else float(widths[0])
@@ -129,7 +135,8 @@ def deblurring(case: tuple, size: int, options: argparse.Namespace) -> dict:
     inside = (slice(reach, -reach),) * psf.ndim
     mean = signal.fftconvolve(scene, psf, "same")[inside].clip(0) + BACKGROUND
     counts, truth = np.random.default_rng(peak).poisson(mean).astype(np.float32), scene[inside]
-    row = assess(partial(mm.deconvolve, counts, psf, background=BACKGROUND, device=options.device), truth, options)
+    restore = partial(mm.deconvolve, counts, psf, background=BACKGROUND, device=device)
+    row = assess(restore, mm.Convolution, truth, every, quick)
     label = {"image": name.rstrip(" 0123456789"), "peak": str(peak), "PSF": blur}
     return label | row | {"less Richardson-Lucy": row["auto"] - richardson_lucy(counts, psf, truth)}
 
@@ -151,7 +158,7 @@ def mlem(counts: np.ndarray, background: float, angles: np.ndarray, truth: np.nd
     return max(scores)
 
 
-def tomography(case: tuple, size: int, options: argparse.Namespace) -> dict:
+def tomography(case: tuple, size: int, device: str, every: bool, quick: bool = False) -> dict:
     name, views, mode, dose, grid = case
     size |= 1  # at odd sizes scikit-image's axis is ours
     axis = np.linspace(-1, 1, 3 * size)
@@ -176,15 +183,17 @@ def tomography(case: tuple, size: int, options: argparse.Namespace) -> dict:
         counts, model = random.poisson(dose * np.exp(-lines)).astype(np.float32), {"flat": dose}
         lines, peers = -np.log(counts.clip(0.5) / dose), {"MLEM": np.nan}
     peers["FBP"] = filtered_backprojection(lines, angles, truth)
-    restore = partial(mm.reconstruct, counts, angles, mode=mode, device=options.device, **model)
-    row, peers["tv"] = assess(restore, truth, options), psnr(restore(prior="tv").x, truth)
+    restore = partial(mm.reconstruct, counts, angles, mode=mode, device=device, **model)
+    row, peers["tv"] = assess(restore, mm.Radon, truth, every, quick), psnr(restore(prior="tv").x, truth)
     label = {"image": name, "views": str(views), "mode": mode, "counts": f"{dose:.0e}", "grid": grid}
     return label | row | {f"less {peer}": row["auto"] - quality for peer, quality in peers.items()}
 
 
 def _section(measure: Callable[..., dict], cases: list, shrink: int, options: argparse.Namespace) -> None:
     size = options.size // shrink
-    print_table(measure(case, size, options) for case in cases[: options.first])
+    print_table(
+        measure(case, size, options.device, options.every_prior, options.quick) for case in cases[: options.first]
+    )
 
 
 SECTIONS = {

@@ -1,24 +1,17 @@
 """One solve's data, model and start."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..operators import Operator
+from ..solve import Result
 from ..terms import LeastSquares, Poisson, Term, Transmission
 from ._arguments import on_host
-
-
-class Joint(NamedTuple):
-    """Adjacent slices as one problem. Its `rows` are the `places` of another, in which the slices are a batch."""
-
-    problem: "Problem"
-    rows: list[int]
-    places: list[int]
 
 
 class Stack(Protocol):
@@ -27,8 +20,8 @@ class Stack(Protocol):
     def sample(self) -> "Problem | None":
         """A few adjacent slices as one problem, if they can be solved so."""
 
-    def blocks(self, part: "Problem") -> Iterator[Joint]:
-        """Problems that cover `part`."""
+    def solve(self, part: "Problem", solver: Callable[["Problem"], Result]) -> list[Result]:
+        """Solve the blocks of adjacent slices that cover `part`. Each result has the x of `part`."""
 
 
 @dataclass

@@ -98,13 +98,8 @@ def _solve_part(
 def _solve_in_blocks(part: Problem, joint: list[Term], alone: Term, request: Request, label: str) -> Result:
     """Each slice's loss is that of the slice alone."""
     assert part.stack is not None
-    x, results = part.start.clone(), list[Result]()
-    for block, rows, places in part.stack.blocks(part):
-        result = solve(block, joint, block.start, request, label)
-        x[places] = result.x[rows]
-        results.append(replace(result, x=x))
-        if result.reason == "stopped":
-            break
+    results = part.stack.solve(part, lambda block: solve(block, joint, block.start, request, label))
+    x = results[-1].x
     loss = minimize(x, [part.likelihood(), alone], bounds=request.bounds, batch_dims=1, max_iter=0).loss
     return Result(x, **outcome(results, x) | {"loss": loss})
 

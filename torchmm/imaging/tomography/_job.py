@@ -17,7 +17,7 @@ from .._fit import Fit
 from .._ledger import Pieces
 from .._memory import ARRAYS_IN_A_SOLVE, batch_size, is_slight
 from .._pilot import Pilot
-from .._problem import Problem, line_integrals, typical
+from .._problem import Problem, line_integrals, split_into, typical
 from .._request import Request
 from .._tiling import whole
 from ._axis import Axis
@@ -80,12 +80,12 @@ class Tomography:
         room = (budget.room(device) - kept * (device == data.device)) // each
         hooks = partial(self._problem, place=None), self._key_once_corrected, self.notes
         self.neighbours = Neighbours(len(data), self.wanted, self.typical[len(self.typical) // 2], room, *hooks)
-        batch = self.neighbours.batch(batch_size(each, kept, device, data.device, subject, budget))
+        batch = batch_size(each, kept, device, data.device, subject, budget)
         if store is not None:
             (batch,) = store.agree(
                 [int(max(1, min(batch, -(-number // store.size), store.limit / (data.nbytes / len(data)))))]
             )
-        self.slabs = [Piece(rows) for rows in self.neighbours.slabs(batch)]
+        self.slabs = [Piece(list(range(number)[part])) for part in split_into(number, batch)]
 
         def zeros() -> tuple[Tensor, Tensor]:
             return data.new_zeros(number, size, size), data.new_zeros(number, views, bins)

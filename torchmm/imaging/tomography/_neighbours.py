@@ -4,10 +4,11 @@ They are fixed by the whole stack. So a slice comes out the same whichever other
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
-from .._problem import Joint, Problem, split_into
+from ...solve import Result
+from .._problem import Problem
 
 _CORE, _HALO, _SAMPLE = 12, 2, 4  # slices: that a block gives, that it has on each side of those, and to be scored
 
@@ -23,40 +24,37 @@ class Neighbours:
     build: Callable[[list[int]], Problem]
     operator_key: Callable[[int], Hashable]
     notes: list[str]
-
-    @property
-    def fits(self) -> bool:
-        return self.room >= min(self.total, _CORE + 2 * _HALO)
-
-    def batch(self, most: int) -> int:
-        """The slices to take at once, if `most` would do for slices that are apart."""
-        return max(most, _CORE) if self.fits else most
-
-    def slabs(self, most: int) -> list[list[int]]:
-        """The result's rows in runs of at most `most`. If they can, they end where blocks do: none is solved twice."""
-        rows = range(len(self.wanted))
-        if not _CORE <= most < len(rows):
-            return [list(rows[part]) for part in split_into(len(rows), most)]
-        length = most // _CORE * _CORE * abs(self.wanted.step)
-        return [list(run) for _, run in itertools.groupby(rows, lambda row: self.wanted[row] // length)]
+    _latest: tuple[list[int], Result] | None = None
 
     def sample(self) -> Problem | None:
         if self.total < 2:
             return None
-        if not self.fits:
+        if self.room < min(self.total, _CORE + 2 * _HALO):
             self.notes.append("The slices are solved apart: there is too little memory for them to support each other.")
             return None
         first = max(0, min(self.typical - _SAMPLE // 2, self.total - _SAMPLE))
         run = max(self._runs(first, first + _SAMPLE), key=len)
         return self._joined(run) if len(run) > 1 else None
 
-    def blocks(self, part: Problem) -> Iterator[Joint]:
+    def solve(self, part: Problem, solver: Callable[[Problem], Result]) -> list[Result]:
         core = _CORE if self.total > _CORE + 2 * _HALO else self.total
-        slices = [self.wanted[row] for row in part.place]
+        slices, x, results = [self.wanted[row] for row in part.place], part.start.clone(), list[Result]()
         for block in dict.fromkeys(index // core for index in slices):
             for run in self._runs(block * core - _HALO, (block + 1) * core + _HALO):
                 if own := [index for index in run if index // core == block and index in slices]:
-                    yield Joint(self._joined(run), [*map(run.index, own)], [*map(slices.index, own)])
+                    result = self._solved(run, solver)
+                    x[[*map(slices.index, own)]] = result.x[[*map(run.index, own)]]
+                    results.append(replace(result, x=x))
+                    if result.reason == "stopped":
+                        return results
+        return results
+
+    def _solved(self, run: list[int], solver: Callable[[Problem], Result]) -> Result:
+        """The next part often lies in the same block."""
+        if self._latest is not None and self._latest[0] == run:
+            return replace(self._latest[1], iterations=0, history=[])
+        self._latest = run, solver(self._joined(run))
+        return self._latest[1]
 
     def _runs(self, first: int, stop: int) -> list[list[int]]:
         return [
