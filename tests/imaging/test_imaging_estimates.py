@@ -65,7 +65,7 @@ def test_errors_that_are_not_noise_do_not_ruin_the_weight(flaw):
     assert "psf_scale" not in result.calibration
 
 
-def test_stars_get_the_relative_difference_and_a_photograph_total_variation():
+def test_stars_never_get_total_variation_nor_a_photograph_the_relative_difference():
     random, stars = np.random.default_rng(0), np.zeros((96, 96))
     stars[tuple(random.integers(96, size=(2, 50)))] = random.uniform(300, 5000, 50)
     for scene, prior in ((ndimage.gaussian_filter(stars, 1), "rdp"), (photograph(), "tv")):
