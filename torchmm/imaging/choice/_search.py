@@ -18,6 +18,7 @@ from ._priors import Priors
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
+_ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
@@ -79,6 +80,8 @@ class Search:
             tried[name] = self._bracket(first)
             if self._displaces(tried[name], tried[leader]):
                 leader = name
+        if leader == "learned" and "tv" in tried and self._aliasing(self._best(tried[leader]).x) > _ALIASED:
+            leader = "tv"
         return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
 
     def _first_pull(self, name: str) -> float:
@@ -92,9 +95,9 @@ class Search:
 
     def _weight(self, trials: list[_Trial]) -> float:
         name, position = trials[0].name, self._lowest(trials).position
-        aliasing = self._aliasing(self._best(trials).x) if self.holdout.share < 1 else 1.0
+        aliasing = self._aliasing(self._best(trials).x)
         if name == "learned":
-            return self.priors.weight(name, math.exp(self._tempered(position + math.log(aliasing) / 2, trials)))
+            return self.priors.weight(name, math.exp(self._tempered(position, trials)) * aliasing**1.5)
         pull = math.exp(position) * aliasing / self.holdout.share
         if name == "rdp" and self.priors.skewness > _POINTS:
             pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
@@ -124,6 +127,8 @@ class Search:
 
         That shows detail finer than the pixels, which grain imitates, so that the score asks for too low a weight.
         """
+        if self.holdout.share == 1:  # no views were held out
+            return 1.0
         held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
         return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
