@@ -101,7 +101,7 @@ def _solve_in_blocks(part: Problem, joint: list[Term], alone: Term, request: Req
     results = part.stack.solve(part, lambda block: solve(block, joint, block.start, request, label))
     x = results[-1].x
     loss = minimize(x, [part.likelihood(), alone], bounds=request.bounds, batch_dims=1, max_iter=0).loss
-    return Result(x, **outcome(results, x) | {"loss": loss})
+    return replace(Result(x, **outcome(results, x)), loss=loss)
 
 
 def _keep_unfinished(job: Job, sample: Problem, x: Tensor) -> None:
