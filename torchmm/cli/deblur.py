@@ -12,7 +12,7 @@ from torchmm.cli import batch, camera, console, record
 from torchmm.cli.job import Job, exit_status, naming_the_source, short_name
 from torchmm.cli.layout import MOST_CHANNELS, Layout
 from torchmm.cli.masks import read_mask
-from torchmm.cli.psfs import apply_optics_flags, provide_psf
+from torchmm.cli.psfs import apply_optics_flags, provide_psf, voxel_size
 from torchmm.cli.ranks import Alone
 from torchmm.cli.store import Glimpse
 from torchmm.io import fits
@@ -122,6 +122,7 @@ def _deblur(flags: Namespace, ranks: Alone) -> int:
     from torchmm.imaging import deconvolve
 
     arguments.update(mask=None if mask is None else layout.fold(mask), channel_axis=0 if layout.apart else None)
+    arguments.update(spacing=voxel_size(job, image, layout))
     with job.working() as stop:
         result = job.solve(deconvolve, stop, image=layout.fold(image.values), psf=psf, **arguments)
         ending = job.finish(result, output, layout.unfold, data)

@@ -3,14 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..operators import Operator
+from ..solve import Result
 from ..terms import LeastSquares, Poisson, Term, Transmission
 from ._arguments import on_host
+
+
+class Stack(Protocol):
+    """The slices around those of a problem."""
+
+    def sample(self) -> "Problem | None":
+        """A few adjacent slices as one problem, if they can be solved so."""
+
+    def solve(self, part: "Problem", solver: Callable[["Problem"], Result]) -> list[Result]:
+        """Solve the blocks of adjacent slices that cover `part`. Each result has the x of `part`."""
 
 
 @dataclass
@@ -30,11 +41,13 @@ class Problem:
     window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
     place: Any  # where that image goes in the job's; None if nowhere
     blank: Tensor | None = None
+    spacing: tuple[float, ...] | None = None  # of the image's samples, along each axis after the batch's
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     leeway: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
+    stack: Stack | None = None
 
     @cached_property
     def start(self) -> Tensor:

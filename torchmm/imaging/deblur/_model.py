@@ -96,7 +96,7 @@ class Block:
         parts = (counted(data, mask), mask, background, operator, guess, frames.noise, batch_dims, margin.crop)
         gamma = frames.gamma
         leeway = None if gamma is None else lambda problem, x: gamma.leeway(problem.predict(x))
-        return Problem(*parts, self, variance=variance, censored=censored, leeway=leeway)
+        return Problem(*parts, self, variance=variance, censored=censored, leeway=leeway, spacing=frames.spacing.image)
 
     def stacked(self, values: Tensor) -> Tensor:
         return values[None] if self.frames.channel_axis is None else values

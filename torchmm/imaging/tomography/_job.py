@@ -23,6 +23,7 @@ from ._axis import Axis
 from ._diagnosis import likely_cause
 from ._fbp import feasible, filtered_backprojection, measured_lines
 from ._leeway import model_error, outline_pedestal
+from ._neighbours import Neighbours
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged, summarise
 from .calibration._gains import solve_gains
@@ -77,6 +78,9 @@ class Tomography:
         may_hold = store is None or (store.size == 1 and is_slight(results, budget, data.device))
         self.reported = number if may_hold else min(number, _REPORTED)
         kept = held + survey.lines.nbytes + self.reported * _CORRECTION * (views + bins) + results * may_hold
+        room = (budget.room(device) - kept * (device == data.device)) // each
+        hooks = partial(self._problem, place=None), self._key_once_corrected, self.notes
+        self.neighbours = Neighbours(len(data), self.wanted, self.typical[len(self.typical) // 2], room, *hooks)
         batch = batch_size(each, kept, device, data.device, subject, budget)
         if store is not None:
             (batch,) = store.agree(
@@ -177,6 +181,10 @@ class Tomography:
         is_own = (factors is not None and factors.stride(0) != 0) or (correction is not None and correction.rescales)
         return self.axis.at(index), index if is_own and self.scan.mode == "emission" else None
 
+    def _key_once_corrected(self, index: int) -> tuple[float, int | None]:
+        self._correct([index] * self.request.calibrate)
+        return self._operator_key(index)
+
     def _parts(self, slab: Piece) -> list[Any]:
         """Its runs of slices that share an operator."""
         return [list(run) for _, run in itertools.groupby(slab.rows, lambda row: self._operator_key(self.wanted[row]))]
@@ -204,7 +212,8 @@ class Tomography:
         guess, place = partial(self._guess, rays.projector), place if is_stack else [0]
         leeway = partial(model_error, rays.projector, self.scanner)
         model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(is_stack)
-        return Problem(*model, self._window, place, scan.blank, factors=scan.factors, leeway=leeway, pedestal=pedestal)
+        more: dict[str, Any] = {"factors": scan.factors, "leeway": leeway, "pedestal": pedestal}
+        return Problem(*model, self._window, place, scan.blank, **more, stack=self.neighbours)
 
     def _guess(self, projector: Operator, problem: Problem) -> Tensor:
         scanner, lines = self.scanner, measured_lines(problem)
