@@ -47,7 +47,7 @@ def differentiated(
     gradient, outside_gradient = _gradient(parts, point), _gradient(outside, point)
     if fn is not None:
         minimum.outside = lambda vector: space.join([_product(outside_gradient, point, space.split(vector)[0])])
-        _require_second_derivative(fn, outside[0], outside_gradient, point, minimum.free.reshape(point.shape))
+        _require_second_derivative(fn, outside[0], outside_gradient, point, space.split(minimum.free)[0].real)
     minimum.require_unchanged()
     owners = [*terms, *([] if rows is None else [one.term for one in rows.bindings])]
     learnt = [tensor for owner in owners for tensor in tensors_of(owner) if tensor.requires_grad]
