@@ -39,7 +39,7 @@ def test_a_psf_too_wide_for_a_dim_scene_is_narrowed():
 def test_a_solve_cut_short_does_not_blame_the_instrument():
     _, shot = study.observe("filaments", 2e4, 32, 0)
     with pytest.warns(mm.FitWarning, match="cut short") as caught:
-        mm.deconvolve(shot.image, shot.psf, background=2, max_iter=1, calibrate=False, **QUICK)
+        mm.deconvolve(shot.image, shot.psf, background=2, noise="gaussian", max_iter=1, calibrate=False, **QUICK)
     assert not any("PSF" in str(each.message) for each in caught)
 
 

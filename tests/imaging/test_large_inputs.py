@@ -75,8 +75,10 @@ def test_tiles_give_the_untiled_image_with_no_seam():
     given = {"mask": mask, "background": np.linspace(0, 10, 130), **FIXED}
     whole, tiled = mm.deconvolve(image, psf, **given), mm.deconvolve(image, psf, memory="1.2MiB", **given)
     assert any("overlapping tiles" in note for note in tiled.notes) and tiled.loss.shape == ()
-    for ours, wanted in ((tiled.x, whole.x), (tiled.prediction, whole.prediction)):
-        assert (ours - wanted).norm() < 0.005 * wanted.norm()
+    minimum = mm.deconvolve(image, psf, tol=1e-5, **given)
+    for name in ("x", "prediction"):
+        ours, untiled, wanted = (getattr(each, name) for each in (tiled, whole, minimum))
+        assert max((ours - each).norm() for each in (untiled, wanted)) < 0.005 * wanted.norm()
         # A seam would be a row or a column that is off as a whole.
         assert max((ours - wanted).abs().mean(axis).max() for axis in (0, 1)) < 0.01 * wanted.mean()
 

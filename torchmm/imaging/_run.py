@@ -60,9 +60,11 @@ def restore(job: Job, request: Request, ledger: Ledger | None = None) -> Imaging
 
     account = ledger.pooled(account)
     fit = Fit.pooled([] if account.is_stopped else account.fits)
-    if fit.is_poor:
+    if fit.is_poor and fit.is_cut_short:
+        job.warnings += [] if job.warnings else [fit.complaint(CUT_SHORT)]
+    elif fit.is_poor:
         with suppress(Stopped):
-            if cause := CUT_SHORT if fit.is_cut_short else job.diagnose(fit, Pilot(request, job.psf)):
+            if cause := job.diagnose(fit, Pilot(request, job.psf)):
                 job.warnings.append(fit.complaint(cause))
     return ImagingResult(
         x=job.image,

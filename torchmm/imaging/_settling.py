@@ -15,6 +15,7 @@ from ._problem import Problem
 _EVERY = 4  # iterations
 _WAY_LEFT = 0.03  # of the way so far
 _FALL = 1e-3  # of the loss, from one look to the next
+_JAMMED = 0.2  # steps shorter than this were cut by a wall, and say nothing of the way that is left
 _DECAY = (0.5, 0.75)  # the range within which the ratio of two moves is trusted to hold on
 
 
@@ -22,23 +23,25 @@ class Settling:
     """Each problem of a batch is kept as it was when it settled, so that none depends on its company."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.iterations = problem, 0
+        self.problem = problem
         self.x, self.loss = problem.start, problem.start.new_zeros(())
         batch = problem.start.shape[: problem.batch_dims]
         self.settled, self.move = np.zeros(batch, bool), np.full(batch, np.inf)
+        self.step_sizes: list[Tensor] = []
 
     def is_over(self, x: Tensor, status: Status) -> bool:
         """Take in an iteration."""
-        self.iterations += 1
-        if self.iterations % _EVERY:
+        self.step_sizes.append(status.step_size)
+        if len(self.step_sizes) % _EVERY:
             return False
+        is_free = on_host(torch.stack(self.step_sizes[-_EVERY:]).amax(0)).numpy() > _JAMMED
         move, way = self._length(x - self.x), self._length(x - self.problem.start)
         with np.errstate(all="ignore"):
             decay = np.nan_to_num(move / self.move).clip(*_DECAY)
         loss, fall = on_host(status.loss).numpy(), on_host(self.loss - status.loss).numpy()
-        is_calm = (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
+        is_calm = is_free & (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
         self.x, self.loss = self.kept(x, status.loss)
-        self.settled, self.move = self.settled | (is_calm & (self.iterations > 2 * _EVERY)), move
+        self.settled, self.move = self.settled | (is_calm & (len(self.step_sizes) > 2 * _EVERY)), move
         return bool(self.settled.all())
 
     def kept(self, x: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
