@@ -111,6 +111,16 @@ def test_slight_negatives_in_the_psf_are_dropped_and_noted(device):
     assert any("40 negative" in note for note in result.notes)
 
 
+def test_flat_discs_get_total_variation():
+    rows, columns = np.indices((72, 72))
+    truth = np.full((72, 72), 30.0)
+    for row, column, radius, level in ((20, 18, 9, 900), (50, 24, 6, 600), (34, 52, 11, 750)):
+        truth[np.hypot(rows - row, columns - column) < radius] = level
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 2))
+    result, learned = (mm.deconvolve(counts, mm.psf.gaussian(2), prior=prior) for prior in ("auto", "learned"))
+    assert result.prior == "tv" and error(result.x, truth) < 0.9 * error(learned.x, truth)
+
+
 @pytest.mark.parametrize("shape", [(200,), (12, 14, 16)])
 def test_signals_and_volumes(device, shape):
     truth = np.full(shape, 50.0)

@@ -51,7 +51,7 @@ def choose(job: Job, sample: Problem, noise: Noise, request: Request) -> Setting
     def attempt(problem: Problem, terms: list[Term], start: Tensor, name: str, weight: float, steps: int) -> Tensor:
         return trial(request, problem, terms, start, name, weight, "trying", steps)
 
-    def attempt_alone(problem: Problem, name: str, weight: float, start: Tensor | None) -> Tensor:
+    def attempt_alone(problem: Problem, priors: Priors, name: str, weight: float, start: Tensor | None) -> Tensor:
         start, steps = (start_for(job, problem), _STEPS * 3 // 2) if start is None else (start, _STEPS)
         return attempt(problem, [priors.term(name, weight)], start, name, weight, steps)
 

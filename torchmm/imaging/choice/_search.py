@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which t
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
 _TOLL = 1.5e-3
 
-Solver = Callable[[Problem, str, float, Tensor | None], Tensor]
+Solver = Callable[[Problem, Priors, str, float, Tensor | None], Tensor]
 
 
 @dataclass
@@ -48,7 +48,7 @@ class _Bottom(NamedTuple):
 
 
 class Search:
-    """One choice of settings for `sample`. `solve(problem, name, weight, start)` gives a rough solution.
+    """One choice of settings for `sample`. `solve(problem, priors, name, weight, start)` gives a rough solution.
 
     The start is None where there is none yet.
     """
@@ -68,18 +68,24 @@ class Search:
         """
         # This one is not scored: a cold start settles further from its minimum than the warm ones do.
         fitted, leader, pull = self.holdout.fitted, names[0], self._first_pull(names[0])
-        x = self.solve(fitted, leader, self.priors.weight(leader, pull), None)
+        x = self.solve(fitted, self.priors, leader, self.priors.weight(leader, pull), None)
         # What the model cannot explain acts as more noise.
         self.expected = math.log(pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
         tried = {leader: self._bracket(self._attempt(leader, self.expected, x))}
+        beaten = {}
         for name in names[1:]:
             best = self._best(tried[leader])
-            first = self._attempt(name, self._lowest(tried[leader]).position, best.x)
+            first = self._attempt(name, self._counterpart(tried[leader], name), best.x)
             if is_clear(self._gains(best, first)):
+                beaten[name] = [first]
                 continue
             tried[name] = self._bracket(first)
             if self._displaces(tried[name], tried[leader]):
                 leader = name
+        if leader == "learned" and self._is_cartoon(
+            {name: self._best(each) for name, each in (tried | beaten).items()}
+        ):
+            leader, tried["tv"] = "tv", tried.get("tv") or self._bracket(beaten["tv"][0])
         if leader == "learned" and "tv" in tried and self._aliasing(self._best(tried[leader]).x) > _ALIASED:
             leader = "tv"
         return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
@@ -92,6 +98,26 @@ class Search:
         unit = self.noise.gain if fitted.noise == "poisson" else float(self.noise.variance(fitted.data).mean())
         clarity = self.priors.contrast * self.pull / (4 * unit) if unit > 0 else 1.0
         return self.pull * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
+
+    def _counterpart(self, leaders: list[_Trial], name: str) -> float:
+        """Where to try `name` first. Under blur, the priors of first differences do best a stride below the learned."""
+        is_lower = leaders[0].name == "learned" and name != "hessian" and not self.priors.is_tomography
+        return self._lowest(leaders).position - is_lower * math.log(3)
+
+    def _is_cartoon(self, best: dict[str, _Trial]) -> bool:
+        """Whether the scene is flat between sharp edges. Then total variation gives the image, whatever the scores.
+
+        Edges show in its clear lead over the smooth priors. Texture would suffer from a sharper learned prior.
+        """
+        smooth = [trial for name, trial in best.items() if name not in ("learned", "tv")]
+        if self.priors.is_tomography or not smooth:
+            return False
+        if not all(is_clear(self._gains(best["tv"], trial), _DOUBT / 2) for trial in smooth):
+            return False
+        sharper = replace(self.priors, given_eps=(self.priors.eps("learned") or 0) / 3)
+        position, start = (best["learned"].position + self.expected) / 2, best["learned"].x
+        sharp, usual = (self._attempt("learned", position, start, priors) for priors in (sharper, self.priors))
+        return bool(self._gains(sharp, usual).sum() > 0)
 
     def _weight(self, trials: list[_Trial]) -> float:
         name, position = trials[0].name, self._lowest(trials).position
@@ -175,8 +201,9 @@ class Search:
                 break
         return trials
 
-    def _attempt(self, name: str, position: float, start: Tensor) -> _Trial:
-        x = self.solve(self.holdout.fitted, name, self.priors.weight(name, math.exp(position)), start)
+    def _attempt(self, name: str, position: float, start: Tensor, priors: Priors | None = None) -> _Trial:
+        priors = priors or self.priors
+        x = self.solve(self.holdout.fitted, priors, name, priors.weight(name, math.exp(position)), start)
         return _Trial(name, position, x, *self.holdout.misfits(x))
 
     def _toll(self, rough: _Trial, smooth: _Trial) -> float:
