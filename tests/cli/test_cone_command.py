@@ -69,6 +69,18 @@ def test_a_nikon_scan_needs_no_flags(source):
     assert result.spacing.to("mm") == pytest.approx(dict.fromkeys("ZYX", 2 * PITCH * 2 / 3))
 
 
+@pytest.mark.parametrize(("flag", "pitch"), [("0.4", 0.4), ("200um", 0.2)])
+def test_a_pitch_that_overrules_nikons_reaches_the_voxel_size(flag, pitch):
+    os.mkdir("scan")
+    Path("scan/bone.xtekct").write_text(NIKON)
+    for number, view in enumerate(views(-TURN), 1):
+        tifffile.imwrite(f"scan/bone_{number:04}.tif", view)
+    assert (
+        main(f"tomo scan --pitch {flag} --bin 4 --prior none --max-iter 1 --calibrate none -o out.ome.tif".split()) == 0
+    )
+    assert read(Request(Path("out.ome.tif"))).spacing.to("mm")["X"] == pytest.approx(4 * pitch * 2 / 3)
+
+
 def test_a_nikon_scan_that_lacks_projections(capsys):
     Path("bone.xtekct").write_text(NIKON)
     assert main(["tomo", "bone.xtekct", "-o", "out.tif"]) == 1

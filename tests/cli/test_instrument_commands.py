@@ -125,6 +125,52 @@ def test_a_psf_of_another_pixel_size_is_resampled(arguments_of):
     assert np.array_equal(given["psf"], fine) and "--psf-spacing confirms it" in given["said"]
 
 
+def test_a_psf_with_a_pixel_size_for_an_image_with_none(arguments_of):
+    np.save("a.npy", np.ones((20, 20)))
+    tifffile.imwrite("k.tif", psf.gaussian(2).numpy(), imagej=True, resolution=(20, 20), metadata={"unit": "um"})
+    assert "taken as equal; --spacing" in arguments_of("deblur a.npy --psf k.tif")["said"]
+
+
+@pytest.mark.parametrize("labels", [{"Name": ["RFP", "GFP"]}, {"EmissionWavelength": [610, 510]}])
+def test_a_psfs_channels_are_paired_by_what_the_files_call_them(arguments_of, labels):
+    save_cells(shape=(1, 2, 4, 12, 12))
+    kernels = np.stack([psf.gaussian(sigma, 5, ndim=3).numpy() for sigma in (1.5, 0.8)])
+    tifffile.imwrite("k.ome.tif", kernels, metadata={"axes": "CZYX", "Channel": labels})
+    assert np.array_equal(arguments_of("deblur cells.ome.tif --psf k.ome.tif")["psf"], kernels[::-1])
+
+
+def test_each_size_may_have_its_unit_and_mixed_ones_are_caught(arguments_of, capfd):
+    save_cells()
+    line = "deblur cells.ome.tif --psf gaussian:1 --spacing"
+    assert arguments_of(f"{line} 0.3um,65nm,65nm")["spacing"] == pytest.approx([0.3, 0.065, 0.065])
+    with pytest.raises(SystemExit):
+        main(f"{line} 0.3,65,65nm -o out.tif".split())
+    assert "give each its unit" in capfd.readouterr().err
+
+
+def test_the_result_states_the_optics_that_overruled_the_files():
+    save_cells(shape=(1, 2, 4, 12, 12))
+    assert main(f"deblur cells.ome.tif --psf auto --na 0.8 --wavelength 500,600 {QUICK} -o b.ome.tif".split()) == 0
+    channels = read(Request(*locate("b.ome.tif"))).channels
+    assert [(each.name, each.wavelength) for each in channels] == [("GFP", 0.5), ("RFP", pytest.approx(0.6))]
+
+
+def test_a_bins_width_with_a_unit_gives_the_voxel_size():
+    np.save("scan.npy", views())
+    assert main(f"tomo scan.npy --flat 1e4 --center 11.5 --spacing 5um {QUICK} -o volume.mrc".split()) == 0
+    with mrcfile.open("volume.mrc") as file:
+        assert file.voxel_size.item() == (5e4, 5e4, 5e4)
+
+
+def test_flats_of_a_sample_named_white_are_not_said_to_be_left_out(tmp_path, arguments_of):
+    (tmp_path / "scan").mkdir()
+    frames = {f"white_oak_{i}": view for i, view in enumerate(views())}
+    for name, frame in (frames | {f"flat_{i}": np.full((4, BINS), 1e4, "u2") for i in range(2)}).items():
+        tifffile.imwrite(f"scan/{name}.tif", frame)
+    given = arguments_of("tomo scan")
+    assert len(given["flat"]) == 2 and "left out" not in given["said"]
+
+
 def test_beads_moffat_and_disc(arguments_of, capfd):
     points = np.zeros((15, 60, 60))
     points[7, 15, 15] = points[7, 42, 44] = 1e6

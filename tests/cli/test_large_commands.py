@@ -53,7 +53,9 @@ def test_resume_does_the_rest_and_gives_the_same_result(command, monkeypatch, ca
     assert run(f"{command} -o whole.tif") == 0
     finished = dying(monkeypatch, after=2)
     assert run(f"{command} -o out.tif") == 130 and not os.path.exists("out.tif")
-    assert run(f"{command} -o out.tif --resume --seed 1") == 1 and "other inputs, flags" in capsys.readouterr().err
+    assert run(f"{command} -o out.tif --resume --seed 1") == 1
+    refusal = capsys.readouterr()
+    assert "other inputs, flags" in refusal.err and refusal.out.count("goes on from there") == 1  # said at Ctrl-C alone
     assert run(f"{command} -o out.tif --resume --report r.png") == 0
     assert len(finished) == len(set(finished)) > 2
     np.testing.assert_array_equal(tifffile.imread("out.tif"), tifffile.imread("whole.tif"))

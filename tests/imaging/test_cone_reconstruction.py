@@ -103,6 +103,11 @@ def test_a_wrong_geometry_is_kept_and_named(scan, given, advice):
         mm.reconstruct(counts(**scan), TURN, max_iter=2, **QUICK, **given)
 
 
+def test_a_short_scan_given_as_a_half_turn_is_not_passed_in_silence():
+    with pytest.warns(mm.FitWarning, match="span 180 degrees, but this beam needs 195"):
+        mm.reconstruct(counts(angles=np.arange(34) * 6.0), np.arange(34) * 180 / 34, max_iter=2, **QUICK)
+
+
 def test_slabs_and_chosen_slices_agree_with_the_whole():
     data, settings = counts(shapes=ROD, tilt=1), {**QUICK, "tilt": 1, "calibrate": False}
     whole, slabs = (mm.reconstruct(data, TURN, memory=memory, **settings) for memory in (None, "8MiB"))

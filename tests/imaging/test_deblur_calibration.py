@@ -42,6 +42,11 @@ def test_a_wide_psf_is_narrowed_and_the_settings_repeat_the_image():
     assert torch.equal(mm.deconvolve(**arguments, **settings(result), seed=5).x, result.x)
 
 
+def test_a_psf_from_much_finer_pixels_is_narrowed_with_a_warning():
+    with pytest.warns(mm.FitWarning, match="times too wide"):
+        mm.deconvolve(study.observe("filaments", 1500, 64, 0)[1].image, study.gaussian(3.5, 25), background=2, **QUICK)
+
+
 @pytest.mark.parametrize(("sigma", "width"), [(2, 0.7), (1.2, 0.7), (0.8, 0)])
 def test_stars_are_no_hot_pixels_and_their_psf_is_left_alone(device, sigma, width):
     arguments = {"image": stars(48, sigma, width)[1], "psf": study.gaussian(sigma, 17), "background": 20}

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from torchmm._sizes import read_size
 from torchmm._version import __version__
 from torchmm.cli.optics_flags import add_optics
+from torchmm.io.calibration import MICROMETRES, split_unit, symbol
 
 PRIORS = ("auto", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", "none")
 FILES = (
@@ -42,6 +43,20 @@ def _number(kind: type, *, least: float = -math.inf, above: float = -math.inf, w
         return value
 
     return convert
+
+
+class _BinWidth(argparse.Action):
+    """Sets `spacing`, and `spacing_unit` to the unit of length that may follow it."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, flags: argparse.Namespace, text: Any, *_: Any, **__: Any
+    ) -> None:
+        number, unit = split_unit(text)
+        flags.spacing_unit = symbol(unit) if symbol(unit) in MICROMETRES else None
+        try:
+            flags.spacing = _number(float, above=0, word="auto")(number if flags.spacing_unit else text)
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
 
 
 def _slices(text: str) -> slice:
@@ -159,9 +174,9 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     add(
         "--spacing",
         "--pitch",
-        type=_number(float, above=0, word="auto"),
+        action=_BinWidth,
         metavar="auto|WIDTH",
-        help="a bin's width, or auto for the file's: the result is then per unit of length (default: per bin)",
+        help="a bin's width, as 0.2 or 0.2mm, or auto for the file's: the result is then per unit of length",
     )
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")
     add("--view-axis", type=int, choices=(0, 1, 2), default=0, help="the axis of the views: 1 for (bins, views)")
@@ -235,6 +250,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="torchmm", description="Deblur images and reconstruct tomograms, with nothing to tune.")
     parser.add_argument("--version", action="version", version=f"torchmm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,deblur,tomo,check}")
+    parser.set_defaults(spacing_unit=None)
 
     summary = "deblur a picture and reconstruct a phantom, with no download"
     demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)

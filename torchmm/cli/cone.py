@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchmm.cli.job import Job
+from torchmm.io.calibration import convert
 from torchmm.io.stored import FileError, Request
 from torchmm.io.xtekct import NikonScan, beside, read_xtekct
 
@@ -14,8 +15,10 @@ def adopt_nikon(job: Job, request: Request) -> NikonScan | None:
     if (path := beside(request.path)) is None or job.flags.geometry not in (None, "cone"):
         return None
     scan, flags = read_xtekct(path), job.flags
-    own: dict[str, Any] = {"geometry": "cone", "spacing": scan.pitch}
-    own |= {"source_distance": scan.source_distance, "detector_distance": scan.detector_distance}
+    unit = flags.spacing_unit or scan.unit
+    lengths = {"source_distance": scan.source_distance, "detector_distance": scan.detector_distance}
+    own: dict[str, Any] = {"geometry": "cone", "spacing": scan.pitch, "spacing_unit": unit}
+    own |= {name: convert(length, scan.unit, unit) or length for name, length in lengths.items()}
     # The format has no specification, so the data have the last word on the axis unless they are not to be asked.
     if flags.calibrate == "none":
         own |= {"center": list(scan.center), "tilt": scan.tilt}
@@ -27,7 +30,7 @@ def adopt_nikon(job: Job, request: Request) -> NikonScan | None:
         flags.center = [scan.center[0], flags.center]
     vars(flags).update({name: value for name, value in own.items() if getattr(flags, name) in (None, "auto")})
     job.files.append(path)
-    job.notes += [f"{path}: took the geometry from it; lengths are in {scan.unit}", *scan.notes]
+    job.notes += [f"{path}: took the geometry from it; lengths are in {unit}", *scan.notes]
     return scan
 
 

@@ -1,7 +1,7 @@
 """`--psf auto`: each channel's PSF from the optics that the file states and the flags overrule."""
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,9 @@ def model(job: Job, image: Stored, letters: str, lengths: list[int], channels: i
         order = [own.index(letter) for letter in letters + "".join(sorted(set(own) - set(letters)))]
         kernels.append(values.transpose(order).reshape([values.shape[axis] for axis in order[: len(letters)]]))
         job.notes.append(f"--psf auto: {name}: {_in_words(each)}")
+    given = [name for name in MODEL_FLAGS if getattr(flags, name) is not None and hasattr(Channel, name)]
+    if given:  # the result is to state the optics that made it
+        image.channels = [replace(old, **{n: new[n] for n in given}) for old, new in zip(stated, optics, strict=True)]
     job.notes += [f"--psf auto: {note}" for note in assumed]
     return kernels
 

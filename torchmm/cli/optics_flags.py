@@ -3,20 +3,28 @@
 import argparse
 import re
 
-from torchmm.io.calibration import IMMERSIONS, convert, immersion_index, positive
+from torchmm.io.calibration import IMMERSIONS, convert, immersion_index, positive, split_unit
 
+MOST_OBLONG = 150  # a voxel whose sides differ by more comes of mixed units
 NANOMETRES_FROM = 20  # no wavelength is this many micrometres, and none this few nanometres
 
 
 def _lengths(text: str) -> list[float]:
-    """In micrometres, unless a unit follows the last."""
-    found = re.fullmatch(r"(.*[\d.])\s*([^\d.,]*)", text)
-    values = [convert(part, found[2] or "µm", "µm") for part in found[1].split(",")] if found else []
-    if not values or None in values:
+    """A length with no unit has that of the last, or else micrometres."""
+    parts = [split_unit(part) for part in text.split(",")]
+    values = [convert(number, unit or parts[-1][1] or "µm", "µm") for number, unit in parts]
+    if None in values:
         raise argparse.ArgumentTypeError(
             f"expected sizes in micrometres or with a unit, as 0.3,0.1,0.1 or 65nm, not {text!r}"
         )
     return [value for value in values if value]
+
+
+def _voxel(text: str) -> list[float]:
+    sizes = _lengths(text)
+    if max(sizes) > MOST_OBLONG * min(sizes):
+        raise argparse.ArgumentTypeError(f"{text!r} is {' x '.join(f'{s:g}' for s in sizes)} µm; give each its unit")
+    return sizes
 
 
 def _wavelengths(text: str) -> list[float]:
@@ -41,8 +49,8 @@ def _index(text: str) -> float:
 
 def add_optics(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("optics (from the file unless given; lengths in micrometres)").add_argument
-    add("--spacing", type=_lengths, metavar="[Z,]Y,X", help="the image's voxel size")
-    add("--psf-spacing", type=_lengths, metavar="[Z,]Y,X", help="that of a PSF or bead file, which is then resampled")
+    add("--spacing", type=_voxel, metavar="[Z,]Y,X", help="the image's voxel size")
+    add("--psf-spacing", type=_voxel, metavar="[Z,]Y,X", help="that of a PSF or bead file, which is then resampled")
     add("--mode", choices=("widefield", "confocal", "lightsheet"), help="the kind of microscope")
     add("--na", type=_above_zero, help="the objective's numerical aperture")
     add("--wavelength", type=_wavelengths, metavar="NM[,NM...]", help="of the emission; one, or one for each channel")

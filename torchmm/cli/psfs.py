@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -35,7 +36,11 @@ def provide_psf(job: Job, image: Stored) -> Stored:
         psf.spacing = _spacing("--psf-spacing", job.flags.psf_spacing, psf)
         if not image.spacing.to("µm"):
             raise Refusal(f"{job.flags.input}: states no voxel size to resample the PSF to; give --spacing")
+    elif psf.spacing and not image.spacing:
+        doubt = "states a pixel size and the image does not, so they are taken as equal; --spacing gives the image's"
+        job.notes.append(f"{source}: {doubt}")
     job.sources["psf"] = source
+    psf = _channels_like(job, psf, image)
     with naming_the_source({}, Namespace(command=f"--psf {source}")):
         psf = _from_beads(job, psf, image) if beads else replace(psf, values=psf.filled(0), valid=None)
         return _turned_like(_resampled(job, psf, image), image)
@@ -153,6 +158,20 @@ def _resampled(job: Job, psf: Stored, image: Stored) -> Stored:
         f" which gives {describe(values.shape)} values"
     )
     return replace(psf, values=values, spacing=image.spacing)
+
+
+def _channels_like(job: Job, psf: Stored, image: Stored) -> Stored:
+    """With its channels in the image's order, if both files give them the same wavelengths or names."""
+    axis = psf.channel_axis
+    for label in ("wavelength", "name"):
+        own, wanted = ([getattr(channel, label) for channel in each.channels] for each in (psf, image))
+        is_known = all(own) and len(set(own)) == len(own) == len(wanted) and set(own) == set(wanted)
+        if is_known and own != wanted and axis is not None and psf.values.shape[axis] == len(own):
+            job.notes.append(f"{job.flags.psf}: its channels were put in the image's order, by their {label}s")
+            return psf.viewed(partial(np.take, indices=[own.index(each) for each in wanted], axis=axis))
+        if is_known:
+            break
+    return psf
 
 
 def _turned_like(psf: Stored, image: Stored) -> Stored:

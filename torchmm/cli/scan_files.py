@@ -26,15 +26,19 @@ def find_view_axis(job: Job, request: Request) -> None:
 
 def with_voxel_size(output: Stored, scan: Stored, flags: Namespace, voxel: float) -> Stored:
     """A voxel is `voxel` bins wide. Except in a cone beam, it is as high as the detector rows that it stands for."""
-    if scan.spacing.unit not in MICROMETRES:
+    unit = flags.spacing_unit or scan.spacing.unit
+    if unit not in MICROMETRES:
         return output
     detector = [letter for axis, letter in enumerate("ZYX"[-scan.values.ndim :]) if axis != flags.view_axis]
-    *heights, width = (scan.spacing.sizes.get(letter) for letter in detector)
+    *heights, width = (scan.spacing.to(unit).get(letter) for letter in detector)
+    if flags.spacing_unit:  # the pixels keep their shape, or are square
+        heights = [flags.spacing * (height / width if height and width else 1) for height in heights]
+        width = flags.spacing
     binning, step = flags.bin or 1, (flags.slices or slice(None)).step or 1
     pixel = width and width * binning * voxel
     height = pixel if flags.geometry == "cone" else heights[0] * binning if heights and heights[0] else None
     height = height and height * step
-    return replace(output, spacing=Spacing.of(scan.spacing.unit, Z=height, Y=pixel, X=pixel))
+    return replace(output, spacing=Spacing.of(unit, Z=height, Y=pixel, X=pixel))
 
 
 def bin_width(job: Job, scan: Stored) -> float | None:

@@ -53,12 +53,13 @@ class DraftStore:
         return self.plan["layout"]
 
     def open(self, shape: Sequence[int], dtype: str, regions: list[Region], may_hold: bool) -> bool:
-        self.draft, self._is_open = Draft(self.output, shape, dtype, regions, self.plan), True
+        self.draft = Draft(self.output, shape, dtype, regions, self.plan)
         for rank in range(self.size):  # in turn, for they may or may not share a disk
             is_needed = len(regions) > 1 or not may_hold
             if rank == self.rank and (self.draft.folder.exists() or (rank == 0 and is_needed)):
                 self._start()
             self.ranks.exchange(None)
+        self._is_open = True
         self.holds = may_hold and not self._finished()
         return self.holds
 

@@ -61,7 +61,8 @@ class Budget:
         require_memory(need, device, subject)
         if need > (room := self.room(device)) and self.limit is not None:
             total = show_size(1.05 * (need + self.held * (device.type == "cpu")))
-            raise MemoryError(f"memory of {show_size(self.limit)} is too little: {subject} needs {total} in all")
+            found = f"{subject} needs {total} in all, of which {show_size(1.05 * need)} are the job's own"
+            raise MemoryError(f"memory of {show_size(self.limit)} is too little: {found}")
         return max(0, room - need)
 
     def notes(self) -> list[str]:

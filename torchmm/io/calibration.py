@@ -1,6 +1,7 @@
 """What a file says of the instrument: the size of its samples, and each channel's name and optics."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -43,6 +44,12 @@ def symbol(unit: object) -> str:
     word, units = str(unit).strip().lower(), (*MICROMETRES, *DEGREES, *SECONDS)
     known = {name: each for each in units for name in (each, *SPELLINGS.get(each, "").split())}
     return known.get(word) or known.get(word.removesuffix("s"), "")
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """The number and the word after it, as in "65 nm"."""
+    number = re.sub(r"[^\d.]*$", "", text)
+    return number, text[len(number) :].strip()
 
 
 def convert(value: object, unit: object, to: str) -> float | None:

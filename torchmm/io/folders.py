@@ -117,6 +117,7 @@ def contents(source: Path) -> Contents:
             files[role] = files[role] or [path for path in found if path not in taken]
         lists = [path for path in listing if ANGLES.fullmatch(path.name) and path.is_file()]
         files["angles"] = files["angles"] or lists
+    skipped = [path for path in skipped if not any(path in files[role] for role in ROLES)]
     return Contents({role: [path for _, path in _numbered(paths)] for role, paths in files.items() if paths}, skipped)
 
 

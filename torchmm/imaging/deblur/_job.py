@@ -27,6 +27,7 @@ from ._rivals import NARROWEST, Rivals
 from ._saturation import ceiling_of_blocks
 
 _SAMPLE = 400_000  # unknowns in the problem on which settings are chosen
+_FAR_TOO_WIDE = 0.65  # the scale of a PSF that no error of focus or wavelength explains
 _PROBE = {1: 2048, 2: 96**2, 3: 32**3}  # values in the tile on which PSFs are compared, by the number of axes
 _CANDIDATES = 64  # tiles among which the sample is picked
 _FEWEST = 200  # values that can say anything about the instrument
@@ -143,6 +144,11 @@ class Deblurring:
             self.warnings.append(
                 "The data hold detail that this PSF cannot pass, even at half its width. Either it has the wrong shape "
                 "or size, or the image was sharpened, compressed or resampled."
+            )
+        elif scale < _FAR_TOO_WIDE:
+            self.warnings.append(
+                f"The PSF is about {1 / scale:.1f} times too wide, which narrowing mends only roughly. "
+                "Was it sampled on finer pixels than the image?"
             )
         if scale < 1:
             kernel = rivals.kernel.scaled(scale)

@@ -60,8 +60,6 @@ class _Coarse:
 
 def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, request: Request) -> Cause:
     """From one slice's line integrals, with the views in order of angle."""
-    if (request.options.get("max_iter") or _ITERATIONS) < _ITERATIONS:
-        return Cause("The solve was cut short, by max_iter.")
     angles, coarse = scanner.angles, _Coarse(lines, scanner, center)
     if min(lines.shape) < 8 or not np.ptp(angles) or not np.ptp(lines):
         return Cause(_UNKNOWN[mode])
@@ -73,9 +71,11 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         return coarse.residual(first + (angles - first) * (degrees / span), lower, recentred=True)
 
     senses = (1,) if scanner.fan is None else (1, -1)  # turning the other way only mirrors a parallel beam's image
-    scores = {sense * degrees: stretched(sense * degrees) for sense in senses for degrees in (span, *_SPANS)}
-    best = min(scores, key=lambda degrees: scores[degrees] * (1 if abs(degrees) in (span, 180, 360) else 1.2))
-    for step in (15, 8, 4) if abs(best) in _SPANS[2:] else ():
+    usual = (180, 360) if scanner.fan is None else (360,)  # a fan's short scan has no usual length
+    spans = [degrees for degrees in _SPANS if degrees != 180 or scanner.fan is None] + [195] * (scanner.fan is not None)
+    scores = {sense * degrees: stretched(sense * degrees) for sense in senses for degrees in (span, *spans)}
+    best = min(scores, key=lambda degrees: scores[degrees] * (1 if abs(degrees) in (span, *usual) else 1.2))
+    for step in () if abs(best) in (span, *usual) else (15, 8, 4):
         scores |= {degrees: stretched(degrees) for degrees in (best - step, best + step)}
         best = min(scores, key=scores.__getitem__)
 

@@ -10,6 +10,7 @@ from .._arguments import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
 from ._center import Estimate
+from ._orbit import orbit_of
 from ._refit import refitted
 from ._scan import NEEDS_FLAT, Scan
 from ._scanner import Scanner
@@ -88,6 +89,14 @@ class Survey:
                 f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth. "
                 "Check the angles: there should be one for each view, in degrees."
             )
+        elif (fan := self.scanner.fan) is not None and len(angles) > 1:
+            span = orbit_of(angles).length
+            opening = 2 * np.degrees(np.arctan(self.scanner.bins / 2 / sum(fan)))
+            if span < 180 + opening / 2:
+                found.append(
+                    f"The views span {span:.0f} degrees, but this beam needs {180 + opening:.0f} to see every line. "
+                    "Check the angles: so short a scan hardly shows a wrong range, sense or tilt."
+                )
         if mask is not None and (kept := count(mask) / mask.numel()) < _FEW_KEPT:
             found.append(
                 f"The mask keeps only {100 * kept:.2g}% of the data. It must be true where a measurement counts: "
