@@ -49,8 +49,9 @@ class _BinWidth(argparse.Action):
     """Sets `spacing`, and `spacing_unit` to the unit of length that may follow it."""
 
     def __call__(
-        self, parser: argparse.ArgumentParser, flags: argparse.Namespace, text: Any, *_: Any, **__: Any
+        self, parser: argparse.ArgumentParser, flags: argparse.Namespace, text: object, option: str | None = None
     ) -> None:
+        text = str(text)
         number, unit = split_unit(text)
         flags.spacing_unit = symbol(unit) if symbol(unit) in MICROMETRES else None
         try:
