@@ -121,6 +121,19 @@ def test_flat_discs_get_total_variation():
     assert result.prior == "tv" and error(result.x, truth) < 0.9 * error(learned.x, truth)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_filaments_on_a_dim_ground_are_not_taken_for_a_flat_scene(seed):
+    random, widths, truth = np.random.default_rng(seed), (2.5, 1.6, 1.6), np.zeros((24, 48, 48))
+    for _ in range(6):
+        ends = random.uniform(0, truth.shape, (2, 3))
+        truth[tuple(np.linspace(*ends, 200).astype(int).T)] = 1
+    truth = ndimage.gaussian_filter(truth, 0.9)
+    truth *= 1000 / truth.max()
+    counts = random.poisson(ndimage.gaussian_filter(truth, widths) + 5).astype(np.float32)
+    result, flat = (mm.deconvolve(counts, mm.psf.gaussian(widths), background=5, prior=p) for p in ("auto", "tv"))
+    assert result.prior != "tv" and error(result.x, truth) < 0.9 * error(flat.x, truth)
+
+
 @pytest.mark.parametrize("shape", [(200,), (12, 14, 16)])
 def test_signals_and_volumes(device, shape):
     truth = np.full(shape, 50.0)

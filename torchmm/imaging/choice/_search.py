@@ -17,6 +17,7 @@ from ._priors import Priors
 
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
+_DIM_GROUND = 1.0  # the skewness past which most of a scene is dim
 _MOST_TRIALS = 8
 _ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
@@ -107,12 +108,15 @@ class Search:
     def _is_cartoon(self, best: dict[str, _Trial]) -> bool:
         """Whether the scene is flat between sharp edges. Then total variation gives the image, whatever the scores.
 
-        Edges show in its clear lead over the smooth priors. Texture would suffer from a sharper learned prior.
+        Edges show in its clear lead over the smooth priors. A dim ground gives it that lead too, but then the
+        learned prior wins the lit parts, such as filaments. Texture would suffer from a sharper learned prior.
         """
         smooth = [trial for name, trial in best.items() if name not in ("learned", "tv")]
         if self.priors.is_tomography or not smooth:
             return False
         if not all(is_clear(self._gains(best["tv"], trial), _DOUBT / 2) for trial in smooth):
+            return False
+        if self.priors.skewness > _DIM_GROUND and self._lit_gains(best["tv"], best["learned"]).sum() < 0:
             return False
         sharper = replace(self.priors, given_eps=(self.priors.eps("learned") or 0) / 3)
         position, start = (best["learned"].position + self.expected) / 2, best["learned"].x
@@ -170,8 +174,11 @@ class Search:
             return False
         if rival.name != "tv" or self.priors.skewness < _POINTS / 3:
             return True
-        light = on_host(self.holdout.fitted.predict(leader.x))
-        return is_clear((leader.misfits - rival.misfits) * light.square())
+        return is_clear(self._lit_gains(rival, leader))
+
+    def _lit_gains(self, trial: _Trial, other: _Trial) -> Tensor:
+        """How much better each held-out value is met, weighted towards the bright ones."""
+        return (other.misfits - trial.misfits) * on_host(self.holdout.fitted.predict(other.x)).square()
 
     def _gains(self, trial: _Trial, other: _Trial) -> Tensor:
         """How much better each held-out value is met."""
