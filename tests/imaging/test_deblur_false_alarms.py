@@ -11,6 +11,7 @@ from scipy import ndimage
 import torchmm as mm
 from studies import blur_faults as study
 from studies.common import picture
+from studies.specimens import filaments
 from torchmm.imaging.deblur._outliers import CERTAIN, Outliers
 from torchmm.imaging.deblur._psf import read_psf
 
@@ -34,6 +35,14 @@ def test_a_psf_too_wide_for_a_dim_scene_is_narrowed():
     _, shot = study.observe("galaxies 300 300", 300, 96, 0)
     result = mm.deconvolve(shot.image, study.gaussian(2.4), background=2, **QUICK)
     assert result.calibration == {"psf_scale": pytest.approx(2 / 2.4, abs=0.05)}
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize(("name", "peak"), [("filaments", 150), ("stars", 1000)])
+def test_a_right_psf_is_not_narrowed_to_make_up_for_a_stiff_prior(name, peak, seed):
+    scene = peak * (filaments((112, 112)) if name == "filaments" else picture(name, 112))
+    counts = np.random.default_rng(seed).poisson(ndimage.gaussian_filter(scene, 2)[8:-8, 8:-8] + 1)
+    assert mm.deconvolve(counts, study.gaussian(2, 17), background=1, **QUICK).calibration == {}
 
 
 def test_a_solve_cut_short_does_not_blame_the_instrument():

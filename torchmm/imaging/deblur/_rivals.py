@@ -36,7 +36,7 @@ _PLAINLY = 0.85
 _GLANCE, _LOOK = 20, 60  # iterations
 _STIFFEST, _SOFTEST = 0.9, 0.15  # the prior's pull over the noise's
 _OF_EDGES = 1.5  # the most that deblurring raises the variance of a scene of edges
-_SOFTER = 4
+_SOFTER = 2
 _DOSE = 0.5  # of the photons are fitted; the evidence is only as good as the held-out rest
 
 
@@ -48,10 +48,7 @@ class _Score(NamedTuple):
 
     def beats(self, other: "_Score", doubt: float = _DOUBT) -> bool:
         """A gain that lies in a few bright pixels is never many standard errors, so a very large one counts too."""
-        return is_clear(other.held - self.held, doubt) or self.plainly_beats(other)
-
-    def plainly_beats(self, other: "_Score") -> bool:
-        return bool(self.held.sum() < _PLAINLY * other.held.sum())
+        return is_clear(other.held - self.held, doubt) or bool(self.held.sum() < _PLAINLY * other.held.sum())
 
     def real_share(self, other: "_Score") -> float:
         """How much of this one's gain over `other` on the fitted data shows on the held-out data too."""
@@ -86,8 +83,9 @@ class Rivals:
         if not self._gains_by_narrowing(_GLANCE):
             return False
         while self._gains_by_narrowing(_LOOK):
-            # A prior that is far too stiff for the scene flattens it, and a narrower PSF would only make up for that.
-            if not self._scaled(1, _LOOK, _SOFTER).plainly_beats(self._scaled(_STRIDE, _LOOK)):
+            # A narrower PSF also makes up for a prior that is too stiff, but then a softer prior does so better.
+            # A draw goes to the narrower PSF, since one that is too wide does more harm.
+            if not self._scaled(1, _LOOK, _SOFTER).beats(self._scaled(_STRIDE, _LOOK), doubt=1):
                 return True
             self.weight /= _SOFTER
         return False
