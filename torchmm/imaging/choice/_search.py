@@ -109,14 +109,15 @@ class Search:
         """Whether the scene is flat between sharp edges. Then total variation gives the image, whatever the scores.
 
         Edges show in its clear lead over the smooth priors. A dim ground gives it that lead too, but then the
-        learned prior wins the lit parts, such as filaments. Texture would suffer from a sharper learned prior.
+        learned prior wins, in the lit parts too. Texture would suffer from a sharper learned prior.
         """
         smooth = [trial for name, trial in best.items() if name not in ("learned", "tv")]
         if self.priors.is_tomography or not smooth:
             return False
         if not all(is_clear(self._gains(best["tv"], trial), _DOUBT / 2) for trial in smooth):
             return False
-        if self.priors.skewness > _DIM_GROUND and self._lit_gains(best["tv"], best["learned"]).sum() < 0:
+        is_behind = is_clear(self._gains(best["learned"], best["tv"]), _DOUBT / 2)
+        if is_behind and self.priors.skewness > _DIM_GROUND and self._lit_gains(best["tv"], best["learned"]).sum() < 0:
             return False
         sharper = replace(self.priors, given_eps=(self.priors.eps("learned") or 0) / 3)
         position, start = (best["learned"].position + self.expected) / 2, best["learned"].x
