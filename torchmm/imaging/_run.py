@@ -61,7 +61,8 @@ def restore(job: Job, request: Request, ledger: Ledger | None = None) -> Imaging
     account = ledger.pooled(account)
     fit = Fit.pooled([] if account.is_stopped else account.fits)
     if fit.is_poor and fit.is_cut_short:
-        job.warnings += [] if job.warnings else [fit.complaint(CUT_SHORT)]
+        if not job.warnings:  # an earlier warning names a likelier cause
+            job.warnings.append(fit.complaint(CUT_SHORT))
     elif fit.is_poor:
         with suppress(Stopped):
             if cause := job.diagnose(fit, Pilot(request, job.psf)):

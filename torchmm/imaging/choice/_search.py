@@ -19,6 +19,7 @@ _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _DIM_GROUND = 1.0  # the skewness past which most of a scene is dim
 _MOST_TRIALS = 8
+_STRIDE = math.log(3)  # from one trial to the next
 _ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
@@ -40,7 +41,7 @@ class _Trial:
     @property
     def stride(self) -> float:
         """To the next trial. The learned prior is good over a narrower range of weights."""
-        return math.log(2 if self.name == "learned" else 3)
+        return math.log(2) if self.name == "learned" else _STRIDE
 
 
 class _Bottom(NamedTuple):
@@ -78,15 +79,13 @@ class Search:
             best = self._best(tried[leader])
             first = self._attempt(name, self._counterpart(tried[leader], name), best.x)
             if is_clear(self._gains(best, first)):
-                beaten[name] = [first]
+                beaten[name] = first
                 continue
             tried[name] = self._bracket(first)
             if self._displaces(tried[name], tried[leader]):
                 leader = name
-        if leader == "learned" and self._is_cartoon(
-            {name: self._best(each) for name, each in (tried | beaten).items()}
-        ):
-            leader, tried["tv"] = "tv", tried.get("tv") or self._bracket(beaten["tv"][0])
+        if leader == "learned" and self._is_cartoon(beaten | {name: self._best(tried[name]) for name in tried}):
+            leader, tried["tv"] = "tv", tried.get("tv") or self._bracket(beaten["tv"])
         if leader == "learned" and "tv" in tried and self._aliasing(self._best(tried[leader]).x) > _ALIASED:
             leader = "tv"
         return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
@@ -103,7 +102,7 @@ class Search:
     def _counterpart(self, leaders: list[_Trial], name: str) -> float:
         """Where to try `name` first. Under blur, the priors of first differences do best a stride below the learned."""
         is_lower = leaders[0].name == "learned" and name != "hessian" and not self.priors.is_tomography
-        return self._lowest(leaders).position - is_lower * math.log(3)
+        return self._lowest(leaders).position - is_lower * _STRIDE
 
     def _is_cartoon(self, best: dict[str, _Trial]) -> bool:
         """Whether the scene is flat between sharp edges. Then total variation gives the image, whatever the scores.

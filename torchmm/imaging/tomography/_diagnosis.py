@@ -15,7 +15,7 @@ from ._scanner import Scanner
 
 _BINS, _VIEWS = 48, 120
 _ITERATIONS = 20
-_SPANS = (180, 360, 90, 120, 150, 210, 240, 270, 315)  # in degrees, the usual ones first
+_ODD_SPANS = (90, 120, 150, 210, 240, 270, 315)  # in degrees
 _DRIFT = 0.2  # of the largest line integral, for a trial
 _CLEARLY = 1.5  # times smaller a residual
 _UNKNOWN = {
@@ -70,9 +70,12 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
     def stretched(degrees: float) -> float:
         return coarse.residual(first + (angles - first) * (degrees / span), lower, recentred=True)
 
-    senses = (1,) if scanner.fan is None else (1, -1)  # turning the other way only mirrors a parallel beam's image
-    usual = (180, 360) if scanner.fan is None else (360,)  # a fan's short scan has no usual length
-    spans = [degrees for degrees in _SPANS if degrees != 180 or scanner.fan is None] + [195] * (scanner.fan is not None)
+    senses: tuple[int, ...]
+    usual: tuple[int, ...]
+    if scanner.fan is None:  # turning the other way only mirrors the image
+        senses, usual, spans = (1,), (180, 360), (180, 360, *_ODD_SPANS)
+    else:  # a short scan has no usual length
+        senses, usual, spans = (1, -1), (360,), (360, *_ODD_SPANS, 195)
     scores = {sense * degrees: stretched(sense * degrees) for sense in senses for degrees in (span, *spans)}
     best = min(scores, key=lambda degrees: scores[degrees] * (1 if abs(degrees) in (span, *usual) else 1.2))
     for step in () if abs(best) in (span, *usual) else (15, 8, 4):
