@@ -217,6 +217,12 @@ def test_the_callback_stops_the_call_at_once_with_a_whole_image(device, monkeypa
     assert error(result.x, counts) < 0.3 and error(result.prediction, counts) < 0.3
 
 
+def test_with_given_settings_the_callback_sees_the_solve_alone(device):
+    counts, shapes = observe(size=128)[1], []
+    result = mm.deconvolve(counts, PSF, device=device, callback=lambda x, _: shapes.append(x.shape), **FIXED)
+    assert shapes == [counts.shape] * result.iterations
+
+
 def test_a_small_budget_is_not_called_converged(device):
     result = mm.deconvolve(observe()[1], PSF, max_iter=2, device=device, **FIXED)
     assert (result.iterations, result.reason, result.converged) == (2, "max_iter", False)

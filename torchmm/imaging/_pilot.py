@@ -3,6 +3,8 @@
 They take no account of the user's prior, weight, gain or seed, so passing a result's settings back repeats them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
@@ -43,5 +45,9 @@ class Pilot:
         return trial(self.request, problem, priors.term("tv", weight), start, "tv", weight, "checking with")
 
     def advance(self, problem: Problem, term: Term, weight: float, steps: int) -> Tensor:
-        """The image after a fixed number of steps from the start, with `term`: total variation at `weight`."""
-        return trial(self.request, problem, term, problem.start, "tv", weight, "checking with", steps)
+        """The image after a fixed number of steps from the start, with `term`: total variation at `weight`.
+
+        It serves small tiles under trial PSFs, which a callback that expects the user's image must not be given.
+        """
+        unwatched = replace(self.request, callback=None)
+        return trial(unwatched, problem, term, problem.start, "tv", weight, "checking with", steps)
