@@ -5,7 +5,6 @@ They take no account of the user's prior, weight, gain or seed, so passing a res
 
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
 from ..terms import Term
@@ -13,8 +12,6 @@ from ._problem import Problem
 from ._request import Request
 from ._solving import trial
 from .choice._noise import Noise, measure_noise
-from .choice._priors import Priors
-from .choice._search import pull_of_noise
 
 
 class Pilot:
@@ -25,24 +22,6 @@ class Pilot:
 
     def noise(self, problem: Problem) -> Noise:
         return measure_noise(problem, self.psf, None)[0]
-
-    def solve(
-        self,
-        problem: Problem,
-        noise: Noise,
-        start: Tensor | None = None,
-        stiffness: float = 1.0,
-        like: Problem | None = None,
-    ) -> Tensor:
-        """A rough image under total variation that pulls `stiffness` times as hard as the noise.
-
-        The prior is scaled on the problem `like`, if one is given, so that rival models can meet the same prior.
-        """
-        like = problem if like is None else like
-        priors = Priors.for_problem(like, self.psf is None, None)
-        weight = priors.weight("tv", stiffness * pull_of_noise(like, noise, np.random.default_rng(0)))
-        start = problem.start if start is None else start
-        return trial(self.request, problem, priors.term("tv", weight), start, "tv", weight, "checking with")
 
     def advance(self, problem: Problem, term: Term, weight: float, steps: int) -> Tensor:
         """The image after a fixed number of steps from the start, with `term`: total variation at `weight`.
