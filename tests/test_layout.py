@@ -21,7 +21,7 @@ LAYERS = [
     {"directions", "terms"},
     {"operators", "psf"},
     {"linesearch", "_backends"},
-    {"_checks", "_photographs", "_progress", "_renamed", "_scalars", "_sizes", "_vectors", "_version"},
+    {"_checks", "_photographs", "_precision", "_progress", "_renamed", "_scalars", "_sizes", "_vectors", "_version"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -3,28 +3,16 @@
 They divide by zero and overflow as tensors do, so silence NumPy's warnings around them.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Scalar: TypeAlias = Any  # np.float64, or an array of the batch's shape; NumPy's types cannot say that both stay so
-Value = TypeVar("Value")
-Later: TypeAlias = Callable[[], Value]
-"""A result that may still be on the device. The first call waits for it, and fetches all others that are due."""
 
 _NUMBER, _TRUTH = np.float64, np.bool_
 ZERO, ONE = _NUMBER(0), _NUMBER(1)
-
-
-def then(totals: Later[list[Scalar]], function: Callable[..., Value]) -> Later[Value]:
-    return lambda: function(*totals())
-
-
-def only(totals: Later[list[Scalar]], factor: Scalar = 1) -> Later[Scalar]:
-    return lambda: factor * totals()[0]
 
 
 def on_host(values: Tensor) -> Scalar:
@@ -60,6 +48,10 @@ def finite(value: Scalar, otherwise: float = 0.0) -> Scalar:
 
 def anywhere(condition: Scalar) -> bool:
     return bool(condition.any() if type(condition) is np.ndarray else condition)
+
+
+def everywhere(condition: Scalar) -> bool:
+    return bool(condition.all() if type(condition) is np.ndarray else condition)
 
 
 def power_of_two(value: Scalar) -> Scalar:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._scalars import Later, Scalar, as_tensor, on_host
+from ._scalars import Scalar, as_tensor, on_host
 from .linesearch import Line, Sample
 from .terms import Term
 from .terms._binding import Binding, Setting, Share
@@ -50,11 +50,7 @@ class _Ranks(Share):
                 [*(None if v is None else merge.reduce(next(ranks)) for v, merge in merges), own.reversible]
             )
 
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            own = line(step, both_ways)
-            return lambda: whole(own())
-
-        return sample
+        return lambda step, both_ways: whole(line(step, both_ways))
 
     def require_same(self, values: Tensor, name: str) -> None:
         flat = values.flatten().double()

@@ -16,13 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._backends.vocabulary import Entry, pick
-from ._scalars import ZERO, Later, Scalar, anywhere, maximum, minimum, where
+from ._backends.vocabulary import Entry, larger, pick, smaller
+from ._scalars import ZERO, Scalar, anywhere, everywhere, finite, maximum, minimum, where
 
 MAJORANTS = ("forward", "global")
 
 WALL_MARGIN = 8  # ulps kept between a step and the wall
 CAP_PRICE = 0.1  # the share of the guaranteed decrease that landing exactly on a bound may cost
+SETTLED = 2 / 3  # a search from a predicted step ends on a move that is below this to the power J, relatively
 
 
 class Sample(NamedTuple):
@@ -36,7 +37,7 @@ class Sample(NamedTuple):
     reversible: bool = True  # whether it also holds back to α = 0, when the global majorant was asked for
 
 
-Line = Callable[[Scalar | None, bool], Later[Sample]]
+Line = Callable[[Scalar | None, bool], Sample]
 """A function along a line. It takes the step (None for 0) and whether the global majorant is wanted."""
 
 
@@ -47,15 +48,27 @@ class Options(NamedTuple):
 
 
 def search(
-    lines: Sequence[Line], slope: Scalar, cap: Scalar | None, options: Options, eps: float, prefer_cap: bool = False
+    lines: Sequence[Line],
+    slope: Scalar,
+    cap: Scalar | None,
+    options: Options,
+    eps: float,
+    prefer_cap: bool = False,
+    predicted: Scalar | None = None,
 ) -> Scalar:
     """The step after J moves from 0, at most `cap`. It is 0 unless `slope` < 0, and infinite if f is unbounded.
 
-    `eps` is the precision of the vectors.
+    `eps` is the precision of the vectors. From a `predicted` step there are at most J moves, and a move back is a
+    secant's. Only a convex f that still falls at that step is then sure to have fallen, so the caller must check.
     """
     both_ways, step = options.majorant == "global", ZERO
+    if predicted is not None:
+        step, settled, going = predicted if cap is None else minimum(predicted, cap), SETTLED**options.iterations, True
+        falling, falling_slope = ZERO, slope  # the last step at which f was seen to fall
     for move_number in range(options.iterations):
-        sample = sampled(lines, step if move_number else None, both_ways)
+        sample = sampled(lines, step if move_number or predicted is not None else None, both_ways)
+        if predicted is not None and not move_number and not everywhere(inside := _is_inside(sample)):
+            sample = sampled(lines, step := step * inside)
         here = slope if sample.rise is None else slope + sample.rise
         curvature = ZERO if sample.curvature is None else sample.curvature
         ahead = ZERO if sample.ahead is None else sample.ahead
@@ -70,15 +83,22 @@ def search(
         if sample.reach is not None:
             move = np.fmin(move, sample.reach)
         if sample.nearness is not None and not move_number:  # in floating point a root can round onto the wall
-            short_of_wall = (1 - WALL_MARGIN * eps) / sample.nearness
-            cap = short_of_wall if cap is None else np.fmin(cap, short_of_wall)
+            short_of_wall = (1 - WALL_MARGIN * eps) * (step + 1 / sample.nearness)
+            cap = short_of_wall if cap is None else where(short_of_wall < cap, short_of_wall, cap)
         move = maximum(move, -step if both_ways and sample.reversible else ZERO)
+        if predicted is not None:
+            passed = here > 0
+            move = where(passed, finite((falling - step) * here / (here - falling_slope)), move) * going
+            falling, falling_slope = where(passed, falling, step), where(passed, falling_slope, here)
         start, step = step, step + move
         if cap is not None:
             step = minimum(step, cap)
         if not move_number:
             guaranteed = step * slope  # twice the change of f that the first move is sure of
-        if cap is not None and not (both_ways or anywhere(step < cap)):
+        if predicted is not None:
+            if not anywhere(going := abs(step - start) > settled * start):
+                break
+        elif cap is not None and not (both_ways or anywhere(step < cap)):
             return step  # moves only go forward, and none can
 
     if prefer_cap and cap is not None:
@@ -91,6 +111,11 @@ def search(
     return step
 
 
+def _is_inside(sample: Sample) -> Scalar:
+    """Whether the sample was taken short of every wall, and nothing in it has overflowed."""
+    return sum([abs(value) for value in sample[:4] if value is not None], ZERO) < np.inf
+
+
 def minimiser(slope: Scalar, curvature: Scalar, ahead: Scalar, nearness: Scalar | None) -> Scalar:
     """The move to the majorant's minimum. Its discriminant is a sum of squares: no cancellation, no overflow."""
     if nearness is None:
@@ -100,28 +125,20 @@ def minimiser(slope: Scalar, curvature: Scalar, ahead: Scalar, nearness: Scalar 
 
 
 def sampled(lines: Sequence[Line], step: Scalar | None, both_ways: bool = False) -> Sample:
-    """The sample of a sum. All lines are set going before any is waited for."""
-    samples = [later() for later in [line(step, both_ways) for line in lines]]
-    if len(samples) == 1:
-        return samples[0]
-
-    def merged(values: list[Scalar | None], merge: Callable[[Scalar, Scalar], Scalar]) -> Scalar | None:
-        present = [value for value in values if value is not None]
-        return reduce(merge, present) if present else None
-
-    return Sample(
-        merged([sample.rise for sample in samples], operator.add),
-        merged([sample.curvature for sample in samples], operator.add),
-        merged([sample.ahead for sample in samples], operator.add),
-        merged([sample.nearness for sample in samples], maximum),
-        merged([sample.reach for sample in samples], minimum),
-        all(sample.reversible for sample in samples),
-    )
+    return lines[0](step, both_ways) if len(lines) == 1 else merged([line(step, both_ways) for line in lines])
 
 
-def parabola(curvature: Later[Scalar]) -> Line:
+def merged(samples: Sequence[Sample]) -> Sample:
+    """The sample of a sum."""
+    merges = zip(zip(*samples, strict=True), (operator.add, operator.add, operator.add, larger, smaller), strict=False)
+    present = [([value for value in values if value is not None], merge) for values, merge in merges]
+    fields = [reduce(merge, values) if values else None for values, merge in present]
+    return Sample._make([*fields, all(sample.reversible for sample in samples)])
+
+
+def parabola(curvature: Entry) -> Line:
     """A quadratic, which is its own majorant."""
-    return lambda step, both_ways: lambda: Sample(None if step is None else step * curvature(), curvature())
+    return lambda step, both_ways: Sample(None if step is None else step * curvature, curvature)
 
 
 def secant_ratio(w: Entry, log_growth: Entry) -> Entry:

@@ -11,16 +11,17 @@ from torch import Tensor
 from ._backends.choice import backend_for
 from ._checks import real_tensor, whole_number
 from ._engine import options, snapshot
+from ._engine.automatic import automatic
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
-from ._engine.context import own_arithmetic
+from ._engine.context import OwnArithmetic
 from ._engine.inner import refuse_inner_parameters
 from ._engine.iteration import Iteration
 from ._engine.objective import Objective
 from ._engine.solver import Solver
 from ._engine.space import Space
 from ._engine.stopping import Monitor, Status
-from .directions import Direction
+from .directions import LBFGS, Direction
 from .terms import Term
 
 CONVERGED = ("tolerance", "precision")
@@ -33,10 +34,11 @@ class MM(torch.optim.Optimizer):
         params: tensors or parameter groups, all float32 or all float64, on one device. A closure's may be complex.
         terms: a list, which acts on the one parameter, or `{parameter: [terms]}`.
         bounds: `(lower, upper)`, each a number, a tensor or None. Groups may have their own.
-        direction: "lbfgs", "nlcg", "fr", "dy", "prp", "prp+", "hs", "ls", "steepest", "bfgs", "newton",
-            "truncated-newton", or an object from `torchmm.directions`.
+        direction: "auto" is conjugate gradient where the terms give a good diagonal, and L-BFGS elsewhere. Else
+            "lbfgs", "nlcg", "fr", "dy", "prp", "prp+", "hs", "ls", "steepest", "bfgs", "newton", "truncated-newton",
+            or an object from `torchmm.directions`.
         preconditioner: "auto", None, or a callable `(x, g)` that returns the preconditioned g.
-        mm_iters: moves in one line search. They cost no operator products.
+        mm_iters: moves in one line search, or the most from a predicted step. They cost no operator products.
         majorant: "forward" or "global".
         curvature: the closure's. None estimates it; else a Lipschitz constant, or a callable `(x, d)` giving dᵀMd.
         relaxation: in (0, 1]; scales each move of the search.
@@ -58,7 +60,7 @@ class MM(torch.optim.Optimizer):
         terms: Iterable[Term] | Mapping[Tensor, Iterable[Term]] = (),
         *,
         bounds: tuple[Any, Any] | None = None,
-        direction: str | Direction = "lbfgs",
+        direction: str | Direction = "auto",
         preconditioner: str | Callable[[Any, Any], Any] | None = "auto",
         mm_iters: int = 3,
         majorant: str = "forward",
@@ -189,7 +191,7 @@ class MM(torch.optim.Optimizer):
                 return sum(constants[1:], constants[0])
             if not self._moving():
                 raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
-            with own_arithmetic(params[0].device) as as_called:
+            with OwnArithmetic(params[0].device) as as_called:
                 solver = self._current_solver()
                 closure = None if function is None else Closure(function, solver.objective, terms, as_called)
                 return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
@@ -230,7 +232,7 @@ class MM(torch.optim.Optimizer):
     def _suited_direction(self, space: Space) -> Direction:
         inner = [part for _, own in self._terms for term in own for part in term.modules() if isinstance(part, Term)]
         has_data = any(term.operator is not None and term._data != "offset" for term in inner)
-        direction: Direction = self._fixed["direction"]  # type: ignore[assignment]
+        direction: Direction = self._fixed["direction"] or LBFGS()  # type: ignore[assignment]
         bounded = any(side is not None for group in self.param_groups for side in group["bounds"] or ())
         return direction._suited(space.batch.numel(), space.size, has_data, bounded)
 
@@ -253,9 +255,11 @@ class MM(torch.optim.Optimizer):
             terms = [owned.get(id(param), []) for param in moving]
             # Beside a closure alone, machine code would save too little to pay for compiling it.
             backend = backend_for(space.like, space.batch, space.size * any(terms), fixed["compile"])
-            with own_arithmetic(space.like.device):
+            with OwnArithmetic(space.like.device):
                 objective = Objective(space, terms, bounds, backend)
-                solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]))
+                general = None if fixed["direction"] else direction
+                direction = automatic(objective, fixed["preconditioner"], direction) if general else direction
+                solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]), general)
                 if self._pending is not None and "x" in self._pending:
                     snapshot.load(solver, self._pending)
                 elif self._solver is not None and self._solver.space.batch == space.batch:

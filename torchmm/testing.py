@@ -29,14 +29,14 @@ def check_term(term: Term, x: Tensor, *, directions: int = 6) -> None:
     u = binding.project(x.flatten())
     local = binding.pull(binding.evaluate(u))
     value = float(term(x))
-    _require(math.isfinite(local.value()), f"{binding.name} is not finite at x")
+    _require(math.isfinite(local.value), f"{binding.name} is not finite at x")
     size = float(x.abs().mean()) or 1.0
     for probe in normal_probes(directions, x.numel(), x):
         for direction in (probe * (x.flatten().abs() + 0.1 * size), -probe * size):
             scale = abs(value) + float((local.gradient * direction).abs().sum())
             _require(
-                abs(float(local.value()) - value) <= 1e-9 * scale,
-                f"{binding.name}: the optimizer sees the value {float(local.value())}, but term(x) is {value}",
+                abs(float(local.value) - value) <= 1e-9 * scale,
+                f"{binding.name}: the optimizer sees the value {float(local.value)}, but term(x) is {value}",
             )
 
             def along(step: float, direction: Tensor = direction) -> float:
@@ -62,7 +62,7 @@ def _check_majorant(
 ) -> None:
     line, start = binding.line(u, delta), 0.0
     for _ in range(3):
-        sample = line(np.float64(start) if start else None, False)()
+        sample = line(np.float64(start) if start else None, False)
         here = slope + (0 if sample.rise is None else float(sample.rise))
         limit = 100.0
         if sample.nearness is not None and sample.nearness > 0:

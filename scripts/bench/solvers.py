@@ -21,8 +21,8 @@ import torchmm as mm
 from torchmm._backends.choice import backend_for
 from torchmm._backends.vocabulary import Entry
 from torchmm._scalars import Scalar, as_tensor
-from torchmm.terms import _half_quadratic
-from torchmm.terms._binding import Binding, Local, Setting
+from torchmm.terms._binding import Binding, Setting
+from torchmm.terms._formulas import Formulas, Local
 
 from .problems import Problem
 from .race import Run, Solver, now
@@ -49,7 +49,7 @@ class Loss:
 
     def __call__(self, x: Tensor) -> tuple[Scalar, Tensor]:
         data, prior = at(self.data, x), prior_at(self.prior, x)
-        return data.value() + prior.value(), data.gradient + prior.gradient
+        return data.value + prior.value, data.gradient + prior.gradient
 
     def of_root(self, u: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self(self.level * u * u)
@@ -65,23 +65,24 @@ def at(binding: Binding, x: Tensor) -> Local:
     return binding.pull(binding.evaluate(binding.project(x)))
 
 
+def _diagonal(data: Formulas, x: Entry, light: Entry) -> Entry:
+    return data.part(x, x, Local(0, level=light)).diagonal
+
+
 def diagonal(data: Binding, x: Tensor) -> Tensor:
     """MM's own diagonal for a data term. It costs no product."""
-    light = Local(np.float64, x, level=lambda: np.float64(x @ data.sensitivity))
-    return data.stored(data.scales(x, light).diagonal)
+    light = float(x @ data.sensitivity) if hasattr(data, "sensitivity") else None
+    return data.run_on_x(_diagonal, data.formulas, x, light)
 
 
-def _without_diagonal(*operands: Entry) -> Entry:
-    gradient, _, value = _half_quadratic._evaluate(*operands)
-    return gradient, value
+def _without_diagonal(prior: Formulas, x: Entry) -> Local:
+    local = prior.local(x)
+    return Local(local.value, prior.part(x, x, local).gradient)
 
 
-def prior_at(prior: _half_quadratic.HalfQuadraticBinding, x: Tensor) -> Local:
+def prior_at(prior: Binding, x: Tensor) -> Local:
     """Without the work that only MM needs."""
-    gradient, value = prior.run(
-        _without_diagonal, x, prior.form, prior.factors, prior.zoom, prior.width, prior.strength
-    )
-    return Local(lambda: prior.strength * value()[0], gradient)
+    return prior.run(_without_diagonal, prior.formulas, x)
 
 
 def cast(problem: Problem, run: Run, dtype: torch.dtype) -> Problem:

@@ -10,7 +10,7 @@ from torchmm import _backends
 
 
 def in_loops():
-    return mock.patch.object(_backends, "SMALLEST", 1)
+    return mock.patch.object(_backends, "SMALLEST", 0)
 
 
 def in_torch():

@@ -15,6 +15,7 @@ from torchmm._backends.cpu import team
 from torchmm._backends.cpu.compiled import CompiledBackend
 from torchmm._backends.tensors import Backend
 from torchmm.terms._binding import Setting
+from torchmm.terms._formulas import Formulas
 
 # Past one block and one task, in lengths that divide neither.
 SHAPES = [(2,), (4999,), (67, 71), (1, 1300), (1300, 1), (5, 33, 29), (3, 1, 2)]
@@ -59,6 +60,10 @@ class OnlyCompiled(CompiledBackend):
         raise AssertionError("a formula was left to torch")
 
 
+def diagonal(formulas, x, local):
+    return formulas.part(x, x, local).diagonal
+
+
 def both_bindings(term, x, batch_dims):
     backends = (kind(x.new_empty(()), x.shape[:batch_dims]) for kind in (Backend, OnlyCompiled))
     return [term._bind(Setting(x, batch_dims, backend=backend)) for backend in backends]
@@ -81,17 +86,17 @@ def test_value_gradient_diagonal_and_line(name, batch, dtype):
         u = x.reshape(*batch, -1)
         found, expected = compiled.evaluate(u), plain.evaluate(u)
         assert found.gradient.dtype == dtype
-        assert_near(found.value(), expected.value(), 100, dtype)
+        assert_near(found.value, expected.value, 100, dtype)
         assert_near(found.gradient, expected.gradient, 30, dtype)
-        diagonals = (one.stored(one.scales(u, at).diagonal) for one, at in ((compiled, found), (plain, expected)))
+        diagonals = (one.run(diagonal, one.formulas, u, at) for one, at in ((compiled, found), (plain, expected)))
         assert_near(*torch.broadcast_tensors(*diagonals), 30, dtype)
 
         delta = 0.2 * u * (2 * torch.rand_like(u) - 1)
-        assert_near(compiled.drift(u, u + delta.abs())(), plain.drift(u, u + delta.abs())(), 30, dtype)
+        assert_near(*(one.run(Formulas.drift, one.formulas, u, u + delta.abs()) for one in (compiled, plain)), 30, dtype)
         line, definition = compiled.line(u, delta), plain.line(u, delta)
         for step in (None, 1 + np.random.default_rng(0).random(batch)[()]):
             first = int(step is None)  # there is no rise at the start
-            for number, truth in zip(line(step, False)()[first:5], definition(step, False)()[first:5], strict=True):
+            for number, truth in zip(line(step, False)[first:5], definition(step, False)[first:5], strict=True):
                 assert (number is None) == (truth is None)
                 if truth is not None:
                     assert_near(number, truth, 500, dtype)
@@ -105,7 +110,7 @@ def test_neither_threads_nor_their_absence_change_a_digit(name):
     def results():
         binding, u = both_bindings(term, x, 0)[1], x.flatten()
         local = binding.evaluate(u)
-        return local.value(), local.gradient.tolist(), binding.line(u, u.flip(0) - u)(np.float64(0.5), False)()
+        return local.value, local.gradient.tolist(), binding.line(u, u.flip(0) - u)(np.float64(0.5), False)
 
     with threads(1):
         alone = results()
@@ -120,7 +125,7 @@ def test_neither_threads_nor_their_absence_change_a_digit(name):
 def test_poisson_is_not_finite_at_or_beyond_the_wall(beyond, dtype):
     u = torch.ones(2, 3000, dtype=dtype)
     u[1, 2500] = beyond
-    values = both_bindings(mm.Poisson(torch.full((3000,), 2.0)), u, 1)[1].evaluate(u).value()
+    values = both_bindings(mm.Poisson(torch.full((3000,), 2.0)), u, 1)[1].evaluate(u).value
     assert np.isfinite(values).tolist() == [True, False]
 
 

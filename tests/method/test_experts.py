@@ -85,10 +85,10 @@ def test_machine_code_agrees_with_torch_over_many_tasks_and_threads(shape):
         torch.set_num_threads(threads)
         try:
             local = binding.evaluate(x.flatten(1))
-            sample = binding.line(x.flatten(1), delta)(np.array([0.3, 1.0]), False)()
+            sample = binding.line(x.flatten(1), delta)(np.array([0.3, 1.0]), False)
         finally:
             torch.set_num_threads(before)
-        found.append([local.value(), local.gradient, local.curvature, sample.rise, sample.curvature])
+        found.append([local.value, local.gradient, local.curvature, sample.rise, sample.curvature])
     for plain, compiled, threaded in zip(*found, strict=True):
         np.testing.assert_allclose(compiled, plain, atol=1e-4 * float(abs(plain).max()))
         np.testing.assert_array_equal(threaded, compiled)
@@ -108,7 +108,7 @@ def test_units_do_not_matter(unit, form):
     x, found = rand(8, 9).float(), []
     for factor in (1, unit):
         local = mm.FieldOfExperts(0.5, factor)._bind(Setting(x * factor, 0)).evaluate(x.flatten() * factor)
-        found.append([torch.tensor(local.value() / factor), local.gradient, local.curvature * factor])
+        found.append([torch.tensor(local.value / factor), local.gradient, local.curvature * factor])
     torch.testing.assert_close(*found)
 
 

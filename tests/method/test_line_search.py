@@ -2,7 +2,6 @@
 
 import json
 import math
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torchmm as mm
-from torchmm._backends.tensors import Backend
 from torchmm.linesearch import Options, Sample, minimiser, parabola, sampled, search, secant_ratio
-from torchmm.terms._walls import entropy_line, log_line
+from torchmm.terms._binding import Setting
 
 CASES = json.loads(Path(__file__).with_name("line_search_cases.json").read_text())
 MAJORANTS = ["forward", "global"]
@@ -99,12 +97,10 @@ class Ray:
         self.t = self.t[:1].expand_as(self.a) if entropy else self.t
         self.linear = slope - self.barrier(0.0, 1)
         self.wall = float(torch.where(self.delta < 0, -self.a / self.delta, torch.inf).min())
-        run = partial(Backend(self.a, torch.Size()).run, self.a.shape)
-        if entropy:
-            self.barrier_line = entropy_line(run, self.a, self.delta, number(self.t[0]))
-        else:
-            self.barrier_line = log_line(run, self.a, 0 * self.a, self.delta, self.t)
-        self.lines = [self.barrier_line, parabola(lambda: number(curvature))]
+        term = mm.Entropy(float(self.t[0])) if entropy else mm.LogBarrier(weights=self.t)
+        line = term._bind(Setting(self.a, 0)).line(self.a, self.delta)
+        self.barrier_line = lambda step, both_ways: line(step, both_ways)._replace(reach=None)
+        self.lines = [self.barrier_line, parabola(number(curvature))]
 
     def barrier(self, step, order=0, rows=slice(None)):
         u = self.a + step * self.delta
@@ -125,7 +121,7 @@ class Ray:
 
     def coefficients(self, step, majorant):
         """s, m_b and γ/L at a step."""
-        sample = self.barrier_line(number(step) if step else None, majorant == "global")()
+        sample = self.barrier_line(number(step) if step else None, majorant == "global")
         ahead, walked = sample.ahead, step * sample.nearness
         if majorant == "global":
             ahead = ahead / secant_ratio(-walked, -np.log1p(walked))

@@ -97,7 +97,8 @@ def test_binding_agrees_with_autograd(case):
         torch.testing.assert_close(local.gradient, gradient)
         units = torch.eye(x.numel(), dtype=x.dtype)
         torch.testing.assert_close(binding.back(binding.hessian(u, binding.project(units))), hessian)
-        assert (binding.stored(binding.scales(x.flatten(), local).diagonal) >= 0).all()
+        part = binding.run_on_x(type(binding.formulas).part, binding.formulas, x.flatten(), x.flatten(), local)
+        assert (torch.as_tensor(part.diagonal) >= 0).all()
 
 
 def test_it_is_an_ordinary_loss_module(case):

@@ -135,7 +135,7 @@ def test_float32_loses_no_digits_far_from_the_axis():
 
 def test_compiled_weights_are_nonnegative_and_transposed():
     op = SMALL(shape=(11, 3, 3), pixel_size=0.8)
-    with mock.patch.object(_backends, "SMALLEST", 1):
+    with mock.patch.object(_backends, "SMALLEST", 0):
         assert op(torch.eye(99).view(99, 11, 3, 3)).min() == 0
         check_adjoint(op, rtol=1e-13)
     assert isinstance(op._form(torch.ones(1)), CompiledCone)

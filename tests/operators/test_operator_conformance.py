@@ -93,7 +93,7 @@ class SweptRadon(Radon):
     """Takes the form that is kept for large images."""
 
     def _swept(self, like):
-        with mock.patch.object(_backends, "SMALLEST", 1):
+        with mock.patch.object(_backends, "SMALLEST", 0):
             return super()._swept(like)
 
 
@@ -110,7 +110,7 @@ class CompiledConeBeam(ConeBeam):
     """Takes the form that is kept for large volumes."""
 
     def _form(self, like):
-        with mock.patch.object(_backends, "SMALLEST", 1):
+        with mock.patch.object(_backends, "SMALLEST", 0):
             return super()._form(like)
 
 

@@ -120,14 +120,7 @@ def test_a_step_on_terms_reads_from_the_device_at_most_twelve_times(problem, dir
     assert reads_in(lambda: (optimizer.converged, optimizer.status)) == []
 
 
-@pytest.mark.parametrize(
-    ("fused", "most"),
-    [
-        (False, 160),
-        pytest.param(True, 55, marks=pytest.mark.slow),
-        pytest.param(True, 40, marks=[pytest.mark.slow, pytest.mark.xfail(reason="the aim is not met", strict=True)]),
-    ],
-)
+@pytest.mark.parametrize(("fused", "most"), [(False, 100), pytest.param(True, 25, marks=pytest.mark.slow)])
 def test_launches_in_an_iteration_of_the_torch_back_end(fused, most):
     assert launches_in_an_iteration(fused) <= most
 

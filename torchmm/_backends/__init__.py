@@ -7,12 +7,17 @@ import warnings
 import torch
 from torch import Tensor
 
-SMALLEST = 2**13  # variables in one problem; below it a whole solve takes less time than compiling
+SMALLEST = 2**10  # entries in a vector; below it a whole solve takes less time than compiling
 
 
 def compiles(like: Tensor, size: int) -> bool:
     """Whether machine code is to work on vectors of this size. Only then is numba loaded."""
     return size >= SMALLEST and like.is_cpu and type(like) is Tensor and _available()
+
+
+def compiles_loops(like: Tensor, size: int) -> bool:
+    """The same for loops that are written for numba, which take far longer to compile than formulas."""
+    return compiles(like, size // 8)
 
 
 def is_watched() -> bool:

@@ -7,20 +7,20 @@ from torch import Tensor
 
 from .._vectors import dot
 from .grid import Grid
-from .tracing import TOTALS, Program
-from .vocabulary import ON_TENSORS, Entry, Symbol, is_uniform
+from .tracing import Work
+from .vocabulary import ON_TENSORS, TOTALS, Entry, Symbol, is_uniform
 
 Function = Callable[..., tuple[list[Tensor], list[Tensor]]]
 
 
-def as_function(program: Program, numbers_are_tensors: bool) -> Function:
-    """It takes (vectors, weights, numbers, shape, slots) and returns the outputs and the totals.
+def as_function(work: Work, numbers_are_tensors: bool) -> Function:
+    """It takes (vectors, weights, numbers, (batch, shape), like, slots) and returns the outputs and the totals.
 
     Each total is written to its slot, unless that is None. A peak may be negated.
     """
-    writer = _Writer(program, numbers_are_tensors)
-    outputs = [writer.name(one) for one in program.outputs]
-    totals = [writer.name(one) for one in program.totals]
+    writer = _Writer(work, numbers_are_tensors)
+    outputs = [writer.name(one) for one in work.outputs]
+    totals = [writer.name(one) for one in work.totals]
     lines, needed = [f"return [{', '.join(outputs)}], [{', '.join(totals)}]"], {*outputs, *totals}
     for name, call, operands in reversed(writer.lines):
         # Dropping each tensor after its last use keeps the peak of memory down.
@@ -29,7 +29,8 @@ def as_function(program: Program, numbers_are_tensors: bool) -> Function:
         needed |= operands
     scope = {**ON_TENSORS, "torch": torch, "dot": dot, "Grid": Grid, "inf": torch.inf, "nan": torch.nan}
     scope.update(__name__=__name__, dots=_dots, mix=_mix)
-    exec("\n    ".join(["def formula(vectors, weights, numbers, shape, slots):", *reversed(lines)]), scope)
+    head = ["def formula(vectors, weights, numbers, shapes, like, slots):", "batch, shape = shapes"]
+    exec("\n    ".join([*head, *reversed(lines)]), scope)
     return scope["formula"]  # type: ignore[return-value]
 
 
@@ -47,20 +48,21 @@ def _mix(rows: Tensor, weights: Tensor) -> Tensor:
 
 
 class _Writer:
-    def __init__(self, program: Program, numbers_are_tensors: bool) -> None:
-        self.program, self.numbers_are_tensors = program, numbers_are_tensors
-        self.names = {number: f"numbers[{index}]" for index, number in enumerate(program.numbers)}
+    def __init__(self, work: Work, numbers_are_tensors: bool) -> None:
+        self.work, self.numbers_are_tensors = work, numbers_are_tensors
+        self.names = {number: f"numbers[{index}]" for index, number in enumerate(work.numbers)}
+        self.names |= {vector: f"vectors[{index}]" for index, vector in enumerate(work.vectors)}
         self.lines: list[tuple[str, str, set[str]]] = []
 
     def name(self, entry: Entry) -> str:
         if not isinstance(entry, Symbol):
             return repr(entry)
-        if entry.operation in ("vector", "rows"):
-            return f"vectors[{entry.operands[0]}]"
+        if entry.operation == "replacing":
+            return self.name(entry.operands[0])
         if entry not in self.names:
             template, operands = self._call(entry.operation, *entry.operands)
             if entry.operation in TOTALS:
-                template = f"{template[:-1]}, out=slots[{self.program.totals.index(entry)}])"
+                template = f"{template[:-1]}, out=slots[{self.work.totals.index(entry)}])"
             names = [self.name(operand) for operand in operands]
             self.names[entry] = f"t{len(self.lines)}"
             self.lines.append((self.names[entry], template.format(*names), {n for n in names if n.startswith("t")}))
@@ -71,7 +73,7 @@ class _Writer:
         if isinstance(last, Grid):
             return f"{{2}}.{operation}({{0}}.unflatten(-1, shape), {{1}}).flatten(-len(shape))", operands
         if operation == "sub" and not self.numbers_are_tensors and (rows := self._inside(first, "mix")):
-            return f"torch.addmv({{}}, {{}}.T, weights[{rows[0].operands[0]}], beta=-1)", (last, *rows)
+            return f"torch.addmv({{}}, {{}}.T, weights[{self.work.vectors.index(rows[0])}], beta=-1)", (last, *rows)
         if operation in ("add", "sub"):
             sign = "-" if operation == "sub" else ""
             for base, extra in [(first, last)] + [(last, first)] * (not sign):
@@ -93,13 +95,14 @@ class _Writer:
         if inner and not any(map(self._is_tensor, (inner[1], last))):
             return "torch.clamp({}, {}, {})", (*inner, last)
         if operation == "mix":
-            return f"mix({{}}, weights[{first.operands[0]}])", operands
-        special = {"total": "torch.sum({}, -1)", "peak": "torch.amax({}, -1)", "indicator": "{}.to(vectors[0].dtype)"}
+            return f"mix({{}}, weights[{self.work.vectors.index(first)}])", operands
+        special = {"total": "torch.sum({}, -1)", "peak": "torch.amax({}, -1)", "indicator": "{}.to(like.dtype)"}
+        special["filled"] = "like.new_zeros(batch + shape).reshape(*batch, -1) + {}"
         return special.get(operation, f"{operation}({', '.join(['{}'] * len(operands))})"), operands
 
     def _inside(self, entry: Entry, operation: str) -> tuple[Entry, ...]:
         """The operands of an entry that is this operation and is needed nowhere else."""
-        alone = not is_uniform(entry) and entry.operation == operation and self.program.uses[entry] == 1
+        alone = not is_uniform(entry) and entry.operation == operation and self.work.uses[entry] == 1
         return entry.operands if alone else ()
 
     def _is_tensor(self, entry: Entry) -> bool:

@@ -3,21 +3,23 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Size, Tensor
 
-from .._scalars import Later, Scalar, as_tensor, maximum, then
+from .._scalars import Scalar, as_tensor, maximum
 from .source import Function, as_function, is_negated
-from .tracing import Formula, Program, kinds_of, trace
+from .tracing import Formula, Operands, Program, Work, kinds_of, trace
 from .vocabulary import Rows
 
 FEW_ROWS = 8  # more are left to the matrix product, which gains nothing from being compiled
 TABLE = 256
-_WHOLE_NUMBERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+Plan = Callable[[Operands], Any]
+"""A formula, ready for operands of the kinds and sizes that it was planned for. It does not check that they are."""
 
 
 class Backend:
@@ -25,57 +27,54 @@ class Backend:
 
     def __init__(self, like: Tensor, batch: Size, fuse: bool = False) -> None:
         self.like, self.batch, self.fuse = like, batch, fuse
-        self._due: list[tuple[Sequence[Tensor], list[Scalar]]] = []
+        self.keeps = not fuse  # each operation is a pass over memory, so nothing is worth working out twice
         # Totals are written side by side, so that reading them takes no launch to gather them.
-        self._table, self._filled = like.new_empty(TABLE), 0
+        self._table = like.new_empty(TABLE)
         self._cell = functools.cache(self._table.__getitem__)
 
+    def plan(self, shape: Size, formula: Formula, operands: Operands) -> Plan:
+        """Vectors are flat, (*batch, n) or shared (n,). Those whose neighbours are reached have this `shape`."""
+        return functools.partial(self._replay, trace(formula, kinds_of(operands), self.keeps), shape)
+
     def run(self, shape: Size, formula: Formula, *operands: object) -> Any:
-        """The formula's outputs and then, if it has totals, a `Later` list of them; a lone result comes bare.
-
-        Vectors are flat, (*batch, n) or shared (n,), and each problem's entries have this `shape`. None is changed.
-        """
-        vectors: list[Tensor | Rows] = []
-        numbers: list[Scalar] = []
-        program = trace(formula, kinds_of(operands, vectors, numbers))
+        """The formula's results, for work that is too rare to keep a plan for."""
         with np.errstate(all="ignore"):
-            results = self._results(shape, program, vectors, program.work_out(numbers))
-        return results[0] if len(results) == 1 else results
+            return self.plan(shape, formula, operands)(operands)
 
-    def read(self, *tensors: Tensor) -> Later[list[Scalar]]:
-        """Small tensors, on the host. All that are due cross from the device together."""
-        values: list[Scalar] = []
-        self._due.append((tensors, values))
+    def read(self, *tensors: Tensor) -> list[Scalar]:
+        """Small tensors, on the host. They cross from the device together."""
+        if all(tensor._base is self._table for tensor in tensors):
+            starts = [int(tensor.storage_offset()) for tensor in tensors]
+            gathered = self._table[: starts[-1] + tensors[-1].numel()]
+        else:
+            starts = list(itertools.accumulate((tensor.numel() for tensor in tensors[:-1]), initial=0))
+            gathered = torch.cat([tensor.reshape(-1) for tensor in tensors]) if tensors[1:] else tensors[0].reshape(-1)
+        numbers = np.array(gathered.tolist(), dtype=np.float64)
+        return [
+            numbers[at : at + tensor.numel()].reshape(tensor.shape) if tensor.ndim else numbers[at]
+            for tensor, at in zip(tensors, starts, strict=True)
+        ]
 
-        def fetch() -> list[Scalar]:
-            if not values:
-                self._fetch()
-            return values
+    def zeros(self, *shape: int) -> Tensor:
+        """A vector, or a matrix for `Rows`, for each problem."""
+        return self.like.new_zeros(*self.batch, *shape)
 
-        return fetch
+    def _replay(self, program: Program, shape: Size, operands: Operands) -> Any:
+        work = program.work
+        if not (work.outputs or work.totals):
+            return program.arrange(operands, [], [])
+        outputs, totals = self._results(work, shape, *work.gather(operands))
+        return program.arrange(operands, outputs, _finished(work, self.read(*totals)) if totals else [])
 
-    def rows(self, count: int, size: int) -> Tensor:
-        """A matrix of zeros for `Rows`."""
-        return self.like.new_zeros(*self.batch, count, size)
-
-    def kept(self, vector: Tensor) -> Tensor:
-        """The same values, in the form that suits a vector that many formulas will read."""
-        return vector.contiguous()
-
-    def differs(self, first: Tensor, second: Tensor) -> Later[bool]:
-        """Whether two tensors of one shape and dtype differ in any bit."""
-        return then(self.read((_bits(first) != _bits(second)).any()), bool)
-
-    def _results(self, shape: Size, program: Program, vectors: list[Tensor | Rows], numbers: list[Scalar]) -> list[Any]:
-        tensors, weights, plain, fuse = [], {}, not (self.batch or self.fuse), self.fuse
+    def _results(self, work: Work, shape: Size, vectors: list[Any], numbers: list[Scalar]) -> tuple[list[Tensor], ...]:
+        weights, plain, fuse = {}, not (self.batch or self.fuse), self.fuse
         for index, one in enumerate(vectors):
             if isinstance(one, Rows):
-                tensors.append(one.matrix.narrow(-2, 0, one.used))
+                vectors[index] = one.matrix.narrow(-2, 0, one.used)
                 fuse = fuse and one.matrix.shape[-2] <= FEW_ROWS
                 if one.weights is not None:
                     weights[index] = as_tensor(one.weights, self.like)
             else:
-                tensors.append(one)
                 plain = plain and one.ndim == 1
         given: Tensor | list[float]
         if self.batch or self.fuse:
@@ -85,69 +84,47 @@ class Backend:
             given = as_tensor(table, self.like)
         else:
             given = np.array(numbers, dtype=f"f{self.like.itemsize}").tolist()
-        slots = self._slots(program) if plain else [None] * len(program.totals)
-        arguments = tensors, weights, given, tuple(shape), slots
-        outputs, totals = (self._fused if fuse else self._eager)(program, arguments)
-        for index, output in enumerate(outputs):
-            if not isinstance(output, Tensor) or output.shape[-1] != shape.numel():  # the same in every entry
-                outputs[index] = self.like.new_zeros(*self.batch, shape.numel()) + output
-        return [*outputs, then(self.read(*totals), functools.partial(_finished, program))] if totals else outputs
+        slots = self._slots(work) if plain else [None] * len(work.totals)
+        arguments = vectors, weights, given, (tuple(self.batch), tuple(shape)), self.like, slots
+        return (self._fused if fuse else self._eager)(work, arguments)
 
-    def _slots(self, program: Program) -> list[Tensor | None]:
+    def _slots(self, work: Work) -> list[Tensor | None]:
         slots: list[Tensor | None] = []
-        for total in program.totals:
-            start = self._filled
-            self._filled += total.operands[0].operands[1] if total.operation == "dots" else 1
-            if self._filled > TABLE:
+        stop = 0
+        for total in work.totals:
+            start, stop = stop, stop + (total.operands[0].operands[1] if total.operation == "dots" else 1)
+            if stop > TABLE:
                 slots.append(None)
             else:
-                slots.append(self._table[start : self._filled] if total.operation == "dots" else self._cell(start))
+                slots.append(self._table[start:stop] if total.operation == "dots" else self._cell(start))
         return slots
 
-    def _eager(self, program: Program, arguments: tuple[object, ...]) -> tuple[list[Tensor], list[Tensor]]:
-        return _function(program, isinstance(arguments[2], Tensor))(*arguments)
+    def _eager(self, work: Work, arguments: tuple[Any, ...]) -> tuple[list[Tensor], list[Tensor]]:
+        return _function(work, isinstance(arguments[2], Tensor))(*arguments)
 
-    def _fused(self, program: Program, arguments: tuple[object, ...]) -> tuple[list[Tensor], list[Tensor]]:
+    def _fused(self, work: Work, arguments: tuple[Any, ...]) -> tuple[list[Tensor], list[Tensor]]:
+        sizes = tuple(vector.shape for vector in arguments[0])
         try:
-            return _compiled(program, self.batch, arguments[3], self.like.dtype, self.like.device)(*arguments)
+            return _compiled(work, sizes, arguments[3], self.like.dtype, self.like.device)(*arguments)
         except Exception as error:  # a missing compiler shows up under many types
             self.fuse = False
-            results = self._eager(program, arguments)
+            results = self._eager(work, arguments)
             cause = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
             warnings.warn(f"compile=True did not work, so MM goes on without it: {cause}", RuntimeWarning, stacklevel=2)
             return results
-
-    def _fetch(self) -> None:
-        due, self._due, self._filled = self._due, [], 0
-        every = [tensor for tensors, _ in due for tensor in tensors]
-        if all(tensor._base is self._table for tensor in every):
-            starts = [int(tensor.storage_offset()) for tensor in every]
-            gathered = self._table[: starts[-1] + every[-1].numel()]
-        else:
-            starts = list(itertools.accumulate((tensor.numel() for tensor in every), initial=0))
-            gathered = torch.cat([tensor.reshape(-1) for tensor in every]) if every[1:] else every[0].reshape(-1)
-        numbers, start = np.array(gathered.tolist(), dtype=np.float64), iter(starts)
-        for tensors, values in due:
-            for tensor, at in zip(tensors, start, strict=False):
-                values.append(numbers[at : at + tensor.numel()].reshape(tensor.shape) if tensor.ndim else numbers[at])
-
-
-def _bits(tensor: Tensor) -> Tensor:
-    """The same memory as whole numbers, among which a NaN equals itself."""
-    return tensor.detach().resolve_neg().view(_WHOLE_NUMBERS[tensor.itemsize])
 
 
 _function = functools.cache(as_function)
 
 
 @functools.lru_cache(256)
-def _compiled(program: Program, *problem: object) -> Function:
+def _compiled(work: Work, *problem: object) -> Function:
     """torch keeps a few compiled versions of a function, so each kind of problem gets a function of its own."""
-    return torch.compile(as_function(program, True), dynamic=False, fullgraph=True)
+    return torch.compile(as_function(work, True), dynamic=False, fullgraph=True)
 
 
-def _finished(program: Program, *values: Scalar) -> list[Scalar]:
+def _finished(work: Work, values: list[Scalar]) -> list[Scalar]:
     return [
         maximum(-value if is_negated(total) else value, 0.0) + 0.0 if total.operation == "peak" else value
-        for total, value in zip(program.totals, values, strict=True)
+        for total, value in zip(work.totals, values, strict=True)
     ]

@@ -1,8 +1,9 @@
 """What formulas are written with.
 
 A formula is a plain function of one entry of each of its vectors. It uses arithmetic, comparisons and the words here,
-and returns the entries of its output vectors and then its totals. Called with symbols, it builds the graph that a back
-end runs; the words also work directly on tensors and on scalars, so any part of a formula can be reused there.
+and returns entries, which come back as vectors, and totals or arithmetic on totals, which come back as scalars. Called
+with symbols, it builds the graph that a back end runs; the words also work directly on tensors and on scalars, so any
+part of a formula can be reused there.
 """
 
 import operator
@@ -17,6 +18,7 @@ from torch import Tensor
 from .. import _scalars
 
 Entry: TypeAlias = Any  # a Symbol, a Tensor or a number: a formula does not know which
+TOTALS = ("total", "peak", "dots")
 
 
 class Symbol:
@@ -32,7 +34,7 @@ class Symbol:
         made = super().__new__(cls)
         made.operation, made.operands = operation, operands
         from_numbers = operation in ON_HOST and all(map(is_uniform, operands))
-        made.uniform = operation == "number" or from_numbers
+        made.uniform = operation == "number" or operation in TOTALS or from_numbers
         return cls._known.setdefault((operation, *operands), made)
 
     def __add__(self, other: Entry) -> Entry:
@@ -88,9 +90,20 @@ class Inline(NamedTuple):
     operands: list[object]
 
 
+class Kept(NamedTuple):
+    """Results that later formulas could work out again. Where that is cheaper than storing them, None comes back."""
+
+    results: object
+
+
 def same(entry: Entry) -> Entry:
-    """The formula that copies, and so stores an `Inline`."""
-    return entry
+    """The entry as a vector's, even if it is one number. As a formula, it stores an `Inline`."""
+    return Symbol("filled", entry) if is_uniform(entry) else entry
+
+
+def replacing(spent: Symbol | None, entry: Entry) -> Entry:
+    """A result that may take the memory of an operand, which nobody needs afterwards and no neighbour reads."""
+    return entry if spent is None or entry is spent else Symbol("replacing", entry, spent)
 
 
 def is_uniform(entry: Entry) -> bool:
@@ -148,12 +161,12 @@ def indicator(condition: Symbol) -> Symbol:
 
 def total(entry: Entry) -> Symbol:
     """The sum over a problem's entries."""
-    return Symbol("total", entry)
+    return Symbol("total", same(entry))
 
 
 def peak(entry: Entry) -> Symbol:
     """The largest of a problem's entries, or 0 if that is larger. No entry may be NaN."""
-    return Symbol("peak", entry)
+    return Symbol("peak", same(entry))
 
 
 def dots(rows: Symbol, entry: Symbol) -> Symbol:

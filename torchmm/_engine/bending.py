@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, equal, finite, larger, peak, pick, total
-from .._scalars import Scalar, anywhere, maximum, minimum
+from .._backends.vocabulary import Entry, equal, finite, larger, peak, pick, replacing, total
+from .._scalars import Scalar, anywhere, everywhere, maximum, minimum
+from ..directions._lean import Conjugation
 from .box import keep_off_wall, project
 from .objective import Objective, Ray
-from .point import Point
+from .point import Bearing, Point
 
 LEAST_DESCENT = 0.02
 OVERSHOOT = 4  # ulps by which the cap is too long, so that clamping gives the variable that arrives its exact bound
+LANDING = 8  # the most that a direction aims past a bound, as a multiple of the way there
 
 
 class Bent(NamedTuple):
@@ -22,47 +24,58 @@ class Bent(NamedTuple):
 
 
 def bend(
-    objective: Objective, point: Point, proposal: Tensor, stretch: Scalar, running: Scalar, holds: bool, newton: bool
+    objective: Objective,
+    point: Point,
+    proposal: Tensor | Conjugation,
+    stretch: Scalar,
+    running: Scalar,
+    holds: bool,
+    newton: bool,
 ) -> Bent:
     """Problems that are not `running` get no direction. `holds` keeps it off the walls on x."""
-    lower, upper, wall = objective.box.sides
-    sides, active = [lower, upper, wall if holds else None], None if np.all(running) else running * 1.0
+    active = None if everywhere(running) else running * 1.0
     # Bending can leave Newton's direction barely descending, and with no memory it would stay so.
-    strict = newton and point.free is not None
-    at_point = point.x, sides, point.gradient, point.free, point.descent, proposal, active, strict
-    direction, totals = objective.run(_bend, *at_point, stretch, 0)
-    slope, *more = totals()
-    required = maximum(minimum(-more[-1], point.scores.stationarity), 0.0) if strict else 0
+    strict = newton and point.bearing.free is not None
+    at_point = point.x, objective.box.sides, point.bearing, active, holds, strict, objective.space.limits.eps
+    variant = type(proposal), point.bearing.descent is None, active is None, holds, strict
+    direction, slope, fastest, unbent = objective.replay(_bend, variant, *at_point, proposal, stretch, 0)
+    required = maximum(minimum(-unbent, point.scores.stationarity), 0.0) if strict else 0
     descends = (slope + LEAST_DESCENT * required < 0) & (slope > -np.inf)
     if anywhere(running & ~descends):
         stretch = stretch * descends
-        direction, totals = objective.run(_bend, *at_point, stretch, 1.0 - descends)
-        slope, *more = totals()
-    cap = (1 + OVERSHOOT * objective.space.limits.eps) / more[0] if objective.box.bounded else None
+        direction, slope, fastest, _ = objective.run(_bend, *at_point, direction, 1.0 * descends, 1.0 - descends)
+    cap = None if fastest is None else (1 + OVERSHOOT * objective.space.limits.eps) / fastest
     return Bent(Ray(direction, objective.project(direction), slope, cap), stretch)
 
 
 def _bend(
     x: Entry,
     sides: list[Entry],
-    gradient: Entry,
-    free: Entry | None,
-    descent: Entry,
-    proposal: Entry,
+    bearing: Bearing,
     active: Entry | None,
+    holds: bool,
     strict: bool,
+    eps: Entry,
+    proposal: Entry | Conjugation,
     stretch: Entry,
     fallback: Entry,
 ) -> Entry:
     """Totals the slope, the fastest rate at which a variable nears its bound, and the slope before bending."""
-    lower, upper, wall = sides
+    (lower, upper, wall), spent = sides, None
+    gradient, metric, descent, free = bearing.whole(x, sides)
+    if isinstance(proposal, Conjugation):
+        spent, proposal = proposal.previous, proposal.proposal(gradient * metric)
     step = straight = finite(proposal * stretch) + fallback * descent
     if free is not None:
         step = pick(equal(free, 0), descent, project(x, step, lower, upper))
-    if wall is not None:
+    if holds and wall is not None:
         step = keep_off_wall(x, step, descent, wall)
     if active is not None:
         step = finite(step * active)
     rates = [finite(step / (side - x)) for side in (lower, upper) if side is not None]
-    fastest = [peak(functools.reduce(larger, rates))] if rates else []
-    return step, total(gradient * step), fastest, [total(gradient * straight)] * strict
+    fastest = peak(functools.reduce(larger, rates)) if rates else None
+    if spent is not None and rates:
+        # Steps that stop short of the cap would only ever halve the way to a bound. So aim past it, by a rounding error.
+        past = LANDING * project(x, -(gradient * metric) * (eps / LANDING), lower, upper)
+        step = step + (past if active is None else finite(past * active))
+    return replacing(spent, step), total(gradient * step), fastest, total(gradient * straight) if strict else None

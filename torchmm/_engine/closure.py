@@ -61,7 +61,7 @@ class Closure:
             return torch.stack([self.hessian(point, one, row) for one, row in zip(vector, rows, strict=True)])
         assert point.outside is not None
         units = point.outside.units
-        x, along, descent = (one if units is None else one / units for one in (point.x, vector, point.descent))
+        x, along, descent = (one if units is None else one / units for one in (point.x, vector, point.bearing.descent))
         length = float(norm(along))
         if not length:
             return torch.zeros_like(vector)
@@ -97,8 +97,8 @@ class Closure:
             rates.append((sign * vector / (box.upper - point.x)).nan_to_num(0.0, torch.inf).max())
         images, changes = objective.arguments(*point.place), objective.arguments(vector, deltas)
         for (_, binding), u, delta in zip(objective.bindings, images, changes, strict=True):
-            if binding.offset is not None:
-                rates.append(binding.share.max((-sign * delta / (u + binding.offset)).max()))
+            if (offset := binding.offset) is not None:
+                rates.append(binding.share.max((-sign * delta / (u + offset)).max()))
         return float(torch.stack(rates).max().abs().reciprocal())
 
     @contextmanager

@@ -5,22 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._scalars import ZERO, Scalar, anywhere, as_tensor, finite, maximum, minimum, on_host, where
-from .._vectors import dot
+from .._scalars import ONE, ZERO, Scalar, anywhere, as_tensor, everywhere, finite, maximum, minimum, where
 from ..directions import NLCG, Direction, Newton, Position, TruncatedNewton
 from ..directions._base import HostMove, HostPosition
+from ..directions._lean import Conjugation, HestenesStiefel
 from ..linesearch import Options, search
-from ..terms._binding import Local
+from ..terms._formulas import Local
 from .bending import Bent, bend
 from .closure import Closure
 from .objective import Images, Objective, Place, Ray
-from .point import Arrival, Outside, Point, arrive
-from .preconditioner import Choice, Preconditioner, Scaling
+from .point import Difference, Outside, Point, Wants, arrive, escaping
+from .preconditioner import Choice, Preconditioner
 from .stopping import UNBOUNDED, Monitor, Report
 from .survey import auditor, has_unlike_sizes, surveyed
 from .verified import Curvature, VerifiedSearch, secant_curvature
 
-HEADROOM = 1.5  # a bent direction cannot be followed past its end, so it is made longer than the expected step
+
+# A bent direction cannot be followed past its end, so it is made this many times longer than the expected step.
+HEADROOM, CONJUGATE_HEADROOM = 1.5, 2.0
 
 
 class Settings(NamedTuple):
@@ -33,8 +35,9 @@ class Settings(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    arrival: Arrival
-    length: Scalar  # the step as a multiple of the proposal
+    point: Point
+    difference: Difference
+    step: Scalar  # as a multiple of the bent direction
     report: Report
     unbounded: Scalar
 
@@ -50,12 +53,18 @@ class Iteration:
         self, objective: Objective, direction: Direction, preconditioner: Choice, curvature: Curvature
     ) -> None:
         space = objective.space
-        self.objective, self.direction, self.curvature = objective, direction, curvature
+        self.objective, self.curvature = objective, curvature
         self.preconditioner = Preconditioner(preconditioner, objective)
         self.monitor = Monitor(space.like, space.batch)
-        self.memory: dict[str, object] = {}
-        self.stretch: Scalar = np.ones(space.batch)[()]  # the predicted step, as a multiple of the proposal
-        self.holds_at_walls = preconditioner is not None and not _uses_hessian(direction)
+        self.follow(direction)
+
+    def follow(self, direction: Direction) -> None:
+        """Take this direction from now on. A point that was made for another is of no use to it."""
+        self.direction, self.memory = direction, dict[str, object]()
+        self.stretch: Scalar = np.ones(self.objective.space.batch)[()]  # the predicted step, over the proposal
+        holds = self.preconditioner.choice is not None and not _uses_hessian(direction)
+        self.conjugate = direction if isinstance(direction, HestenesStiefel) else None
+        self.wants = Wants(holds, vectors=self.conjugate is None)
 
     def run(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
         objective, monitor = self.objective, self.monitor
@@ -65,39 +74,40 @@ class Iteration:
         direction = auditor(objective.space.size, int(monitor.at.age)) if auditing else self.direction
         newton = _uses_hessian(direction)
 
-        proposal = direction.propose(self._position(point, closure, auditing), self.memory)
-        if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
-            raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
         capped = closure is None and objective.box.bounded and direction.full_step and not newton
-        stretch = 1.0 if auditing else self.stretch * (HEADROOM if capped else 1)
-        bent = bend(objective, point, proposal.to(point.x), stretch, monitor.running, self.holds_at_walls, newton)
+        headroom = CONJUGATE_HEADROOM if self.conjugate else HEADROOM if capped else 1
+        stretch = ONE if auditing else self.stretch * headroom
+        proposal = self._proposal(direction, point, closure, auditing)
+        bent = bend(objective, point, proposal, stretch, monitor.running, self.wants.holds, newton)
         del proposal
 
         if closure is None:
-            outcome = self._along_terms(point, bent, settings)
+            outcome = self._along_terms(point, bent, 1 / headroom, settings)
         else:
             outcome = self._along_closure(point, bent, settings, closure, direction)
         if not auditing:
-            self._learn(outcome)
+            self._learn(outcome, bent)
         if anywhere(outcome.unbounded):
             monitor.stop(outcome.unbounded, UNBOUNDED)
-        new = outcome.arrival.point
-        self.forget(monitor.record(outcome.report, settings.tol, closure is not None, lambda: self.escaping(new)))
+        new = outcome.point
+        self.forget(monitor.record(outcome.report, settings.tol, closure is not None, lambda: escaping(objective, new)))
         return new
 
-    def search(self, point: Point, ray: Ray, options: Options) -> Scalar:
-        lines = self.objective.lines(point.place, ray)
-        return search(lines, ray.slope, ray.cap, options, self.monitor.eps, prefer_cap=options.relaxation == 1)
+    def search(self, point: Point, ray: Ray, options: Options, predicted: Scalar | None = None) -> Scalar:
+        lines = self.objective.lines(point.place, point.kept, ray)
+        # Conjugate gradient needs the line's minimum, and has its own way to land on a bound.
+        prefer_cap = options.relaxation == 1 and not self.conjugate
+        return search(lines, ray.slope, ray.cap, options, self.monitor.eps, prefer_cap, predicted)
 
     def point(self, place: Place, fresh: Images, parts: list[Local], outside: Outside | None = None) -> Point:
-        return arrive(self.objective, place, fresh, parts, outside, self.holds_at_walls, None).point
+        return arrive(self.objective, place, fresh, parts, outside, self.wants)[0]
 
     def forget(self, problems: Scalar) -> None:
         """Restart the direction for these problems."""
         if not anywhere(problems):
             return
         self.stretch = where(problems | np.False_, 1.0, self.stretch) * np.ones_like(self.stretch)
-        if np.all(problems):
+        if everywhere(problems):
             self.memory, self.preconditioner.scale = {}, None
             return
         for key, kept in self.memory.items():
@@ -108,10 +118,15 @@ class Iteration:
                 else:
                     self.memory[key] = kept * ~chosen
 
-    def escaping(self, point: Point) -> Scalar:
-        """−gᵀx: how fast F falls as x grows."""
-        x = point.x if point.free is None else point.x * point.free
-        return self.objective.share.agreed(-on_host(dot(point.gradient, x)))
+    def _proposal(
+        self, direction: Direction, point: Point, closure: Closure | None, auditing: bool
+    ) -> Tensor | Conjugation:
+        if self.conjugate:
+            return self.conjugate.conjugation(self.memory, point.gradient)
+        proposal = direction.propose(self._position(point, closure, auditing), self.memory)
+        if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
+            raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
+        return proposal.to(point.x)
 
     def _position(self, point: Point, closure: Closure | None, auditing: bool) -> Position:
         objective, scores = self.objective, point.scores
@@ -121,11 +136,11 @@ class Iteration:
             product = objective.hessian(point.place, point.gradient, vector, deltas)
             return product if closure is None else product + closure.hessian(point, vector, deltas)
 
-        free = [] if point.free is None else [point.free]
+        free = point.bearing.free
         gradient = point.gradient.clone() if point.free_gradient is None else point.free_gradient
-        precondition = Scaling(objective.run, [point.metric, *free]) if auditing else self.preconditioner.at(point)
+        precondition = self.preconditioner.diagonal(point) if auditing else self.preconditioner.at(point)
         residual = np.sqrt(scores.stationarity / (scores.force + scores.stationarity))
-        return HostPosition(gradient, precondition, hessian, point.free, residual, backend=objective.backend)
+        return HostPosition(gradient, precondition, hessian, free, residual, backend=objective.backend)
 
     def _lacks_units(self, point: Point) -> bool:
         return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
@@ -138,27 +153,42 @@ class Iteration:
         self.monitor.rescaled()
         return self.point(point.place, point.fresh, point.parts, outside)
 
-    def _along_terms(self, point: Point, bent: Bent, settings: Settings) -> Outcome:
-        objective = self.objective
-        step = self.search(point, bent.ray, settings.search)
-        unbounded = step > self.monitor.largest
-        step = finite(step) * ~unbounded * settings.lr
+    def _along_terms(self, point: Point, bent: Bent, expected: float, settings: Settings) -> Outcome:
+        objective, ray, options = self.objective, bent.ray, settings.search
+        predicted = None
+        if self.direction._predicts and options.majorant == "forward" and options.relaxation == 1:
+            predicted = where((bent.stretch > 0) & (self.monitor.at.age > 0), expected, ZERO)
+        step, unbounded = self._damped(self.search(point, ray, options, predicted), settings.lr)
+        place, locals_ = objective.move(point.place, ray, step)
+        if predicted is not None:
+            fell = self.monitor.fell(objective.value(locals_), step * ray.slope, point.scores.size)
+            if not everywhere(fell):  # the majorant from 0 is sure
+                sure, endless = self._damped(self.search(point, ray, options), settings.lr)
+                step, unbounded = where(fell, step, sure), (unbounded & fell) | (endless & ~fell)
+                place, locals_ = objective.move(point.place, ray, step)
+
         refresh = self.monitor.wants_refresh(settings.tol)
         for retreat in (0.5, 0.01, 0.0, 0.0):
-            place = objective.move(point.place, bent.ray, step)
-            place = objective.refresh(place) if refresh else place
-            fresh, parts = place.images if refresh else point.fresh, objective.pull(objective.evaluate(place))
-            new = arrive(objective, place, fresh, parts, None, self.holds_at_walls, point)
-            outcome = self._outcome(point, new, bent, step, settings.lr, unbounded)
+            if refresh:
+                locals_ = objective.evaluate(place := objective.refresh(place))
+            parts, locals_ = objective.pull(locals_), []
+            new = arrive(objective, place, place.images if refresh else point.fresh, parts, None, self.wants, point)
+            outcome = self._outcome(point, *new, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
             if not anywhere(wrong):
                 return outcome
             step = step * where(wrong, retreat, 1.0)
+            place, locals_ = objective.move(point.place, ray, step)
         raise FloatingPointError(
             "an operator or a term gave values that are not finite, or that change from call to call; "
             "the parameters are at the last good point"
         )
+
+    def _damped(self, step: Scalar, lr: float) -> tuple[Scalar, Scalar]:
+        """The step to take, and where F is unbounded."""
+        unbounded = step > self.monitor.largest
+        return where(unbounded, ZERO, finite(step)) * lr, unbounded
 
     def _along_closure(
         self, point: Point, bent: Bent, settings: Settings, closure: Closure, used: Direction
@@ -180,34 +210,46 @@ class Iteration:
         elif trial is not None:
             parts = objective.pull(trial.locals_)
         fresh = place.images if refresh else point.fresh
-        new = arrive(objective, place, fresh, parts, outside, self.holds_at_walls, point)
+        new = arrive(objective, place, fresh, parts, outside, self.wants, point)
         step = ZERO + (trial.step if trial else 0)
-        outcome = self._outcome(point, new, bent, step, settings.lr, np.bool_(found.unbounded))
+        outcome = self._outcome(point, *new, bent, step, settings.lr, np.bool_(found.unbounded))
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
         return outcome
 
-    def _outcome(self, old: Point, arrival: Arrival, bent: Bent, step: Scalar, lr: float, unbounded: Scalar) -> Outcome:
+    def _outcome(
+        self,
+        old: Point,
+        new: Point,
+        difference: Difference | None,
+        bent: Bent,
+        step: Scalar,
+        lr: float,
+        unbounded: Scalar,
+    ) -> Outcome:
+        assert difference is not None
         objective, monitor, scale = self.objective, self.monitor, self.preconditioner.scale
-        new = arrival.point
         due = objective.steep or monitor.wants_drift() or new.fresh is not old.fresh
-        drift = objective.drift(new.place.images, new.fresh)() if due else monitor.at.drift
+        drift = objective.drift(new.place.images, new.fresh) if due else monitor.at.drift
         length, slope = step * bent.stretch, bent.ray.slope
         step_size = length if scale is None or self.direction.full_step else length * scale
-        report = Report(*new.scores, drift, arrival.size / lr**2, step_size, slope, step * slope)
+        report = Report(*new.scores, drift, difference.size / lr**2, step_size, slope, step * slope)
         if not objective.share.whole:
             *agreed, unbounded = objective.share.agreed(np.broadcast_arrays(*report, unbounded))
             report, unbounded = Report(*agreed), unbounded > 0
-        return Outcome(arrival, length, report, unbounded)
+        return Outcome(new, difference, step, report, unbounded)
 
-    def _learn(self, outcome: Outcome) -> None:
+    def _learn(self, outcome: Outcome, bent: Bent) -> None:
         """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
-        _, step, change, curvature, _ = outcome.arrival
-        used, length = -finite(curvature / outcome.report.change), outcome.length
-        trusted = finite(curvature) * (used > 100 * self.monitor.eps)
-        move = HostMove(step, change, length, trusted, backend=self.objective.backend)
-        self.direction.update(move, self.memory)
+        step, change, curvature, conjugacy, _ = outcome.difference
+        used, length = -finite(curvature / outcome.report.change), outcome.step * bent.stretch
+        trusted = where(used > 100 * self.monitor.eps, curvature, ZERO)
+        if self.conjugate:
+            self.conjugate.remember(self.memory, bent.ray.direction, outcome.step, conjugacy, trusted)
+            self.stretch = where(length > 0, length / maximum(used, 0.25), 1)
+            return
+        self.direction.update(HostMove(step, change, length, trusted, backend=self.objective.backend), self.memory)
         if not self.direction.full_step:
             self.stretch = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
             return

@@ -1,19 +1,22 @@
 """The sum of the terms: its value and gradient at a point, and the lines through that point."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.tensors import Backend
-from .._backends.vocabulary import Entry
-from .._scalars import ZERO, Later, Scalar, finite
-from ..linesearch import Line
+from .._backends.tensors import Backend, Plan
+from .._backends.tracing import Formula
+from .._backends.vocabulary import Entry, finite, pick
+from .._scalars import ZERO, Scalar
+from ..linesearch import Line, Sample
 from ..terms import Term
-from ..terms._binding import Binding, Local, Setting, Share
+from ..terms._binding import Binding, Setting, Share
+from ..terms._formulas import Formulas, Local, sample
 from .box import Bounds, Box, clamp, merged
+from .roles import roles_of
 from .space import Space
 
 Images = list[Tensor | None]  # operator(x) for each term; None where the term reads x itself
@@ -33,19 +36,47 @@ class Ray(NamedTuple):
     cap: Scalar | None
 
 
-def _moved(start: Entry, direction: Entry, step: Entry, lower: Entry = None, upper: Entry = None) -> Entry:
-    return clamp(start + step * direction, lower, upper)
+def _locals(terms: list[Formulas | None], x: Entry, images: list[Entry]) -> list[Local | None]:
+    pairs = zip(terms, images, strict=True)
+    return [None if term is None else term.local(x if image is None else image) for term, image in pairs]
+
+
+def _move(terms: list[Formulas | None], place: Place, ray: Ray, step: Entry, sides: list[Entry]) -> Entry:
+    x = clamp(place.x + step * ray.direction, *sides[:2])
+    images = [None if u is None else u + step * delta for u, delta in zip(place.images, ray.deltas, strict=True)]
+    return Place(x, images), _locals(terms, x, images)
+
+
+def _inside(term: Formulas, new: Entry, old: Entry) -> Entry:
+    return pick(new + term.offset() > 0, new, old)
+
+
+def _drift(terms: list[Formulas], images: list[Entry], fresh: list[Entry]) -> Entry:
+    rows = zip(terms, images, fresh, strict=True)
+    return sum((finite(term.drift(u, old)) for term, u, old in rows if u is not None), ZERO)
 
 
 class Objective:
+    """The formulas of the terms that are fused run together, in passes that are planned once and then replayed.
+
+    Any other term, such as a user's, a sharded one or one of several parameters, is run on its own beside them.
+    """
+
     def __init__(
         self, space: Space, terms: Sequence[Sequence[Term]], bounds: Sequence[Bounds], backend: Backend
     ) -> None:
-        self.space, self.backend, self.run = space, backend, partial(backend.run, torch.Size([space.size]))
+        self.shape = space.shapes[0][len(space.batch) :] if len(space.params) == 1 else torch.Size([space.size])
+        self.space, self.backend, self.run = space, backend, partial(backend.run, self.shape)
         self.terms = [(index, term) for index, own in enumerate(terms) for term in own]
         self.bounds = bounds
         self.bindings: list[tuple[int, Binding]] = []  # each with the number of its parameter
         self.bind(range(len(self.terms)))
+
+    def replay(self, formula: Formula, variant: Hashable, *operands: object) -> Any:
+        """As `run`. Until the terms or the bounds change, `variant` must be all that decides the operands' kinds."""
+        if (plan := self._plans.get((formula, variant))) is None:
+            plan = self._plans[formula, variant] = self.backend.plan(self.shape, formula, operands)
+        return plan(operands)
 
     def bind(self, numbers: Sequence[int]) -> None:
         """Tie these terms to their parameters, as their data now are. On an error, nothing changes."""
@@ -59,7 +90,17 @@ class Objective:
         self.steep = any(binding.steep for binding in every)
         self.ramp = len(space.params) == 1 and not self.steep and any(binding.ramp for binding in every)
         self.share = next((binding.share for binding in every if not binding.share.whole), Share())
+        self.roles = roles_of(self.bindings)
+        self.forceless = bool(every) and len({i for i, one in self.bindings if one.has_force}) < len(space.params)
+        # What an adjoint product returns belongs to nobody else.
+        spent = (n for n, one in enumerate(every) if one.operator is not None and len(space.params) == 1)
+        self.spent = next(spent, None)
         self.set_bounds(self.bounds)
+
+    def retune(self) -> None:
+        for _, binding in self.bindings:
+            binding.retune()
+        self._drop_plans()
 
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
         space, self.bounds = self.space, bounds
@@ -69,10 +110,11 @@ class Objective:
         for index, binding in self.bindings:
             if binding.lowest is not None:
                 lowers[index] = _highest(lowers[index], torch.full_like(space.like, binding.lowest))
-            if binding.operator is None and binding.offset is not None:
-                wall = binding.share.max(-binding.offset).expand(*space.batch, binding.size)
+            if binding.operator is None and (offset := binding.offset) is not None:
+                wall = binding.share.max(-offset).expand(*space.batch, binding.size)
                 walls[index] = _highest(walls[index], wall.reshape(space.shapes[index]))
         self.box = Box(merged(space, lowers, -torch.inf), self.given.upper, merged(space, walls, -torch.inf))
+        self._drop_plans()
 
     def project(self, x: Tensor, start: bool = False) -> Images:
         """One forward product for each term."""
@@ -88,40 +130,53 @@ class Objective:
 
     def evaluate(self, place: Place) -> list[Local]:
         """Each term's value and its gradient in u."""
-        return [binding.evaluate(u) for (_, binding), u in zip(self.bindings, self.arguments(*place), strict=True)]
+        return self._completed(place, self.replay(_locals, None, self._fused, *place))
+
+    def move(self, place: Place, ray: Ray, step: Scalar) -> tuple[Place, list[Local]]:
+        """x and its images after a step, with no product, and the terms there."""
+        place, locals_ = self.replay(_move, ray.cap is None, self._fused, place, ray, step, self.box.sides)
+        return place, self._completed(place, locals_)
+
+    def value(self, locals_: list[Local]) -> Scalar:
+        pairs = zip(self.bindings, locals_, strict=True)
+        return sum([binding.share.added(local.value) for (_, binding), local in pairs], ZERO)
 
     def pull(self, locals_: list[Local]) -> list[Local]:
-        """The same in x: one adjoint product for each term."""
+        """The terms with respect to x: one adjoint product for each."""
         return [binding.pull(local) for (_, binding), local in zip(self.bindings, locals_, strict=True)]
 
-    def lines(self, place: Place, ray: Ray) -> list[Line]:
-        lines = []
-        rows = zip(self.bindings, self.arguments(*place), self.arguments(ray.direction, ray.deltas), strict=True)
-        for (index, binding), u, delta in rows:
-            binding.stand_at(self.space.block(place.x, index))
-            lines.append(binding.share.line(binding.line(u, delta)))
-        return lines
+    def lines(self, place: Place, kept: list[Entry], ray: Ray) -> list[Line]:
+        """One for all the fused terms, and one for each other."""
+        lines: list[Line] = []
+        fused, known = [], None
+        rows = zip(self.bindings, self._fused, kept, place.images, ray.deltas, strict=True)
+        for (index, binding), formulas, own, u, delta in rows:
+            x = self.space.block(place.x, index)
+            along = (x, self.space.block(ray.direction, index)) if u is None else (u, delta)
+            if formulas is None:
+                lines.append(binding.share.line(binding.line(*along, binding.set_out(x, own))))
+            else:
+                fused.append([formulas, *along, binding.set_out(x, own)])
 
-    def move(self, place: Place, ray: Ray, step: Scalar) -> Place:
-        """x and its images after a step, with no product."""
-        rows = zip(self.bindings, place.images, ray.deltas, strict=True)
-        images = [None if image is None else one.run(_moved, image, delta, step) for (_, one), image, delta in rows]
-        return Place(self.run(_moved, place.x, ray.direction, step, *self.box.sides[:2]), images)
+        def line(step: Scalar | None, both_ways: bool) -> Sample:
+            nonlocal known
+            found, known = self.replay(sample, (known is None, step is None, both_ways), fused, known, step, both_ways)
+            return found
+
+        return [line, *lines] if fused else lines
 
     def refresh(self, place: Place) -> Place:
         """The images anew. A row that round-off in the product puts past its wall keeps the carried value."""
-        images = self.project(place.x)
-        for number, (_, binding) in enumerate(self.bindings):
-            new, old = images[number], place.images[number]
-            if new is not None and old is not None and binding.offset is not None:
-                images[number] = torch.where(new + binding.offset > 0, new, old)
+        rows = zip(self.bindings, self.project(place.x), place.images, strict=True)
+        images = [
+            one.run(_inside, one.formulas, new, old) if one.walled and new is not None else new
+            for (_, one), new, old in rows
+        ]
         return Place(place.x, images)
 
-    def drift(self, images: Images, fresh: Images) -> Later[Scalar]:
+    def drift(self, images: Images, fresh: Images) -> Scalar:
         """By what factor the carried images have lost accuracy."""
-        rows = zip(self.bindings, images, fresh, strict=True)
-        drifts = [one.drift(new, old) for (_, one), new, old in rows if new is not None and old is not None]
-        return lambda: sum((finite(drift()) for drift in drifts), ZERO)
+        return self.replay(_drift, None, self.formulas, images, fresh)
 
     def hessian(self, place: Place, gradient: Tensor, vector: Tensor, deltas: Images) -> Tensor:
         rows = zip(self.bindings, self.arguments(*place), self.arguments(vector, deltas), strict=True)
@@ -131,6 +186,18 @@ class Objective:
             push, x, part = (self.space.block(whole, index) for whole in (gradient, place.x, vector))
             products.append((index, part * (torch.relu(push) / x).clamp(max=torch.finfo(x.dtype).max / 16)))
         return self.space.gather(products, vector)
+
+    def _drop_plans(self) -> None:
+        lone, every = len(self.space.params) == 1, [binding for _, binding in self.bindings]
+        self.formulas = [binding.formulas for binding in every]
+        self._fused = [one.formulas if lone and one.fused and one.share.whole else None for one in every]
+        self._plans: dict[Hashable, Plan] = {}
+
+    def _completed(self, place: Place, locals_: list[Any]) -> list[Local]:
+        if None not in self._fused:
+            return locals_
+        rows = zip(self.bindings, locals_, self.arguments(*place), strict=True)
+        return [binding.evaluate(u) if local is None else local for (_, binding), local, u in rows]
 
 
 def _highest(first: Tensor | None, second: Tensor) -> Tensor:

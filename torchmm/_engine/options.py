@@ -24,11 +24,12 @@ NAMED = {
 }
 
 
-def as_direction(direction: Any) -> Direction:
+def as_direction(direction: Any) -> Direction | None:
+    """None for "auto"."""
     if isinstance(direction, Direction):
         return direction
-    name = one_of(direction, "direction", [*NAMED, *FORMULAS])
-    return NAMED[name]() if name in NAMED else NLCG(name)
+    name = one_of(direction, "direction", ["auto", *NAMED, *FORMULAS])
+    return None if name == "auto" else NAMED[name]() if name in NAMED else NLCG(name)
 
 
 def checked_preconditioner(preconditioner: Any) -> Any:

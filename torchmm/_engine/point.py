@@ -1,20 +1,17 @@
 """A point, with all that an iteration needs to leave it and the scales by which it is judged."""
 
-import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, equal, indicator, larger, peak, pick, smaller, total
-from .._scalars import Scalar, finite, where
-from ..terms._binding import Binding, Local
+from .._backends.vocabulary import Entry, Kept, equal, indicator, larger, peak, pick, replacing, same, smaller, total
+from .._scalars import ZERO, Scalar, finite, where
+from ..terms._formulas import Formulas, Local, Part
 from .box import clamp, project
 from .objective import Images, Objective, Place
+from .roles import Role, gathered, summed
 
-# Row sums bound a Hessian at its lowest frequency; for the fine detail that converges last they are far too large.
-# Beside them, true diagonals therefore count this many times.
-ROW_SUM_EXCESS = 4
 WALL_SHARE = 0.5
 
 
@@ -37,15 +34,31 @@ class Scores(NamedTuple):
     extent: Scalar  # the largest |x|
 
 
+class Bearing(NamedTuple):
+    """The way down from a point. Where `descent` is None, it and `free` are cheaper to work out than to store."""
+
+    gradient: Entry
+    metric: Entry  # the inverse of the diagonal
+    descent: Entry | None = None  # the projected, scaled gradient step
+    free: Entry | None = None  # 1 where no bound cuts that step, else 0
+
+    def whole(self, x: Entry, sides: list[Entry]) -> "Bearing":
+        if self.descent is not None:
+            return self
+        lower, upper, _ = sides
+        natural = -(self.gradient * self.metric)
+        descent = project(x, natural, lower, upper)
+        free = None if lower is None and upper is None else indicator(equal(descent, natural))
+        return self._replace(descent=descent, free=free)
+
+
 class Point(NamedTuple):
     place: Place
     fresh: Images  # the images as the operators last gave them
     parts: list[Local]  # each term's share, kept only where a closure may change beside them
+    kept: list[Entry]  # what each term has kept for its line
     outside: Outside | None
-    gradient: Tensor
-    metric: Tensor  # the inverse of the diagonal
-    descent: Tensor  # the projected, scaled gradient step
-    free: Tensor | None
+    bearing: Bearing
     free_gradient: Tensor | None
     ramp_share: Tensor | None  # how much of the diagonal comes from projectors
     scores: Scores
@@ -54,15 +67,40 @@ class Point(NamedTuple):
     def x(self) -> Tensor:
         return self.place.x
 
+    @property
+    def gradient(self) -> Tensor:
+        return self.bearing.gradient
 
-class Arrival(NamedTuple):
-    """A point, and how it differs from the one before, if there was one."""
+    @property
+    def metric(self) -> Tensor:
+        return self.bearing.metric
 
-    point: Point
-    step: Tensor | None = None  # the change of x
-    change: Tensor | None = None  # of the gradient
-    curvature: Scalar = 0.0  # step·change
-    size: Scalar = 0.0  # of the step, measured as `Scores.size` measures x
+
+class Difference(NamedTuple):
+    """How a point differs from the one before."""
+
+    step: Tensor | None  # the change of x
+    change: Tensor | None  # of the gradient
+    curvature: Scalar  # step·change
+    conjugacy: Scalar | None  # the scaled gradient of the free variables, times the change
+    size: Scalar  # of the step, measured as `Scores.size` measures x
+
+
+class Wants(NamedTuple):
+    """What an iteration needs of its points."""
+
+    holds: bool  # that variables whose curvature comes mostly from a wall are not free
+    vectors: bool  # the free set, the step and the change as vectors, and not just the sums over them
+
+
+class _Layout(NamedTuple):
+    """What the pass is compiled for."""
+
+    roles: tuple[Role, ...]
+    wants: Wants
+    nonnegative: bool
+    ramp: bool
+    spent: int | None  # the term whose gradient may be overwritten
 
 
 def arrive(
@@ -71,148 +109,122 @@ def arrive(
     fresh: Images,
     parts: list[Local],
     outside: Outside | None,
-    holds: bool,
-    before: Point | None,
-) -> Arrival:
-    """Add up the parts. With `holds`, variables whose curvature comes mostly from a wall are not free."""
-    space, box, run, x = objective.space, objective.box, objective.run, place.x
-    magnitude, limits = x if box.nonnegative else run(abs, x), space.limits
-    rows = [
-        (index, binding, part, binding.scales(space.block(magnitude, index), part))
-        for (index, binding), part in zip(objective.bindings, parts, strict=True)
-    ]
-    if len(space.params) > 1:  # the parameters' parts are then put together by torch
-        rows = [(i, one, part, own._replace(diagonal=one.stored(own.diagonal))) for i, one, part, own in rows]
-    measured = {index for index, _, _, scales in rows if scales.force is not None}
-    forces = [(index, scales.force) for index, _, _, scales in rows if scales.force is not None]
-    forces += [  # priors alone: no data to set a scale
-        (index, binding.run_on_x(_own_force, space.block(x, index), part.gradient, scales.diagonal))
-        for index, binding, part, scales in rows
-        if index not in measured
-    ]
-
-    def diagonals(wanted: Callable[[Binding], bool]) -> list[Entry]:
-        return space.addends([(index, scales.diagonal) for index, binding, _, scales in rows if wanted(binding)], x)
-
-    gradients, pushes = (
-        space.addends([(index, part.gradient) for index, _, part, _ in rows], x),
-        space.addends(forces, x),
-    )
-    summed, steep = diagonals(lambda one: one.row_summed and not one.steep), diagonals(lambda one: one.steep)
-    plain = diagonals(lambda one: not (one.row_summed or one.steep))
+    wants: Wants,
+    before: Point | None = None,
+) -> tuple[Point, Difference | None]:
+    """Add up the parts, in one pass."""
+    space, sides, x = objective.space, objective.box.sides, place.x
+    terms, locals_, roles = objective.formulas, parts, objective.roles
+    if len(space.params) > 1:
+        terms, locals_, roles = gathered(space, x, objective.bindings, parts, roles)
     if outside is not None:
-        diagonal, force = run(_closure_scales, x, outside.gradient, outside.curvature, outside.units)
-        gradients, plain, pushes = [*gradients, outside.gradient], [*plain, diagonal], [*pushes, force]
-    flat = None
-    if rows and len(measured) < len(space.params):
-        # Where nothing curves, take the stiffness at which the gradient would move x by its own size.
-        steepest, extent = run(_peaks, gradients, x)()
-        flat = finite(steepest / where(extent > 0, extent, 1))
+        terms, roles = [*terms, _Secant(outside.curvature, outside.units)], (*roles, Role(forceless=True))
+        locals_ = [*locals_, Local(outside.value, outside.gradient)]
+    spent = objective.spent if outside is None else None
+    layout = _Layout(roles, wants, objective.box.nonnegative, objective.ramp, spent)
+    variant = wants, outside is None or (outside.units is None,), before is None
 
-    soft = [summed, plain, ROW_SUM_EXCESS if summed else 1]
-    walls = diagonals(lambda one: one.steep and one.operator is None) if holds else []
-    ramps = diagonals(lambda one: one.ramp) if objective.ramp else []
-    stiffest = [limits.tiny * 16, limits.max / 16, flat]
-    old = [] if before is None else [before.x, before.gradient]
-    gradient, metric, descent, *rest, totals = run(
-        _summarise, x, box.sides, gradients, pushes, soft, steep, walls, ramps, stiffest, box.nonnegative, old
+    flat = None
+    if objective.forceless:  # where nothing curves, take the stiffness at which the gradient would move x by its size
+        steepest, extent = objective.replay(_peaks, variant, x, terms, locals_, roles)
+        flat = finite(steepest / where(extent > 0, extent, 1))
+    stiffest = [space.limits.tiny * 16, space.limits.max / 16, flat]
+    old = None if before is None else [before.x, before.gradient]
+    bearing, stored, free_gradient, ramp_share, scores, beside_walls, difference = objective.replay(
+        _arrive, variant, x, sides, terms, locals_, layout, stiffest, old
     )
-    stationarity, force, size, extent, *more = totals()
-    if steep:
-        stationarity, force = run(_beside_walls, x, box.sides, gradient, metric, pushes, soft, more[0] / space.size)()
-    value = sum((part.value() for part in parts), 0 if outside is None else outside.value)
-    free, free_gradient = rest[:2] if box.bounded or walls else (None, None)
-    ramp_share = rest[-1 - len(old)] if ramps else None
-    scores, kept = Scores(value, -stationarity, force, size, extent), [] if outside is None else parts
-    point = Point(place, fresh, kept, outside, gradient, metric, descent, free, free_gradient, ramp_share, scores)
-    return Arrival(point, rest[-2], rest[-1], more[-2], more[-1]) if old else Arrival(point)
+    if beside_walls is not None:
+        scores[:2] = objective.replay(_beside_walls, variant, x, sides, bearing, *beside_walls, float(space.size))
+    value = sum([part.value for part in parts], ZERO if outside is None else outside.value)
+    bearing, kept = Bearing(*bearing, *stored or ()), [part.kept for part in parts]
+    parts = [] if outside is None else parts
+    return Point(
+        place, fresh, parts, kept, outside, bearing, free_gradient, ramp_share, Scores(value, *scores)
+    ), difference
 
 
 def landed(objective: Objective, point: Point) -> Tensor:
     """x with the bound given to variables that short steps have left a negligible way from it."""
-    if point.free is None or objective.steep:
+    if not objective.box.bounded or objective.steep:
         return point.x.clone()
-    return objective.run(
-        _landed,
-        point.x,
-        objective.box.sides,
-        point.gradient,
-        point.metric,
-        point.descent,
-        point.free,
-        point.scores.extent,
-    ).clone()
+    return objective.run(_landed, point.x, objective.box.sides, point.bearing, point.scores.extent).clone()
 
 
-def _own_force(x: Entry, gradient: Entry, diagonal: Entry) -> Entry:
-    return abs(gradient) + diagonal * abs(x)
+def escaping(objective: Objective, point: Point) -> Scalar:
+    """−gᵀx over the free variables: how fast F falls as x grows."""
+    return objective.share.agreed(objective.run(_escaping, point.x, objective.box.sides, point.bearing))
 
 
-def _closure_scales(x: Entry, gradient: Entry, curvature: Entry, units: Entry | None) -> Entry:
-    diagonal = curvature if units is None else curvature / units / units
-    return diagonal, _own_force(x, gradient, diagonal)
+@dataclass(frozen=True, eq=False)
+class _Secant(Formulas):
+    """The closure as a term."""
+
+    curvature: Entry
+    units: Entry | None
+
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        return Part(local.gradient, self.curvature if self.units is None else self.curvature / self.units / self.units)
 
 
-def _peaks(gradients: list[Entry], x: Entry) -> Entry:
-    return peak(abs(sum(gradients))), peak(abs(x))
+def _peaks(x: Entry, terms: list[Formulas], locals_: list[Local], roles: tuple[Role, ...]) -> Entry:
+    return peak(abs(summed(x, abs(x), terms, locals_, roles).gradient)), peak(abs(x))
 
 
-def _soft_diagonal(summed: list[Entry], plain: list[Entry], emphasis: int) -> Entry:
-    return sum(summed) + emphasis * sum(plain)
-
-
-def _summarise(
+def _arrive(
     x: Entry,
     sides: list[Entry],
-    gradients: list[Entry],
-    forces: list[Entry],
-    soft: list[Entry],
-    steep: list[Entry],
-    walls: list[Entry],
-    ramps: list[Entry],
+    terms: list[Formulas],
+    locals_: list[Local],
+    layout: _Layout,
     stiffest: list[Entry],
-    nonnegative: bool,
-    old: list[Entry],
+    old: list[Entry] | None,
 ) -> Entry:
-    (lower, upper, wall), (least, most, flat) = sides, stiffest
-    gradient, force, diagonal = sum(gradients), sum(forces), _soft_diagonal(*soft) + sum(steep)
+    (least, most, flat), wall, (holds, vectors) = stiffest, sides[2], layout.wants
+    magnitude = x if layout.nonnegative else abs(x)
+    sums = summed(x, magnitude, terms, locals_, layout.roles)
+    gradient, force = same(sums.gradient), sums.force
     pressed = 0 if wall is None else larger(gradient, 0) / (x - wall)  # keeps the scaled step short of the wall
-    diagonal = diagonal + pressed
+    diagonal = sums.soft + (0 if sums.steep is None else sums.steep) + pressed
     diagonal = smaller(larger(diagonal if flat is None else pick(diagonal > 0, diagonal, flat), least), most)
-    metric = 1 / diagonal
-    natural = -(gradient * metric)
-    descent = project(x, natural, lower, upper)
-    free = [] if lower is None and upper is None else [indicator(equal(descent, natural))]
-    if walls:  # there the diagonal is good, and remembered steps only mislead
-        free = [math.prod(free) * indicator((sum(walls) + pressed) * metric < WALL_SHARE)]
-    scores = [total(gradient * descent), total(force * metric * force), total(x * diagonal * x)]
-    scores += [peak(x if nonnegative else abs(x))] + [total(metric)] * bool(steep)
-    outputs = [
-        gradient,
-        metric,
-        descent,
-        free,
-        [gradient * one for one in free],
-        [sum(ramps) * metric] if ramps else [],
-    ]
-    if not old:
-        return outputs, scores
-    step, change = x - old[0], gradient - old[1]
-    return outputs, step, change, scores, total(step * change), total(step * diagonal * step)
+    metric = same(1 / diagonal)
+    _, _, descent, free = Bearing(gradient, metric).whole(x, sides)
+    if holds and sums.walls is not None:  # there the diagonal is good, and remembered steps only mislead
+        free = (1 if free is None else free) * indicator((sums.walls + pressed) * metric < WALL_SHARE)
+
+    scores = [-total(gradient * descent), total(force * metric * force), total(x * diagonal * x), peak(magnitude)]
+    difference = None
+    if old is not None:
+        step, change = x - old[0], gradient - old[1]
+        conjugacy = None if vectors else total(gradient * metric * (1 if free is None else free) * change)
+        stored = (step, change) if vectors else (None, None)
+        difference = Difference(*stored, total(step * change), conjugacy, total(step * diagonal * step))
+    return (
+        [gradient if layout.spent is None else replacing(locals_[layout.spent].gradient, gradient), metric],
+        [descent, free] if vectors else Kept([descent, free]),
+        gradient * free if vectors and free is not None else None,
+        sums.ramps * metric if layout.ramp else None,
+        scores,
+        None if sums.steep is None else [force, sums.soft, total(metric)],
+        difference,
+    )
 
 
 def _beside_walls(
-    x: Entry, sides: list[Entry], gradient: Entry, metric: Entry, forces: list[Entry], soft: list[Entry], mean: Entry
+    x: Entry, sides: list[Entry], bearing: list[Entry], force: Entry, soft: Entry, metrics: Entry, size: Entry
 ) -> Entry:
     """Beside a wall the metric vanishes, and would hide a variable that is being pushed away from it."""
-    (lower, upper, wall), force = sides, sum(forces)
-    yardstick = metric + 0.01 / larger(1 / mean, _soft_diagonal(*soft))
+    (lower, upper, wall), (gradient, metric) = sides, bearing
+    yardstick = metric + 0.01 / larger(size / metrics, soft)
     probe = project(x, -(gradient * yardstick), lower, upper)
-    return total(gradient * (probe if wall is None else larger(probe, wall - x))), total(force * yardstick * force)
+    return -total(gradient * (probe if wall is None else larger(probe, wall - x))), total(force * yardstick * force)
 
 
-def _landed(
-    x: Entry, sides: list[Entry], gradient: Entry, metric: Entry, descent: Entry, free: Entry, extent: Entry
-) -> Entry:
+def _landed(x: Entry, sides: list[Entry], bearing: Bearing, extent: Entry) -> Entry:
+    gradient, metric, descent, free = bearing.whole(x, sides)
     near = abs(descent) < 1e-3 * smaller(abs(gradient * metric), extent)
     return pick(near, pick(free > 0, x, clamp(x + 2 * descent, *sides[:2])), x)
+
+
+def _escaping(x: Entry, sides: list[Entry], bearing: Bearing) -> Entry:
+    free = bearing.whole(x, sides).free
+    return -total(bearing.gradient * (x if free is None else x * free))

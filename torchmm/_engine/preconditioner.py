@@ -27,24 +27,27 @@ class Preconditioner:
         self._ramp: RampFilter | None = None
 
     def at(self, point: Point) -> Callable[[Tensor], Tensor]:
-        objective, free = self.objective, [] if point.free is None else [point.free]
+        objective, free = self.objective, point.bearing.free
         if self.learns and objective.ramp:
             binding = next(binding for _, binding in objective.bindings if binding.ramp)
             if self._ramp is None or self._ramp.binding is not binding:
                 self._ramp = RampFilter(binding)
             return self._ramp.at(point)
         if self.learns and objective.bindings:
-            return Scaling(objective.run, [point.metric, *free])
+            return self.diagonal(point)
         units = [] if not self.learns or point.outside is None or point.outside.units is None else [point.outside.units]
         if self.scale is None:
             length, gradient = norm(point.gradient), point.gradient
             unit = Scaling(objective.run, [1 / length])(gradient)
             raw = Scaling(objective.run, 2 * units)(self._raw(point, gradient))
             self.scale = power_of_two(on_host(dot(gradient * point.metric, unit)) / on_host(dot(raw, unit)))
-        scaling = Scaling(objective.run, [*units, self.scale, *units, *free])
+        scaling = Scaling(objective.run, [*units, self.scale, *units] + [free] * (free is not None))
         if not callable(self.choice):
             return scaling
-        return lambda vector: scaling(self._raw(point, vector if point.free is None else vector * point.free))
+        return lambda vector: scaling(self._raw(point, vector if free is None else vector * free))
+
+    def diagonal(self, point: Point) -> Scaling:
+        return Scaling(self.objective.run, [point.metric] + [point.bearing.free] * (point.bearing.free is not None))
 
     def _raw(self, point: Point, vector: Tensor) -> Tensor:
         if not callable(self.choice):

@@ -14,10 +14,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, sqrt, total
-from .._scalars import Later, Scalar, as_tensor, finite, maximum
+from .._scalars import Scalar, as_tensor, finite, maximum
 from ..operators.projection._projector import Projector
 from ..terms._binding import Binding
-from .point import ROW_SUM_EXCESS, Point
+from .point import Point
+from .roles import ROW_SUM_EXCESS
 
 LOW_FREQUENCY_FLOOR = 0.05  # a prior's stiffness varies from pixel to pixel, which reaches low frequencies too
 
@@ -25,13 +26,13 @@ LOW_FREQUENCY_FLOOR = 0.05  # a prior's stiffness varies from pixel to pixel, wh
 def _scaling(share: Entry, metric: Entry, free: Entry | None, finest: Entry) -> Entry:
     """It suits the finest detail. Totals the projector's part in it, and the free variables."""
     inverse = (1 if free is None else free) / (share * (finest - 1 / ROW_SUM_EXCESS) + 1 / ROW_SUM_EXCESS)
-    return sqrt(inverse * metric), total(share * inverse), [] if free is None else [total(free)]
+    return sqrt(inverse * metric), total(share * inverse), None if free is None else total(free)
 
 
 def _filtered(spectra: list[Entry], tables: list[Entry], projector: Entry, prior: Entry) -> Entry:
     """Filters the first spectrum, and totals the energy of any other under the filter."""
     response = 1 / (projector * tables[0] + prior * tables[1])
-    return spectra[0] * response, [total(other * tables[2] * response * other) for other in spectra[1:]]
+    return spectra[0] * response, *(total(other * tables[2] * response * other) for other in spectra[1:])
 
 
 def _views(binding: Binding) -> int:
@@ -53,12 +54,13 @@ class RampFilter:
         parseval = (1 + np.sign(2 * np.arange(len(columns)) % self.padded[1])) / math.prod(self.padded)
         self.spectrum = torch.Size([*binding.shape[:-2], *projector.shape, 2])  # real and imaginary parts
         tables = (as_tensor(table, binding.like).unsqueeze(-1) for table in (projector, prior, parseval))
-        self.tables = [binding.backend.kept(table.expand(self.spectrum).flatten()) for table in tables]
+        self.tables = [table.expand(self.spectrum).flatten() for table in tables]
 
     def at(self, point: Point) -> "Filtering":
-        scale, totals = self.binding.run_on_x(_scaling, point.ramp_share, point.metric, point.free, self.finest)
-        part, *free = totals()
-        projector = finite(part / (free[0] if free else self.binding.size), 1.0)
+        scale, part, free = self.binding.run_on_x(
+            _scaling, point.ramp_share, point.metric, point.bearing.free, self.finest
+        )
+        projector = finite(part / (self.binding.size if free is None else free), 1.0)
         return Filtering(self, scale, projector, maximum(1 - projector * self.finest, 0.0))
 
 
@@ -72,9 +74,9 @@ class Filtering:
     prior: Scalar
 
     def __call__(self, vector: Tensor) -> Tensor:
-        return self._image(self._filter([vector]))
+        return self._image(*self._filter([vector]))
 
-    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Later[list[Scalar]]]:
+    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Scalar]:
         """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
         filtered, energy = self._filter([vector, other])
         return self._image(filtered), energy

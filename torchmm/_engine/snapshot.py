@@ -12,7 +12,11 @@ import torch
 from torch import Tensor
 
 from .._scalars import Scalar
+from ..directions import LBFGS, Direction
+from ..directions._conjugate import FORMULAS
+from ..directions._lean import HestenesStiefel, TwoPairs
 from .objective import Place
+from .options import NAMED, as_direction
 from .point import Outside
 from .solver import Solver
 from .stopping import Record
@@ -22,7 +26,7 @@ FORMAT_VERSION = 2
 
 def save(solver: Solver | None) -> dict[str, Any]:
     state: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    if solver is None or solver.point is None or solver.watch.changed_data()():
+    if solver is None or solver.point is None or solver.watch.changed_data(thorough=True):
         return state
     point, iteration = solver.point, solver.iteration
     state.update(
@@ -52,6 +56,9 @@ def check_version(state: Any) -> None:
 
 def load(solver: Solver, state: dict[str, Any]) -> None:
     """Fill a new solver, or raise if the state is that of another problem."""
+    if state["problem"]["direction"] in (_mark(HestenesStiefel()), _mark(TwoPairs())) and solver.general is None:
+        state = _for_named_lbfgs(state, solver.iteration.direction)
+    _take_up_direction(solver, state)
     _require_same_problem(state["problem"], _marks(solver), solver)
     same_dtype = state["x"].dtype == solver.space.like.dtype
     eps = max(torch.finfo(state["x"].dtype).eps, torch.finfo(solver.space.like.dtype).eps)
@@ -80,6 +87,31 @@ def load(solver: Solver, state: dict[str, Any]) -> None:
     # Weights that differ from the saved ones count as edited.
     solver.tol, solver.lr = settings["tol"], settings["lr"]
     solver.watch.tuning = settings["tuning"] if settings["tuning"] == solver.watch.tuning else None
+
+
+def _take_up_direction(solver: Solver, state: dict[str, Any]) -> None:
+    """Under "auto", go on with the saved direction, if it is one of ours."""
+    saved, iteration = state["problem"]["direction"], solver.iteration
+    if solver.general is None or saved == _mark(iteration.direction):
+        return
+    named = [as_direction(name) for name in (*NAMED, *FORMULAS)]
+    history = state["memory"]["steps"].shape[-2] if isinstance(state["memory"].get("steps"), Tensor) else None
+    for direction in (solver.general, LBFGS(history), HestenesStiefel(), TwoPairs(), *named):
+        if direction is not None and _mark(direction) == saved:
+            iteration.follow(direction)
+            return
+
+
+def _for_named_lbfgs(state: dict[str, Any], direction: Direction) -> dict[str, Any]:
+    """To programs of earlier releases "lbfgs" is the default, so it takes the default's state, without its memory."""
+    if type(direction) is not LBFGS or not direction._is_default:
+        return state
+    problem, stretch = {**state["problem"], "direction": _mark(direction)}, np.ones_like(state["stretch"]).tolist()
+    return {**state, "problem": problem, "memory": {}, "stretch": stretch}
+
+
+def _mark(direction: Direction) -> int:
+    return zlib.crc32(direction._label().encode())
 
 
 def _from_version_1(state: dict[str, Any], solver: Solver) -> dict[str, Any]:
@@ -118,7 +150,7 @@ def _marks(solver: Solver) -> dict[str, Any]:
     return {
         "shapes": [list(param.shape) for param in solver.space.params],
         "batch_dims": len(solver.space.batch),
-        "direction": zlib.crc32(solver.iteration.direction._label().encode()),
+        "direction": _mark(solver.iteration.direction),
         "terms": terms,
     }
 

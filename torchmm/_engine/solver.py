@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.vocabulary import Entry, equal, indicator, total
 from .._checks import require_finite
-from .._scalars import Scalar, anywhere, as_tensor, on_host
-from ..terms._binding import Local
+from .._scalars import Scalar, anywhere, as_tensor, everywhere
+from ..directions import Direction
 from ..terms._custom import CustomBinding
+from ..terms._formulas import Local
 from .box import Bounds
 from .closure import Closure
 from .iteration import Iteration, Settings
@@ -37,10 +39,12 @@ _NO_EDITS = Edits(np.False_, np.False_, [])
 
 
 class Solver:
-    def __init__(self, iteration: Iteration) -> None:
+    def __init__(self, iteration: Iteration, general: Direction | None = None) -> None:
+        """`general` is the direction that "auto" stands for beside a closure, and None if one was named."""
+        self.general = general
         self.iteration, self.objective, self.monitor = iteration, iteration.objective, iteration.monitor
         self.space = self.objective.space
-        self.watch = Watch([term for _, term in self.objective.terms], self.objective.backend)
+        self.watch = Watch([term for _, term in self.objective.terms], self.space.batch)
         self.point: Point | None = None
         self.bounds_moved = False
         self.tol, self.lr = 0.0, 1.0  # under which the point was judged
@@ -58,7 +62,11 @@ class Solver:
         if settings.lr > self.lr:  # a tiny lr may be all that held it up
             self.monitor.resume(STALLED)
         self.tol, self.lr = settings.tol, settings.lr
-        point, edits = self.point, _NO_EDITS if undisturbed else self._edits(closure)
+        if closure is not None and self.general is not None and self.iteration.direction._predicts:
+            self.iteration.follow(self.general)
+            undisturbed = False
+        was_running = self.monitor.running
+        point, edits = self.point, _NO_EDITS if undisturbed else self._edits(closure, not everywhere(was_running))
         if point is None or edits or (closure is not None and not same_closure):
             point = self._catch_up(closure, edits)
         loss = point.scores.value
@@ -66,34 +74,57 @@ class Solver:
             for _ in range(settings.max_iter if settings.lr else 0):
                 if not anywhere(self.monitor.running):
                     break
-                self.point = point = self.iteration.run(point, closure, settings)
+                self.point = point = self._iterate(point, closure, settings)
         except BaseException:
             self.iteration.forget(True)  # it may be half written
             self.monitor.resume(TOLERANCE)
             raise
         finally:
             self.space.write(point.x)
-            # What a user's term writes to itself during a step is no edit.
-            own = [number for number, (_, one) in enumerate(self.objective.bindings) if isinstance(one, CustomBinding)]
-            self.watch.accept_data(own)
+            self.watch.accept_data(self._custom())
         return as_tensor(loss.sum(), point.x)
 
     def restore(self, place: Place, fresh: Images, outside: Outside | None) -> None:
         self.point = self.iteration.point(place, fresh, self.objective.pull(self.objective.evaluate(place)), outside)
 
-    def _edits(self, closure: Closure | None) -> Edits:
-        point, rebound = self.point, self.watch.changed_data()
-        moved = everywhere = np.ones(self.space.batch, dtype=bool)[()]
-        if point is not None and not self.bounds_moved:
-            now = self.space.read()
-            differs = self.objective.backend.differs(now, point.x)()
-            moved = on_host((now != point.x).any(-1)) > 0 if differs else ~everywhere
+    def _iterate(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
+        """An edit that the version counters missed may be what ends a run, so the data is then read in full."""
+        running = self.monitor.running
+        try:
+            self.point = point = self.iteration.run(point, closure, settings)
+        except FloatingPointError:
+            if not (edits := self._hidden_edits()):
+                raise
+            self.iteration.forget(True)
+        else:
+            if not anywhere(running & ~self.monitor.running) or not (edits := self._hidden_edits()):
+                return point
+        self.space.write(point.x)
+        return self._catch_up(closure, edits)
+
+    def _hidden_edits(self) -> Edits:
+        changed = [number for number in self.watch.changed_data(thorough=True) if number not in self._custom()]
+        return self._agreed(_NO_EDITS._replace(rebound=changed))
+
+    def _custom(self) -> list[int]:
+        """The user's own terms. What they write to themselves during a step is no edit."""
+        return [number for number, (_, one) in enumerate(self.objective.bindings) if isinstance(one, CustomBinding)]
+
+    def _edits(self, closure: Closure | None, thorough: bool) -> Edits:
+        point, rebound = self.point, self.watch.changed_data(thorough and self.point is not None)
+        if point is None or self.bounds_moved:
+            moved = np.ones(self.space.batch, dtype=bool)[()]
+        else:
+            moved = self.objective.replay(_differ, None, self.space.read(), point.x)
         switched = point is not None and (point.outside is None) != (closure is None)
-        edits, share = Edits(moved, self.watch.retuned() | switched, rebound()), self.objective.share
-        if share.whole:
+        return self._agreed(Edits(moved, self.watch.retuned() | switched, rebound))
+
+    def _agreed(self, edits: Edits) -> Edits:
+        if (share := self.objective.share).whole:
             return edits
         numbers = range(len(self.objective.terms))
-        flags = share.agreed(np.broadcast_arrays(moved, edits.retuned, *(n in edits.rebound for n in numbers))) > 0
+        own = edits.moved, edits.retuned, *(number in edits.rebound for number in numbers)
+        flags = share.agreed([np.broadcast_to(flag, self.space.batch) for flag in own]) > 0
         return Edits(flags[0], flags[1], [number for number in numbers if flags[2 + number].any()])
 
     def _catch_up(self, closure: Closure | None, edits: Edits) -> Point:
@@ -102,15 +133,14 @@ class Solver:
         if edits.rebound:
             objective.bind(edits.rebound)
         if anywhere(edits.retuned):
-            for _, binding in objective.bindings:
-                binding.retune()
+            objective.retune()
         changed = moved | edits.retuned | bool(edits.rebound)
 
         if old is None or edits.rebound or anywhere(moved):
             place = feasible_start(objective, self.space.read())
             fresh = place.images
             if old is not None and edits.rebound:  # the remembered steps stay useful unless the start had to move
-                moved = moved | (on_host((place.x != old.x).any(-1)) > 0)
+                moved = moved | objective.replay(_differ, None, place.x, old.x)
         else:
             place, fresh = old.place, old.fresh
         parts = old.parts if old is not None and not edits else self._checked_parts(place)
@@ -135,9 +165,10 @@ class Solver:
         objective = self.objective
         parts = objective.pull(objective.evaluate(place))
         for (_, binding), part, u in zip(objective.bindings, parts, objective.arguments(*place), strict=True):
-            if not np.all(abs(part.value()) <= self.monitor.largest):
+            if not np.all(abs(part.value) <= self.monitor.largest):
                 raise ValueError(binding.why_infeasible(u))
-            require_finite(part.gradient, f"the gradient of {binding.name} at the start")
+            if part.gradient is not None:
+                require_finite(part.gradient, f"the gradient of {binding.name} at the start")
         return parts
 
     def _checked_outside(self, closure: Closure, x: Tensor) -> Outside:
@@ -150,6 +181,10 @@ class Solver:
             self.space.write(before)
             raise
         return outside
+
+
+def _differ(first: Entry, second: Entry) -> Entry:
+    return total(1 - indicator(equal(first, second))) > 0
 
 
 def _same(first: Outside, second: Outside) -> bool:

@@ -7,10 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry
-from .._scalars import as_tensor
-from .._vectors import column
-
 
 class Space:
     def __init__(self, params: Sequence[Tensor], batch_dims: int) -> None:
@@ -57,12 +53,6 @@ class Space:
 
     def block(self, vector: Tensor, index: int) -> Tensor:
         return vector if len(self.params) == 1 else vector.narrow(-1, self.starts[index], self.sizes[index])
-
-    def addends(self, parts: Sequence[tuple[int, Entry]], like: Tensor) -> list[Entry]:
-        """Vectors or scalars that each belong to one parameter, as operands that a formula can add up."""
-        if len(self.params) == 1 or not parts:
-            return [part for _, part in parts]
-        return [self.gather([(i, p if isinstance(p, Tensor) else column(as_tensor(p, like))) for i, p in parts], like)]
 
     def gather(self, parts: Sequence[tuple[int, Tensor]], like: Tensor) -> Tensor:
         """The sum of vectors that each belong to one parameter. A lone part may come back as it is."""

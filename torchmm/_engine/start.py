@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import finite
+from .._backends.vocabulary import Entry, finite, indicator, peak, total
 from .._checks import require_finite
+from .._scalars import Scalar, anywhere, as_tensor
 from .._vectors import column
+from ..terms._formulas import Formulas
 from .objective import Images, Objective, Place
 
 INSET = 0.01  # of the typical |x|
@@ -23,26 +25,32 @@ def feasible_start(objective: Objective, x: Tensor) -> Place:
             x = objective.given.clamp(x)
             images = objective.project(x, start=True)
     outside = _beyond_a_wall(objective, x, images)
-    if outside.any():
-        x = torch.where(column(outside), _off_the_bounds(objective, x), x)
+    if moved := anywhere(outside):
+        x = torch.where(column(as_tensor(outside, x) > 0), _off_the_bounds(objective, x), x)
         images = objective.project(x, start=True)
     for (_, binding), u in zip(objective.bindings, objective.arguments(x, images), strict=True):
         if binding.operator is not None:
             require_finite(u, f"the operator's output in {binding.name}")
-        if not (binding.offset is None or (u + binding.offset > 0).all()):
+        if moved and binding.walled and anywhere(binding.run(_rows_beyond, binding.formulas, u, 0.0)):
             raise ValueError(binding.why_infeasible(u))
     return Place(objective.box.clamp(x), images)
 
 
-def _beyond_a_wall(objective: Objective, x: Tensor, images: Images) -> Tensor:
-    outside = x.new_zeros(objective.space.batch)
+def _rows_beyond(term: Formulas, u: Entry, margin: Entry) -> Entry:
+    return total(1 - indicator(u + term.offset() > margin))
+
+
+def _largest(u: Entry) -> Entry:
+    return peak(finite(abs(u)))
+
+
+def _beyond_a_wall(objective: Objective, x: Tensor, images: Images) -> Scalar:
+    rows: Scalar = 0
     for (_, binding), u in zip(objective.bindings, objective.arguments(x, images), strict=True):
-        if binding.offset is not None:
-            slack = u + binding.offset
-            if binding.noisy:  # round-off may turn a true zero into a tiny positive number too
-                slack = slack - 8 * torch.finfo(u.dtype).eps * u.abs().amax(-1, keepdim=True)
-            outside = outside + binding.share.max((slack <= 0).any(-1).to(x.dtype))
-    return outside > 0
+        if binding.walled:  # round-off may turn a true zero into a tiny positive number too
+            margin = 8 * binding.limits.eps * binding.run(_largest, u) if binding.noisy else 0.0
+            rows = rows + binding.share.agreed(binding.run(_rows_beyond, binding.formulas, u, margin))
+    return rows > 0
 
 
 def _off_the_bounds(objective: Objective, x: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ RUNNING, TOLERANCE, PRECISION, STALLED, UNBOUNDED = range(5)
 
 MOVEMENT = 10  # a small residual counts only once steps move x by less than this many times tol
 GAIN = 0.1  # and once they lower F by less than this many times tol
+ARMIJO = 1e-4  # the share of the first-order fall that a step must achieve
 TRUSTED_DRIFT = 4  # no verdict rests on images that have lost more accuracy than this
 FIRST_SURVEY = 32  # the age at which a closure that is still running has its units measured, and again at each doubling
 NO_VERDICT = -1.0  # an audit is due, though the verdict that asked for it has lapsed
@@ -114,6 +115,11 @@ class Monitor:
         new.update(dict.fromkeys(("extent", "first_extent", "peak_extent"), report.extent))
         new.update(residual=residual, best_residual=residual, reason=where(exact, PRECISION, RUNNING))
         self._store(changed, {**new, "force": report.force, "drift": report.drift})
+
+    def fell(self, value: Scalar, change: Scalar, size: Scalar) -> Scalar:
+        """Whether F has fallen as a step with this first-order `change` should make it, as far as rounding shows."""
+        noise = 4 * self.eps * (abs(self.at.value) + self.at.force + size)
+        return (value <= self.at.value + where(-change > 10 * noise, ARMIJO * change, noise)) | ~self.running
 
     def rose(self, report: Report, refreshed: bool) -> Scalar:
         """Whether a trial is not finite, or higher than rounding can explain."""

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, indicator, total
-from .._scalars import Later, Scalar
+from .._scalars import Scalar
 from .._vectors import norm
 from ..linesearch import Line, Options, Sample, parabola, sampled, search
-from ..terms._binding import Local
+from ..terms._formulas import Local
 from .closure import Closure
 from .objective import Place, Ray
 from .point import Outside, Point
+from .stopping import ARMIJO
 
 TRIALS = 40
-ARMIJO = 1e-4
 
 Curvature: TypeAlias = float | Callable[[Any, Any], Any] | None  # the closure's, as the user gave it
 
@@ -54,7 +54,7 @@ class VerifiedSearch:
         assert point.outside is not None
         self.closure, self.objective, self.point, self.outside = closure, closure.objective, point, point.outside
         self.ray, self.options, self.lr = ray, options, lr
-        self.lines = self.objective.lines(point.place, ray)
+        self.lines = self.objective.lines(point.place, point.kept, ray)
         self.slope, self.value = float(ray.slope), float(point.scores.value)
         self.limits = torch.finfo(point.x.dtype)
         terms = abs(self.value - float(self.outside.value)) + float(point.scores.force) if self.lines else 0
@@ -76,15 +76,15 @@ class VerifiedSearch:
             self.unbounded, step = given is not None, 1.0
         ceiling, damping = cap, self.lr * self.options.relaxation
         for _ in range(0 if self.unbounded else TRIALS):
-            place = self.objective.move(self.point.place, self.ray, step)
+            place, locals_ = self.objective.move(self.point.place, self.ray, np.float64(step))
             before = self.point.x, self.outside.units, self.point.scores.extent
-            movers, poison = self.objective.run(_movers, place.x, *before, self.limits.eps)()
+            movers, poison = self.objective.run(_movers, place.x, *before, self.limits.eps)
             if not (movers or poison):
                 if ceiling < cap or step >= cap * self.lr or given is not None or not step:
                     return
                 curvature /= 100
                 limit = min(ceiling, 100 * step)
-            elif poison or (trial := self._try(step, place)) is None:
+            elif poison or (trial := self._try(step, place, locals_)) is None:
                 if self.best is not None:
                     return
                 ceiling, limit = 0.5 * step, shrink * step
@@ -129,35 +129,33 @@ class VerifiedSearch:
         return self.lr * float(step) if step <= self.limits.max else math.inf
 
     def _parabola(self, curvature: float) -> Line:
-        return parabola(lambda: np.float64(min(curvature, self.limits.max / 16)))
+        return parabola(np.float64(min(curvature, self.limits.max / 16)))
 
     def _given_line(self, given: Callable[[Any, Any], Any] | float) -> Line:
         space, direction = self.objective.space, self.ray.direction
 
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+        def sample(step: Scalar | None, both_ways: bool) -> Sample:
             x, rise = self.point.x, None
             if step is not None and step <= self.limits.max:
                 x = self.objective.box.clamp(x + float(step) * direction)
                 rise = self._rise(self.closure.at(x))
             if not callable(given):
-                return lambda: Sample(rise, given * norm(direction) ** 2)
+                return Sample(rise, given * norm(direction) ** 2)
             with self.closure.as_called():
                 answer = given(space.for_user(x), space.for_user(direction))
             curvature = float(answer.detach() if isinstance(answer, Tensor) else answer)
             if not curvature >= 0 and (rise is None or np.isfinite(rise)):
                 raise ValueError(f"curvature(x, d) must return a number >= 0, not {curvature}")
-            return lambda: Sample(rise, np.float64(curvature))
+            return Sample(rise, np.float64(curvature))
 
         return sample
 
     def _rise(self, there: Outside) -> Scalar:
-        return self.objective.run(_rise, there.gradient, self.outside.gradient, self.ray.direction)()[0]
+        return self.objective.run(_rise, there.gradient, self.outside.gradient, self.ray.direction)
 
-    def _try(self, step: float, place: Place) -> Trial | None:
+    def _try(self, step: float, place: Place, locals_: list[Local]) -> Trial | None:
         """The trial at this step, or None if something there is not finite."""
-        locals_ = self.objective.evaluate(place)
-        pairs = zip(self.objective.bindings, locals_, strict=True)
-        terms = sum(float(binding.share.added(local.value())) for (_, binding), local in pairs)
+        terms = float(self.objective.value(locals_))
         if not abs(terms) <= self.limits.max:
             return None
         outside = self.closure.at(place.x)

@@ -1,53 +1,85 @@
-"""Noticing what users change in their terms between steps: a setting, the data, or an operator."""
+"""Noticing what users change in their terms between steps: a setting, the data, or an operator.
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+Data is not read between steps unless its version counter has moved. An edit through NumPy or `.data` leaves that
+alone, so a few entries are compared too, and now and then a checksum of all.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
-from .._backends.tensors import Backend
-from .._scalars import Later, Scalar
+from .._scalars import Scalar
 from ..operators._held import Holder
 from ..terms import Term
 
+SAMPLE = 64  # entries of an array that are compared at every step
+THOROUGH_EVERY = 64  # steps
 
-class _Slot(NamedTuple):
+
+class _Slot:
     """Something that a term or its operator holds, as it was."""
 
-    home: Mapping[str, object]
-    name: str
-    held: object
-    version: int | None
-    copy: Tensor | None  # of a term's data: an edit through NumPy or `.data` leaves the version alone
-    is_same_number: Callable[[], bool] | None = None  # a quicker check, for a lone number on the host
+    def __init__(self, home: Mapping[str, object], name: str, is_data: bool) -> None:
+        self.home, self.name, self.held = home, name, home[name]
+        held = self.held
+        self.counted = held if isinstance(held, Tensor) and not held.is_inference() else None
+        self.version = None if self.counted is None else self.counted._version
+        self.data = held if is_data and type(held) in (Tensor, torch.nn.Parameter) and _has_bytes(held) else None
+        if self.data is not None:
+            self.address, self.checksum = self.data.data_ptr(), _checksum(self.data)
+            self.entries = _spread_entries(self.data)
+            self.sample = self.entries.tobytes()
+
+    def changed(self, thorough: bool) -> bool:
+        if self.home.get(self.name) is not self.held:
+            return True
+        if self.counted is not None and self.counted._version != self.version:
+            return True
+        if self.data is None:
+            return False
+        if self.data.data_ptr() != self.address or self.entries.tobytes() != self.sample:
+            return True
+        return thorough and _checksum(self.data) != self.checksum
 
 
 class Watch:
-    def __init__(self, terms: Sequence[Term], backend: Backend) -> None:
-        self.terms, self.backend = terms, backend
-        self.slots = [list(_slots(term)) for term in terms]
-        self.holders = [_holders(term) for term in terms]
+    def __init__(self, terms: Sequence[Term], batch: Size) -> None:
+        self.terms, self.batch, self.looks = terms, batch, 0
+        self.slots: list[list[_Slot]] = [[] for _ in terms]
+        self.holders: list[list[Holder]] = [[] for _ in terms]
+        self.tuned: list[list[Term]] = [[] for _ in terms]
+        self.accept_data(range(len(terms)))
         self.tuning: list[list[Scalar]] | None = self.read_tuning()
 
-    def changed_data(self) -> Later[list[int]]:
+    def changed_data(self, thorough: bool) -> list[int]:
         """The numbers of the terms that have to be bound again."""
-        for operator in itertools.chain(*self.holders):
-            operator._follow()
-        checks = [[self._changed(slot) for slot in slots] for slots in self.slots]
-        return lambda: [number for number, own in enumerate(checks) if any(check() for check in own)]
+        self.looks += 1
+        thorough, changed = thorough or not self.looks % THOROUGH_EVERY, []
+        for number, slots in enumerate(self.slots):
+            for operator in self.holders[number]:
+                operator._follow()
+            for slot in slots:
+                if slot.changed(thorough):
+                    changed.append(number)
+                    break
+        return changed
 
     def accept_data(self, numbers: Sequence[int]) -> None:
         for number in numbers:
-            self.slots[number], self.holders[number] = list(_slots(self.terms[number])), _holders(self.terms[number])
+            term = self.terms[number]
+            self.slots[number], self.holders[number] = list(_slots(term)), _holders(term)
+            self.tuned[number] = [part for part in (term, getattr(term, "term", None)) if isinstance(part, Term)]
 
     def retuned(self) -> Scalar:
         """For each problem, whether a weight or a width differs from the one that was last accepted."""
-        now, batch = self.read_tuning(), self.backend.batch
-        if now == self.tuning or self.tuning is None or list(map(len, now)) != list(map(len, self.tuning)):
-            return np.full(batch, now != self.tuning)[()]
+        now, batch = self.read_tuning(), self.batch
+        if now == self.tuning:
+            return np.False_
+        if self.tuning is None or list(map(len, now)) != list(map(len, self.tuning)):
+            return np.ones(batch, dtype=bool)[()]
         pairs = [(a, b) for own in zip(now, self.tuning, strict=True) for a, b in zip(*own, strict=True) if a != b]
         if all(np.shape(a) == np.shape(b) == batch for a, b in pairs):
             return np.any([np.not_equal(a, b) for a, b in pairs], 0)
@@ -55,32 +87,13 @@ class Watch:
 
     def read_tuning(self) -> list[list[Scalar]]:
         """Each term's tunable settings, as numbers and lists."""
-        parts = [
-            [part for part in (term, getattr(term, "term", None)) if isinstance(part, Term)] for term in self.terms
-        ]
-        return [[_plain(value) for part in own for value in part._settings()] for own in parts]
-
-    def _changed(self, slot: _Slot) -> Later[bool]:
-        now = slot.home.get(slot.name)
-        if now is not slot.held or (slot.copy is None and _version(now) != slot.version):
-            return lambda: True
-        if slot.copy is None or not isinstance(now, Tensor):
-            return lambda: False
-        if slot.is_same_number is not None and slot.is_same_number():
-            return lambda: False
-        if (now.shape, now.dtype, now.device) != (slot.copy.shape, slot.copy.dtype, slot.copy.device):
-            return lambda: True
-        return self.backend.differs(now, slot.copy)
+        return [[_plain(value) for part in own for value in part._settings()] for own in self.tuned]
 
 
 def _plain(value: object) -> object:
     return (
         value if type(value) is float else value.tolist() if isinstance(value, Tensor) else np.asarray(value).tolist()
     )
-
-
-def _version(held: object) -> int | None:
-    return held._version if isinstance(held, Tensor) and not held.is_inference() else None
 
 
 def _holders(term: Term) -> list[Holder]:
@@ -93,23 +106,27 @@ def _slots(term: Term) -> Iterator[_Slot]:
         homes: list[Mapping[str, object]] = [module._modules, module._buffers, module._parameters]
         held = [(home, name) for home in homes for name in home]
         if not isinstance(module, Term):
-            yield from (_Slot(home, name, home[name], _version(home[name]), None) for home, name in held)
+            yield from (_Slot(home, name, is_data=False) for home, name in held)
             continue
         held += [(vars(module), name) for name in vars(module) if not name.startswith("_") and name != "training"]
-        for home, name in held:
-            if name not in module._tunable:
-                yield _Slot(home, name, home[name], _version(home[name]), _copy(home[name]), _number_check(home[name]))
+        yield from (_Slot(home, name, is_data=True) for home, name in held if name not in module._tunable)
 
 
-def _copy(held: object) -> Tensor | None:
-    if isinstance(held, Tensor) and held.layout == torch.strided and not held.is_complex():
-        return held.detach().clone()
-    return None
+def _has_bytes(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not tensor.is_meta and torch._C._has_storage(tensor)
 
 
-def _number_check(held: object) -> Callable[[], bool] | None:
-    if not (type(held) is Tensor and held.is_cpu and not held.ndim and held.dtype in (torch.float32, torch.float64)):
-        return None
-    view, address = held.detach().resolve_neg().numpy(), held.data_ptr()
-    number = view.copy()
-    return lambda: held.data_ptr() == address and view == number
+def _checksum(tensor: Tensor) -> int:
+    values = tensor.detach().resolve_conj().resolve_neg().cpu().contiguous()
+    return zlib.crc32(values.view(-1).view(torch.uint8).numpy().data)
+
+
+def _spread_entries(tensor: Tensor) -> np.ndarray:
+    """A view of a few, which is empty where NumPy cannot see them."""
+    try:
+        array = tensor.detach().numpy()
+    except (TypeError, RuntimeError):
+        return np.empty(0)
+    if array.flags.c_contiguous:
+        return array.reshape(-1)[:: array.size // SAMPLE | 1]
+    return array[tuple(slice(None, None, length // 4 | 1) for length in array.shape)]

@@ -10,7 +10,7 @@ from .._checks import require_finite
 from .._engine.box import checked_bounds
 from .._engine.options import as_direction
 from .._vectors import norm
-from ..directions import Newton, TruncatedNewton
+from ..directions import LBFGS, Newton, TruncatedNewton
 from ..optimizer import MM
 from ..terms import Term
 from ._interior import DENSE_LIMIT, Rows, as_barriers, box_as_barriers, extent_of, interior_point, leash, rows_of
@@ -33,8 +33,8 @@ def barrier_path(
         raise TypeError("constraints need a real x0")
     start = x.detach()
     require_finite(start, "x0")
-    large = "lbfgs" if terms else "truncated-newton"
-    direction = as_direction(options.pop("direction", "newton" if x.numel() <= DENSE_LIMIT else large))
+    usual = Newton() if x.numel() <= DENSE_LIMIT else LBFGS() if terms else TruncatedNewton()
+    direction = as_direction(options.pop("direction", "auto")) or usual
     sides = zip(checked_bounds(bounds, start), (-torch.inf, torch.inf), strict=True)
     lower, upper = (torch.full_like(start, end) if side is None else side.expand_as(start) for side, end in sides)
     fixed = lower == upper

@@ -8,6 +8,7 @@ import torch
 
 from .._backends.vocabulary import finite
 from .._checks import positive_number, real_tensor, require_finite
+from .._engine.point import escaping
 from .._engine.solver import Solver
 from ..directions import Newton
 from ..operators import Operator, as_operator
@@ -144,6 +145,6 @@ class BarrierSchedule:
         track, at = self._track, solver.monitor.at
         scale = track.setdefault("scale", float(at.first_extent) or float(at.extent))
         far = at.extent > scale * max(1e5, self._eps**-0.5)
-        escaping = far and solver.iteration.escaping(solver.point) > 0.1 * (at.first_value - at.value) > 0
-        track["far"] = track["far"] + 1 if escaping else 0
+        flees = far and escaping(solver.objective, solver.point) > 0.1 * (at.first_value - at.value) > 0
+        track["far"] = track["far"] + 1 if flees else 0
         return track["far"] > FAR_PATIENCE or bool(far and reason == "stalled" and track["lowered"] == 1)

@@ -93,6 +93,7 @@ class Direction:
 
     full_step = False
     """True if the proposal is meant to be taken about whole, as Newton's is; False if only its direction counts."""
+    _predicts = False  # whether the line search starts from the predicted step
 
     def propose(self, position: Position, memory: Memory) -> Tensor:
         """The direction to search along."""

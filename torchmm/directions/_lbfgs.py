@@ -49,6 +49,7 @@ class LBFGS(Direction):
     """
 
     full_step = True
+    _is_default = False  # whether the history was left to us
 
     def __init__(self, history: int | None = None) -> None:
         self.history = None if history is None else whole_number(history, "history")
@@ -62,20 +63,19 @@ class LBFGS(Direction):
         slot = (memory["count"] - 1) % curvatures.shape[-1]
 
         newest = memory["changes"].select(-2, slot)
-        pulls, products = run(_products, steps, gradient, newest)()
+        pulls, products = run(_products, steps, gradient, newest)
         self._take_in(memory, slot, products)
         first = _times(inverse, pulls)
         changes = Rows(memory["changes"], used, first)
         if isinstance(precondition, Scaling):
-            scaled, totals = run(_scaled_remainder, changes, gradient, precondition.factors, newest)
-            along, energy = totals()
+            scaled, along, energy = run(_scaled_remainder, changes, gradient, precondition.factors, newest)
         else:
             remainder = run(_remainder, changes, gradient)
             if shortcut := getattr(precondition, "with_energy", None):
-                scaled, energies = shortcut(remainder, newest)
+                scaled, energy = shortcut(remainder, newest)
             else:
-                scaled, energies = precondition(remainder), backend.read(dot(newest, precondition(newest)))
-            (along,), (energy,) = run(dots, changes, scaled)(), energies()
+                scaled, energy = precondition(remainder), on_host(dot(newest, precondition(newest)))
+            along = run(dots, changes, scaled)
 
         # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
         fitted = finite(curvatures[..., slot] / energy)
@@ -116,7 +116,7 @@ class LBFGS(Direction):
             batch, rows = vector.shape[:-1], self.history or 5
             shapes = (*batch, rows, rows), (*batch, rows), batch
             memory.update({key: np.zeros(shape) for key, shape in zip(_ON_HOST, shapes, strict=True)}, count=0)
-            memory.update({key: _backend(given, vector).rows(rows, vector.shape[-1]) for key in ("steps", "changes")})
+            memory.update({key: _backend(given, vector).zeros(rows, vector.shape[-1]) for key in ("steps", "changes")})
         return min(memory["inverse"].shape[-1], max(FEW_ROWS, 2 ** memory["count"].bit_length()))
 
     def _restored(self, memory: Memory) -> Memory:
@@ -134,7 +134,9 @@ class LBFGS(Direction):
         affordable = (2**17 if has_data else 2**24) // size
         useful = 10 if bounded and not has_data else 100  # old steps were taken with other variables held
         least = 5 if size <= 2**23 else 3  # for a large volume, memory is the first concern
-        return LBFGS(max(least, min(useful, affordable, 4 * size)))
+        suited = LBFGS(max(least, min(useful, affordable, 4 * size)))
+        suited._is_default = True
+        return suited
 
     def _label(self) -> str:
         return f"LBFGS({self.history})"

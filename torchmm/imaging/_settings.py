@@ -6,7 +6,6 @@ from torch import Tensor
 
 from .. import _backends
 from ..terms import Term
-from ..terms.experts._term import COST
 from ._head_start import head_start
 from ._job import Job
 from ._memory import ARRAYS_IN_A_SOLVE
@@ -87,6 +86,6 @@ def _candidates(job: Job, sample: Problem, request: Request) -> list[str]:
 
 def _has_room_to_learn(x: Tensor, request: Request) -> bool:
     """Jobs are cut to leave room for its arrays. That cannot help once even the sample is too large."""
-    workspace = 0 if _backends.compiles(x, COST * x.numel()) else _WORKSPACE
+    workspace = 0 if _backends.compiles(x, x.numel()) else _WORKSPACE
     need = ARRAYS_IN_A_SOLVE * x.numel() + workspace * min(x.numel(), 2**18)
     return need * x.itemsize <= request.budget.room(x.device)

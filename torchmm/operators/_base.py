@@ -8,7 +8,7 @@ import torch
 from torch import Size, Tensor, nn
 
 from .._checks import real_tensor
-from ._devices import full_precision
+from .._precision import FullPrecision
 from ._learning import Tracked
 from ._support import Cache, Shape, as_shape, ends_with, leading, require_device
 
@@ -184,7 +184,7 @@ class Operator(Tracked):
         if batch and not self.batched:
             results = [self._run(function, name, one, item, result, graph) for one in x.reshape(-1, *item)]
             return torch.stack(results).reshape(batch + results[0].shape)
-        with torch.set_grad_enabled(graph and torch.is_grad_enabled()), full_precision(x):
+        with torch.set_grad_enabled(graph and torch.is_grad_enabled()), FullPrecision(x.device):
             y = function((x if graph else x.detach()).clone(memory_format=torch.contiguous_format))
         source = f"the result of {self._get_name()}'s {name}"
         if not isinstance(y, Tensor) or not y.is_floating_point():

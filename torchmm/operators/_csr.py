@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ._devices import full_precision
+from .._precision import FullPrecision
 
 _WIDE = 16  # from this many float32 columns, embedding_bag beats the CPU's sparse product
 _GATHERED = 2**24  # numbers gathered at a time, which bounds the temporary
@@ -29,7 +29,7 @@ class Csr:
         if columns.ndim == 2 and columns.shape[1] == 1:
             return (self @ columns[:, 0]).unsqueeze(1)
         columns = columns.contiguous()
-        with full_precision(columns):
+        with FullPrecision(columns.device):
             if columns.ndim == 1:
                 return torch.mv(self.matrix, columns, out=columns.new_empty(self.rows))
             if columns.shape[1] >= _WIDE and columns.is_cpu and columns.dtype == torch.float32:

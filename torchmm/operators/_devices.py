@@ -1,6 +1,5 @@
 """What a device can do, found by trying: Apple's MPS has no float64 and no sparse product."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 
@@ -25,11 +24,3 @@ def destination(move: Callable[[Tensor], Tensor], device: torch.device) -> torch
 def cast_like(values: Tensor, like: Tensor) -> Tensor:
     """The cast comes before the move, so that the device never sees the old dtype."""
     return values.to(like.dtype).to(like.device)
-
-
-def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
-    """Suspends autocast. A product that it rounded would be neither linear nor the adjoint of its partner."""
-    kind = like.device.type
-    if kind != "meta" and torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return contextlib.nullcontext()

@@ -10,10 +10,11 @@ import torch
 from torch import Size, Tensor
 
 from .._checks import real_tensor, require_finite
+from .._precision import FullPrecision
 from ._algebra import Flat
 from ._base import Operator
 from ._csr import Csr, Gathered, sparse_matrix
-from ._devices import cast_like, full_precision
+from ._devices import cast_like
 from ._held import Holder
 from ._support import finite_tensor, has_values, require_device
 
@@ -87,7 +88,7 @@ class DenseMatrix(Flat, Holder):
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    with full_precision(rows):
+    with FullPrecision(rows.device):
         return torch.mv(matrix.T, rows) if rows.ndim == 1 else (rows @ matrix).contiguous()
 
 

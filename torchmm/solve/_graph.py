@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.context import own_arithmetic
+from .._engine.context import OwnArithmetic
 from .._vectors import normal_probes
 from ..operators._autodiff import leaves, nodes_behind
 from ..operators._given import tensors_of
@@ -28,7 +28,7 @@ def differentiated(
     run: Run, terms: Sequence[Term], fn: Loss | None, bounds: Any, inequalities: int
 ) -> tuple[Tensor, Tensor]:
     """The run's x and loss, from which gradients flow."""
-    with torch.no_grad(), own_arithmetic(run.x.device):
+    with torch.no_grad(), OwnArithmetic(run.x.device):
         minimum = Minimum(run, bounds, inequalities)
     space, rows = minimum.objective.space, minimum.rows
     x = _on_bounds(run.x, bounds, minimum)

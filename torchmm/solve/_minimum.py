@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._engine.box import checked_bounds
-from .._engine.context import own_arithmetic
+from .._engine.context import OwnArithmetic
 from .._engine.objective import Objective, Place
-from .._engine.point import Point, arrive
+from .._engine.point import Point, Wants, arrive
 from .._engine.preconditioner import Preconditioner
 from .._scalars import Scalar, anywhere, on_host
 from .._vectors import column, dot, normal_probes
@@ -41,10 +41,10 @@ class Minimum:
             objective = Objective(objective.space, [terms], [checked_bounds(bounds, run.x)], objective.backend)
             place = Place(point.x, point.place.images[:own])
             parts = objective.pull(objective.evaluate(place))
-            point = arrive(objective, place, place.images, parts, point.outside, False, None).point
+            point = arrive(objective, place, place.images, parts, point.outside, Wants(False, True))[0]
             self.sides = held_along_path(point, earlier, objective.box)
         self.free = (~(self.sides.lower | self.sides.upper)).to(point.x.dtype)
-        self.objective, self.point = objective, point._replace(free=self.free)
+        self.objective, self.point = objective, point._replace(bearing=point.bearing._replace(free=self.free))
         if schedule is not None:
             self.rows = ActiveRows(
                 [one for _, one in barriers[:inequalities]], point.x, earlier, _unit_free(self.point)
@@ -61,7 +61,7 @@ class Minimum:
     def require_unchanged(self) -> None:
         """The backward pass applies the live operators and terms. The first call notes how they answer a probe."""
         objective, point = self.objective, self.point
-        with own_arithmetic(point.x.device):
+        with OwnArithmetic(point.x.device):
             probe = normal_probes(1, point.x.shape[-1], point.x)[0] * point.metric.sqrt()
             response = objective.hessian(point.place, self.level, probe, objective.project(probe)) * point.metric.sqrt()
         before = self._response = response if self._response is None else self._response
@@ -74,7 +74,7 @@ class Minimum:
     @torch.no_grad()
     def adjoint(self, v: Tensor) -> tuple[Tensor, Tensor | None]:
         """w and z in H·w + Cᵀz = v and C·w = 0, on the free variables. C holds the active inequalities."""
-        with own_arithmetic(v.device):
+        with OwnArithmetic(v.device):
             v = torch.where(self.free > 0, v, 0)
             unit = column(v.abs().amax(-1)).clamp(min=torch.finfo(v.dtype).tiny)  # so that no square overflows
             solved = self._solve(v / unit)
@@ -117,11 +117,11 @@ class Minimum:
 
 def _unit_free(point: Point) -> Tensor:
     """The metric on the free variables, with no unit and no extremes: a linear objective gives it neither."""
-    assert point.free is not None
-    if not point.free.any():
-        return point.free
+    free: Tensor = point.bearing.free
+    if not free.any():
+        return free
     spread = torch.finfo(point.x.dtype).eps ** -0.25
-    return (point.metric / point.metric[point.free > 0].median()).clamp(1 / spread, spread) * point.free
+    return (point.metric / point.metric[free > 0].median()).clamp(1 / spread, spread) * free
 
 
 def _warn(message: str) -> None:

@@ -1,5 +1,6 @@
 """The logarithmic barrier of linear inequalities."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -7,81 +8,79 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, finite, larger, log, peak, pick, smaller, sqrt, total
 from .._checks import require_finite, require_nonnegative
-from .._scalars import Later, Scalar, as_tensor, on_host, only
+from .._scalars import as_tensor, on_host
 from .._vectors import column
-from ..linesearch import WALL_MARGIN, Line, Sample
+from ..linesearch import WALL_MARGIN, Sample
 from ..operators import Operator
 from ._base import Term
-from ._binding import Binding, Local, Scales, Setting
-from ._walls import log_hessian, log_line
+from ._binding import Binding, Setting
+from ._formulas import Formulas, Local, Part
+from ._walls import log_hessian, logarithms, rates
 from ._weights import checked_weight, leading, per_problem
 
 
-def _barrier(u: Entry, offset: Entry, strength: Entry, leash: Entry | None, largest: Entry) -> Entry:
-    slack, pull = u + offset, 0 if leash is None else strength / leash
-    push, value = strength / slack, -(strength * log(smaller(slack, largest)))
-    return pull - push, smaller(push / slack, largest / 16), total(value if leash is None else value + pull * u)
+@dataclass(frozen=True, eq=False)
+class _Barrier(Formulas):
+    offsets: Entry
+    strength: Entry
+    mean_strength: Entry
+    leash: Entry | None
+    largest: Entry
+    margin: Entry
 
+    def local(self, u: Entry) -> Local:
+        slack, pull = u + self.offsets, 0 if self.leash is None else self.strength / self.leash
+        push, value = self.strength / slack, -(self.strength * log(smaller(slack, self.largest)))
+        return Local(total(value + pull * u), pull - push, smaller(push / slack, self.largest / 16))
 
-def _haste(u: Entry, offset: Entry, delta: Entry, span: Entry, margin: Entry) -> Entry:
-    """Slack is a sum that cancels, so below a few ulps of its parts it is no longer sure to be positive."""
-    room = larger(u + offset - margin * (abs(u) + abs(finite(offset)) + span), 0)
-    return peak(pick(delta < 0, -delta / room, 0))
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        curvature = smaller(larger(local.curvature, 0), self.largest / 16)
+        return Part(local.gradient, curvature, sqrt(curvature) * sqrt(self.mean_strength))
 
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        # Slack is a sum that cancels, so below a few ulps of its parts it is no longer sure to be positive.
+        parts = abs(u) + abs(finite(self.offsets)) + (0 if kept is None else kept)
+        room = larger(u + self.offsets - self.margin * parts, 0)
+        return [*rates(delta, u + self.offsets), 1 / peak(pick(delta < 0, -delta / room, 0))]
 
-def _scales(curvature: Entry, mean_strength: Entry, largest: Entry) -> Entry:
-    curvature = smaller(larger(curvature, 0), largest / 16)
-    return curvature, sqrt(curvature) * sqrt(mean_strength)
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        rate, fastest, reach = ray
+        sample = logarithms(rate, fastest, self.strength, step, both_ways)
+        return sample._replace(reach=reach if step is None else reach - step)
+
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        return log_hessian(u + self.offsets, delta, self.strength)
+
+    def offset(self) -> Entry:
+        return self.offsets
 
 
 class BarrierBinding(Binding):
-    steep = True
-    offset: Tensor
+    walled = steep = has_force = True
 
     def __init__(self, term: "LogBarrier", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.weights = self.flat(term.weights, "weights")
-        self.offset = torch.where(self.weights > 0, self.flat(term.offset, "offset"), torch.inf)
-        self.span: Entry = 0
+        self.offsets = torch.where(self.weights > 0, self.flat(term.offset, "offset"), torch.inf)
         self.retune()
 
     def retune(self) -> None:
         mu = per_problem(self.term.mu, "mu", self, zero_allowed=False)
         self.strength = column(as_tensor(mu, self.like)) * self.weights
-        self.mean_strength = on_host(self.total(self.strength).squeeze(-1)) / self.size
+        mean, margin = on_host(self.total(self.strength).squeeze(-1)) / self.size, 2 * WALL_MARGIN * self.limits.eps
+        self.formulas = _Barrier(self.offsets, self.strength, mean, self.term._leash, self.limits.max, margin)
 
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, curvature, totals = self.run(
-            _barrier, u, self.offset, self.strength, self.term._leash, self.limits.max
-        )
-        return Local(only(totals), gradient, curvature)
-
-    def stand_at(self, x: Tensor) -> None:
-        if self.operator is not None:
-            unit = x.abs().amax(-1, keepdim=True)
-            squares = finite(x / unit).square().reshape(self.batch + self.shape)
-            sums = self.operator._squared_product(squares, transposed=False)
-            if sums is not None:
-                self.span = finite(sums.reshape(*self.batch, -1).sqrt() * unit)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        logarithms = log_line(self.run, u, self.offset, delta, self.strength)
-        haste = only(self.run(_haste, u, self.offset, delta, self.span, 2 * WALL_MARGIN * self.limits.eps))
-
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            own = logarithms(step, both_ways)
-            return lambda: own()._replace(reach=1 / haste() - (0 if step is None else step))
-
-        return sample
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.run(log_hessian, u, self.offset, delta, self.strength)
-
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        return Scales(*self.run_on_x(_scales, local.curvature, self.mean_strength, self.limits.max))
+    def set_out(self, x: Tensor, kept: Tensor | None) -> Tensor | None:
+        """The size of what adds up to each row of u."""
+        if self.operator is None:
+            return None
+        unit = x.abs().amax(-1, keepdim=True)
+        squares = finite(x / unit).square().reshape(self.batch + self.shape)
+        sums = self.operator._squared_product(squares, transposed=False)
+        return None if sums is None else finite(sums.reshape(*self.batch, -1).sqrt() * unit)
 
     def why_infeasible(self, u: Tensor) -> str:
-        slack = (u + self.offset).flatten()
+        slack = (u + self.offsets).flatten()
         worst = int(slack.argmin())
         return (
             f"the start violates {int((~(slack > 0)).sum())} of the {len(slack)} rows of LogBarrier; the worst is row "

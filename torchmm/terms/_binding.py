@@ -1,6 +1,6 @@
 """A binding is a term tied to one parameter's shape, dtype and device: the form in which the optimizer uses it.
 
-Its vectors are flat, (*batch, n), and its mathematics is in formulas, which the back end runs.
+Its vectors are flat, (*batch, n), and its mathematics is in `formulas`, which the back end runs.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,14 @@ import torch
 from torch import Size, Tensor
 
 from .._backends.tensors import Backend
-from .._backends.vocabulary import Entry, Inline, peak, same
+from .._backends.vocabulary import Entry, same
 from .._checks import broadcasts
-from .._scalars import Later, Scalar, as_tensor, only, then
+from .._scalars import Scalar, as_tensor, on_host
 from .._vectors import normal_probes
-from ..linesearch import Line
+from ..linesearch import Line, Sample
 from ..operators import Convolution, Operator
 from ..operators._base import Builtin
+from ._formulas import Formulas, Local, sample
 
 PROBES = 4
 
@@ -56,27 +57,19 @@ class Setting(NamedTuple):
     backend: Backend | None = None  # by default torch's
 
 
-class Local(NamedTuple):
-    """A term at one point. `evaluate` gives it with respect to u, and `pull` with respect to x."""
-
-    value: Later[Scalar]
-    gradient: Tensor
-    curvature: Tensor | None = None  # a diagonal, for terms whose `scales` need one
-    level: Later[Scalar] | None = None  # a total over this rank's rows, likewise
-
-
-class Scales(NamedTuple):
-    diagonal: Tensor | Inline  # stands for the Hessian
-    force: Entry | None = None  # the size of what cancels in the gradient, if the term can tell
-
-
 class Binding:
-    """The base holds the operator's side of the work; a subclass adds the function of u."""
+    """The base holds the operator's side of the work, and can run the term's formulas on their own.
 
-    offset: Tensor | None = None  # the domain is u + offset > 0; inf in rows that set no wall
+    A term that is not `fused` writes `evaluate`, `line` and `hessian` instead of those formulas.
+    """
+
+    formulas = Formulas()
+    fused = True  # whether its formulas for the value and the line can share a pass with those of other terms
+    walled = False  # whether they have an `offset`
     steep = False  # whether the curvature is unbounded near that wall
+    has_force = False  # whether their `part` has one
     lowest: float | None = None  # a lower bound on x that keeps the arithmetic in range
-    row_summed = False  # whether `scales` gives the Hessian's row sums rather than its diagonal
+    row_summed = False  # whether `part` gives the Hessian's row sums rather than its diagonal
 
     def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
         self.term, self.operator, self.share = term, operator, setting.share
@@ -108,27 +101,33 @@ class Binding:
         """Whether the Hessian is close to the inverse of a ramp filter."""
         return self.row_summed and self.operator is not None and self.operator._is_projector
 
-    def evaluate(self, u: Tensor) -> Local:
-        raise NotImplementedError
+    @property
+    def offset(self) -> Tensor | None:
+        """The domain is u + offset > 0. It is infinite in rows that set no wall."""
+        return self.run(_offset, self.formulas) if self.walled else None
 
-    def line(self, u: Tensor, delta: Tensor) -> Line:
+    def evaluate(self, u: Tensor) -> Local:
+        """With the gradient and any curvature as vectors."""
+        return self.run(_evaluated, self.formulas, u)
+
+    def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
         """The term along u + α·delta."""
-        raise NotImplementedError
+        lines, known = [[self.formulas, u, delta, kept]], None
+
+        def at(step: Scalar | None, both_ways: bool) -> Sample:
+            nonlocal known
+            found, known = self.run(sample, lines, known, step, both_ways)
+            return found
+
+        return at
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         """The exact Hessian in u, times delta. Delta may have one more leading axis."""
-        raise NotImplementedError
+        return self.run(type(self.formulas).hessian, self.formulas, u, delta)
 
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        """`magnitude` is |x|."""
-        assert local.curvature is not None
-        return Scales(local.curvature)
-
-    def stored(self, diagonal: Tensor | Inline) -> Tensor:
-        return diagonal if isinstance(diagonal, Tensor) else self.run_on_x(same, diagonal)
-
-    def stand_at(self, x: Tensor) -> None:
-        """Note the x from which the next line starts."""
+    def set_out(self, x: Tensor, kept: Tensor | None) -> Tensor | None:
+        """What a line that starts from x gets as `kept`."""
+        return kept
 
     def retune(self) -> None:
         """Read again the term's settings that users may edit between steps."""
@@ -144,12 +143,6 @@ class Binding:
     def why_infeasible(self, u: Tensor) -> str:
         return f"{self.name} is not finite at the start"
 
-    def drift(self, u: Tensor, fresh: Tensor) -> Later[Scalar]:
-        """By what factor u, carried along since it was `fresh`, has lost relative accuracy."""
-        if self.offset is not None:
-            return only(self.run(_fall, u, fresh, self.offset))
-        return then(self.run(_peaks, u, fresh), lambda now, before: before / now)
-
     def project(self, x: Tensor) -> Tensor:
         return x if self.operator is None else _flatly(self.operator._matvec, x, self.shape)
 
@@ -163,11 +156,16 @@ class Binding:
         return y if self.operator is None else _flatly(self.operator._rmatvec, y, self.output_shape)
 
     def pull(self, local: Local) -> Local:
-        value, gradient, curvature = local.value, self.back(local.gradient), local.curvature
+        """With respect to x, and summed over the ranks."""
+        if self.operator is None and self.share.whole:
+            return local
+        value, gradient, curvature, level, kept = local
+        gradient = self.back(gradient)
         if not self.share.whole:
-            both = self.share.sum(torch.cat([gradient, as_tensor(value(), self.like).unsqueeze(-1)], -1))
-            value, gradient = only(self.backend.read(both[..., -1])), both[..., :-1]
-        return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)), local.level)
+            totals = as_tensor([value, 0 * value if level is None else level], self.like).movedim(0, -1)
+            summed = self.share.sum(torch.cat([gradient, totals], -1))
+            gradient, (value, level) = summed[..., :-2], on_host(summed[..., -2:].movedim(-1, 0))
+        return Local(value, gradient, None if curvature is None else self.share.sum(self.gram(curvature)), level, kept)
 
     def gram(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA, or else its mean. Only the first call may apply the operator."""
@@ -219,7 +217,7 @@ class Binding:
                 f"{tuple(full)} of {'the parameter' if self.operator is None else 'operator(x)'}"
             )
         lead = self.batch if values.ndim > len(self.output_shape) else Size()
-        return values.detach().to(self.like).expand(lead + self.output_shape).reshape(*lead, -1)
+        return values.detach().to(self.like).expand(lead + self.output_shape).reshape(*lead, -1).contiguous()
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over all rows on all ranks, as a column."""
@@ -243,12 +241,16 @@ def is_noisy(operator: Operator | None) -> bool:
     return any(isinstance(part, Convolution) or not isinstance(part, Builtin) for part in parts)
 
 
-def _fall(u: Entry, fresh: Entry, offset: Entry) -> Entry:
-    return peak((fresh - u) / (u + offset))
+def _offset(formulas: Formulas) -> Entry:
+    return same(formulas.offset())
 
 
-def _peaks(u: Entry, fresh: Entry) -> Entry:
-    return peak(abs(u)), peak(abs(fresh))
+def _evaluated(formulas: Formulas, u: Entry) -> Local:
+    local = formulas.local(u)
+    if local.gradient is not None:
+        return local
+    part = formulas.part(u, abs(u), local)
+    return Local(local.value, same(part.gradient), same(part.diagonal))
 
 
 def _flatly(product: Callable[[Tensor], Tensor], vector: Tensor, shape: Size) -> Tensor:

@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from .._backends.vocabulary import finite
-from .._scalars import Later, Scalar, as_tensor, only, then
+from .._scalars import Scalar, as_tensor, on_host
 from .._vectors import column, dot, normal_probes
 from ..linesearch import Line, Sample
 from ..operators import Operator
-from ._binding import Binding, Local, Setting
+from ._binding import Binding, Setting
+from ._formulas import Local
 
 
 class CustomBinding(Binding):
+    fused = False
+
     def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         # A flat probe would miss a term made of differences.
@@ -25,19 +28,19 @@ class CustomBinding(Binding):
             curvature = curvature + 0.01 * curvature.mean(-1, keepdim=True)
         else:
             curvature = (curvature.sum(-1, keepdim=True) / u.shape[-1]).expand_as(u)
-        value = only(self.backend.read(self._call("value", u).sum(-1)))
+        value = on_host(self._call("value", u).sum(-1))
         return Local(value, self._call("gradient", u), curvature)
 
-    def line(self, u: Tensor, delta: Tensor) -> Line:
+    def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
         first = self._call("gradient", u)
 
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
+        def sample(step: Scalar | None, both_ways: bool) -> Sample:
             here = u if step is None else torch.addcmul(u, column(as_tensor(step, u)), delta)
             curvature = self._call("curvature", here, delta).sum(-1).clamp(min=0)
             rise = torch.zeros_like(curvature) if step is None else dot(self._call("gradient", here) - first, delta)
             reach = self.term.reach(self._shaped(here), self._shaped(delta))
             reaches = [] if reach is None else [finite(self._rows(reach, "reach"), torch.inf).amin(-1)]
-            return then(self.backend.read(rise, curvature, *reaches), _sample)
+            return _sample(*self.backend.read(rise, curvature, *reaches))
 
         return sample
 

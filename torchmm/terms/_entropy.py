@@ -1,5 +1,6 @@
 """Relative entropy: a prior whose wall is x = 0."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -7,50 +8,52 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, log, smaller, total
 from .._checks import count, require_finite
-from .._scalars import only
-from ..linesearch import Line
+from ..linesearch import Sample
 from ..operators import Operator
 from ._base import Term
-from ._binding import Binding, Local, Scales, Setting
-from ._walls import entropy_line
+from ._binding import Binding, Setting
+from ._formulas import Formulas, Local, Part
+from ._walls import entropies, rates
 from ._weights import checked_weight, leading, per_problem
 
 
-def _entropy(x: Entry, prior: Entry, weight: Entry, stiffest: Entry) -> Entry:
-    logarithm = log(x / prior)
-    return weight * logarithm, smaller(weight / x, stiffest), total(prior - x + x * logarithm)
+@dataclass(frozen=True, eq=False)
+class _Entropy(Formulas):
+    prior: Entry
+    weight: Entry
+    stiffest: Entry
 
+    def local(self, u: Entry) -> Local:
+        logarithm = log(u / self.prior)
+        return Local(self.weight * total(self.prior - u + u * logarithm), self.weight * logarithm, self.hessian(u, 1))
 
-def _hessian(x: Entry, delta: Entry, weight: Entry, stiffest: Entry) -> Entry:
-    return delta * smaller(weight / x, stiffest)
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        return Part(local.gradient, local.curvature, self.weight)
+
+    def ray(self, u: Entry, delta: Entry, kept: None) -> list[Entry]:
+        return [*rates(delta, u), delta]
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        return entropies(ray[0], ray[1], ray[2], self.weight, step, both_ways)
+
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        return delta * smaller(self.weight / u, self.stiffest)
+
+    def offset(self) -> Entry:
+        return 0
 
 
 class EntropyBinding(Binding):
-    steep = True
+    walled = steep = has_force = True
 
     def __init__(self, term: "Entropy", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.prior = self.flat(term.prior, "prior")
-        self.offset = self.like.new_zeros(self.size)
         self.lowest = self.limits.tiny * max(1.0, float(self.prior.max()))
         self.retune()
 
     def retune(self) -> None:
-        self.weight = per_problem(self.term.weight, "weight", self)
-
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, curvature, totals = self.run(_entropy, u, self.prior, self.weight, self.limits.max / 16)
-        return Local(only(totals, self.weight), gradient, curvature)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        return entropy_line(self.run, u, delta, self.weight)
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.run(_hessian, u, delta, self.weight, self.limits.max / 16)
-
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        assert local.curvature is not None
-        return Scales(local.curvature, self.weight)
+        self.formulas = _Entropy(self.prior, per_problem(self.term.weight, "weight", self), self.limits.max / 16)
 
     def level(self) -> Tensor | None:
         return self.prior.mean(-1, keepdim=True)

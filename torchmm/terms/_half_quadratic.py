@@ -4,7 +4,8 @@ If ψ′(t)/t never rises with t, the parabola that has it for its curvature lie
 its filters and its ψ; its value, gradient, diagonal, majorant and Hessian all follow here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from torch import Tensor
 from .._backends.grid import Grid, Taps
 from .._backends.vocabulary import Entry, larger, total
 from .._checks import positive_number
-from .._scalars import Later, Scalar, only, power_of_two
-from ..linesearch import Line, Sample
-from ._binding import Local
+from .._scalars import power_of_two
+from ..linesearch import Sample
+from ._formulas import Formulas, Local, Part
 from ._spatial import SpatialBinding, SpatialPrior
 from ._weights import as_operand, leading
 
@@ -52,58 +53,72 @@ class Form(NamedTuple):
         return sum(self.grid.spread(flux, taps) * factor for taps, flux, factor in rows)
 
 
-def _inner(first: list[Entry], second: list[Entry]) -> Entry:
+def _inner(first: Sequence[Entry], second: Sequence[Entry]) -> Entry:
     return sum(a * b for a, b in zip(first, second, strict=True))
 
 
-def _evaluate(x: Entry, form: Form, factors: list[list[Entry]], zoom: Entry, width: Entry, strength: Entry) -> Entry:
-    groups = form.responses(x * zoom, factors)
-    potentials = [form.potential(_inner(group, group), width) for group in groups]
-    springs = [[strength * zoom * one.stiffness] * len(group) for one, group in zip(potentials, groups, strict=True)]
-    fluxes = [[spring[0] * response for response in group] for spring, group in zip(springs, groups, strict=True)]
-    # Every tap feels the stiffness, even of a response that the edge cuts off; else edges would crawl.
-    diagonal = form.spread(springs, factors, squared=True) * zoom
-    return form.spread(fluxes, factors), diagonal, total(sum(one.value for one in potentials))
+@dataclass(frozen=True, eq=False)
+class _Springs(Formulas):
+    """The majorant is a spring on each t. With one t at a sample its stiffness is kept; with several, none is."""
 
+    form: Form
+    factors: list[list[Entry]]
+    zoom: Entry
+    width: Entry
+    strength: Entry
 
-def _products(x: Entry, delta: Entry, form: Form, factors: list[list[Entry]], zoom: Entry) -> list[list[Entry]]:
-    """Along a line, each t² is a quadratic with these coefficients."""
-    pairs = zip(form.responses(x * zoom, factors), form.responses(delta * zoom, factors), strict=True)
-    return [[_inner(here, here), _inner(here, change), _inner(change, change)] for here, change in pairs]
+    def local(self, u: Entry) -> Local:
+        potentials = [self.form.potential(_inner(group, group), self.width) for group in self._responses(u)]
+        kept = potentials[0].stiffness if len(potentials) == 1 else None
+        return Local(self.strength * total(sum(one.value for one in potentials)), kept=kept)
 
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        if local.gradient is not None:
+            return super().part(x, magnitude, local)
+        groups, factor = self._responses(x), self.strength * self.zoom
+        pairs = list(zip(self._stiffnesses(groups, local.kept), groups, strict=True))
+        gradient = self.form.spread([[one * response for response in group] for one, group in pairs], self.factors)
+        # Every tap feels the stiffness, even of a response that the edge cuts off; else edges would crawl.
+        diagonal = self.form.spread([[one] * len(group) for one, group in pairs], self.factors, squared=True)
+        return Part(gradient * factor, diagonal * (factor * self.zoom))
 
-def _along(products: list[list[Entry]], step: Entry | None, form: Form, width: Entry) -> Entry:
-    """The slope, less the step times the curvature; and the curvature."""
-    slope = curvature = 0
-    for squares, mixed, change in products:
-        if step is not None:
-            squares = larger(squares + (2 * step) * mixed + (step * step) * change, 0)  # rounding may undercut 0
-        stiffness = form.potential(squares, width).stiffness
-        slope, curvature = slope + mixed * stiffness, curvature + change * stiffness
-    return [total(slope), total(curvature)]
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        """The coefficients of each t², which is a quadratic along the line, and the first slope."""
+        groups = self._responses(u)
+        pairs = zip(groups, self._responses(delta), strict=True)
+        products = [[_inner(here, here), _inner(here, change), _inner(change, change)] for here, change in pairs]
+        stiffnesses = self._stiffnesses(groups, kept)
+        return [products, stiffnesses, total(_inner([mixed for _, mixed, _ in products], stiffnesses))]
 
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        products, stiffnesses, first_slope = ray
+        _, mixed, changes = zip(*products, strict=True)
+        if step is None:
+            return Sample(None, self.strength * total(_inner(changes, stiffnesses)))
+        squares = [larger(a + (2 * step) * b + (step * step) * c, 0) for a, b, c in products]  # rounding may undercut 0
+        stiffnesses = [self.form.potential(one, self.width).stiffness for one in squares]
+        slope, curvature = total(_inner(mixed, stiffnesses)), total(_inner(changes, stiffnesses))
+        return Sample(self.strength * (slope - first_slope + step * curvature), self.strength * curvature)
 
-def _set_out(x: Entry, delta: Entry, form: Form, factors: list[list[Entry]], zoom: Entry, width: Entry) -> Entry:
-    products = _products(x, delta, form, factors, zoom)
-    return products, _along(products, None, form, width)
+    def fluxes(self, u: Entry, delta: Entry) -> list[list[Entry]]:
+        """The Hessian in the responses, times their change."""
+        fluxes = []
+        for here, change in zip(self._responses(u), self._responses(delta), strict=True):
+            _, stiffness, softening = self.form.potential(_inner(here, here), self.width)
+            softened = softening * _inner(here, change)
+            fluxes.append([stiffness * b + softened * a for a, b in zip(here, change, strict=True)])
+        return fluxes
 
+    def spread(self, fluxes: list[list[Entry]]) -> Entry:
+        return self.form.spread(fluxes, self.factors) * (self.strength * self.zoom)
 
-def _along_afresh(x: Entry, delta: Entry, step: Entry, form: Form, factors: list[list[Entry]], *units: Entry) -> Entry:
-    return _along(_products(x, delta, form, factors, units[0]), step, form, units[1])
+    def _responses(self, x: Entry) -> list[list[Entry]]:
+        return self.form.responses(x * self.zoom, self.factors)
 
-
-def _fluxes(x: Entry, delta: Entry, form: Form, factors: list[list[Entry]], zoom: Entry, width: Entry) -> Entry:
-    """The Hessian in the responses, times their change."""
-    fluxes = []
-    for here, change in zip(form.responses(x * zoom, factors), form.responses(delta * zoom, factors), strict=True):
-        _, stiffness, softening = form.potential(_inner(here, here), width)
-        fluxes += [stiffness * b + softening * _inner(here, change) * a for a, b in zip(here, change, strict=True)]
-    return fluxes
-
-
-def _spread(fluxes: list[Entry], form: Form, factors: list[list[Entry]], strength: Entry) -> Entry:
-    each = iter(fluxes)
-    return form.spread([[next(each) for _ in group] for group in factors], factors) * strength
+    def _stiffnesses(self, groups: list[list[Entry]], kept: Entry | None) -> list[Entry]:
+        if kept is not None:
+            return [kept]
+        return [self.form.potential(_inner(group, group), self.width).stiffness for group in groups]
 
 
 class HalfQuadraticBinding(SpatialBinding):
@@ -111,46 +126,15 @@ class HalfQuadraticBinding(SpatialBinding):
 
     def retune(self) -> None:
         super().retune()
-        term = self.term
-        self.form, self.factors = term._form(self.grid, self.spacing)
+        term, width = self.term, self.term._width()
         # Where squares could leave the dtype's range, work in other units; a power of two changes no digit.
-        zoom = power_of_two(1 / term._width() if term._degree == 1 else np.sqrt(self.weight))
-        self.zoom = 1 if np.all((zoom > 1e-4) & (zoom < 1e4)) else zoom
-        self.width, self.strength = term._width() * self.zoom, self.weight / self.zoom**term._degree
-
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, diagonal, totals = self.run(
-            _evaluate, u, self.form, self.factors, self.zoom, self.width, self.strength
-        )
-        return Local(only(totals, self.strength), gradient, diagonal)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        prior, products = (self.form, self.factors, self.zoom, self.width), None
-        if len(self.factors) == 1:  # three vectors are worth keeping; three for each filter are not
-            *products, first = self.run(_set_out, u, delta, *prior)
-        else:
-            first = self.run(_along_afresh, u, delta, 0.0, *prior)
-
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            if step is None:
-                return lambda: Sample(None, self.strength * first()[1])
-            if products is None:
-                totals = self.run(_along_afresh, u, delta, step, *prior)
-            else:
-                totals = self.run(_along, [products], step, self.form, self.width)
-
-            def read() -> Sample:
-                slope, curvature = totals()
-                return Sample(self.strength * (slope - first()[0] + step * curvature), self.strength * curvature)
-
-            return read
-
-        return sample
+        zoom = power_of_two(1 / width if term._degree == 1 else np.sqrt(self.weight))
+        zoom = 1 if np.all((zoom > 1e-4) & (zoom < 1e4)) else zoom
+        strength = self.weight / zoom**term._degree
+        self.formulas = _Springs(*term._form(self.grid, self.spacing), zoom, width * zoom, strength)
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        fluxes = self.run(_fluxes, u, delta, self.form, self.factors, self.zoom, self.width)
-        fluxes = fluxes if isinstance(fluxes, list) else [fluxes]
-        return self.run(_spread, fluxes, self.form, self.factors, self.strength * self.zoom)
+        return self.run(_Springs.spread, self.formulas, self.run(_Springs.fluxes, self.formulas, u, delta))
 
 
 class HalfQuadratic(SpatialPrior):

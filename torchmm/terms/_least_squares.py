@@ -1,50 +1,52 @@
 """Weighted least squares, whose majorant along a line is itself."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, sqrt, total
-from .._scalars import on_host, only
-from ..linesearch import Line, parabola
+from .._scalars import on_host
+from ..linesearch import Sample, parabola
 from ..operators import Operator
-from ._binding import Local, Scales, Setting
+from ._binding import Setting
+from ._formulas import Formulas, Local, Part
 from ._measured import DataBinding, DataTerm
 
 
-def _squares(u: Entry, data: Entry, weights: Entry) -> Entry:
-    gradient = (u - data) * weights
-    return gradient, total((u - data) * gradient)
+@dataclass(frozen=True, eq=False)
+class _Squares(Formulas):
+    data: Entry
+    weights: Entry
+    diagonal: Entry
+    energy: Entry  # of the data
+    variables: Entry
 
+    def local(self, u: Entry) -> Local:
+        gradient = (u - self.data) * self.weights
+        return Local(0.5 * total((u - self.data) * gradient), gradient)
 
-def _curvature(delta: Entry, weights: Entry) -> Entry:
-    return total(delta * weights * delta)
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        force = sqrt(self.diagonal) * sqrt((self.energy + local.value) / self.variables)
+        return Part(local.gradient, self.diagonal, force)
 
+    def ray(self, u: Entry, delta: Entry, kept: None) -> list[Entry]:
+        return [total(delta * self.weights * delta)]
 
-def _force(root_diagonal: Entry, energy: Entry) -> Entry:
-    return root_diagonal * sqrt(energy)
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        return parabola(ray[0])(step, both_ways)
+
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        return delta * self.weights
 
 
 class LeastSquaresBinding(DataBinding):
     def __init__(self, term: "LeastSquares", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
-        self.data, self.weights = self.live("data"), self.live("weights")
-        self.diagonal = self.fixed_diagonal(self.weights)
-        self.root_diagonal = (self.diagonal / self.size).sqrt()
-        self.energy = on_host(self.total(self.weights * self.data * self.data).squeeze(-1))
-
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, totals = self.run(_squares, u, self.data, self.weights)
-        return Local(only(totals, 0.5), gradient)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        return parabola(only(self.run(_curvature, delta, self.weights)))
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return delta * self.weights
-
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        return Scales(self.diagonal, self.run_on_x(_force, self.root_diagonal, self.energy + local.value()))
+        self.data, weights = self.live("data"), self.live("weights")
+        energy = on_host(self.total(weights * self.data * self.data).squeeze(-1))
+        own = self.live_or_number("weights") if term.mask is None else weights
+        self.formulas = _Squares(self.data, own, self.fixed_diagonal(weights), energy, float(self.size))
 
 
 class LeastSquares(DataTerm):

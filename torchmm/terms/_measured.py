@@ -76,6 +76,8 @@ class DataTerm(Term):
 
 
 class DataBinding(Binding):
+    has_force = True
+
     def __init__(self, term: DataTerm, operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         term._require_shape(self.batch + self.output_shape, (0, setting.batch_dims))
@@ -86,6 +88,11 @@ class DataBinding(Binding):
         if array.dtype != getattr(self.term, name).dtype:
             require_finite(array, f"{name}, cast to {array.dtype},")
         return array
+
+    def live_or_number(self, name: str) -> Tensor | float:
+        """One number stays a number, which no mask has touched."""
+        array = getattr(self.term, name)
+        return self.live(name) if array.ndim or not abs(number := float(array.detach())) < self.limits.max else number
 
 
 def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:

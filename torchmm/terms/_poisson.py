@@ -1,88 +1,114 @@
 """The Poisson likelihood: a linear function plus a logarithmic barrier weighted by the counts."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, Inline, equal, log, pick, total
-from .._scalars import on_host, only
-from ..linesearch import Line
+from .._backends.vocabulary import Entry, Kept, equal, log, peak, pick, same, total
+from .._scalars import as_tensor, maximum, on_host
+from .._vectors import column
+from ..linesearch import Sample
 from ..operators import Operator
-from ._binding import Local, Scales, Setting, is_noisy
+from ._binding import Setting, is_noisy
+from ._formulas import Formulas, Local, Part
 from ._measured import DataBinding, DataTerm, divergence
-from ._walls import log_hessian, log_line
+from ._walls import log_hessian, logarithms, rates
 
 FLOOR = 0.01  # of the light that the mean variable gives: lets a pixel at zero rise again
+FFT_NOISE = 8  # ulps of the largest count
 
 
-def _likelihood(u: Entry, offset: Entry, counts: Entry, excess: Entry, counted: Entry, tiny: Entry) -> Entry:
-    slack, linear = u + offset, excess + counted * u
-    # (v − y)/v keeps the digits that 1 − y/v would lose.
-    gradient = pick(equal(counts, 0), counted, linear / slack)
-    # A row beyond the wall must come out as not finite, and a row with no counts as zero.
-    return gradient, total(linear + counts * log(counts / slack + tiny)), total(counted * abs(u))
+@dataclass(frozen=True, eq=False)
+class _Likelihood(Formulas):
+    counts: Entry  # zero in rows that carry no logarithm
+    background: Entry
+    counted: Entry
+    uncounted: Entry  # the sum of the counts that were set to zero
+    tiny: Entry
+    force: Entry = None
+    diagonal: Entry | None = None  # a fixed one, where the force is not the sensitivity Aᵀ1
+    floors: list[Entry] | None = None  # the least floor, its growth with the light, and the light that one of x gives
+    rows: list[Entry] | None = None  # the offset and the excess, where they are worth storing
+
+    def local(self, u: Entry) -> Local:
+        slack, linear = u + self.offset(), self.excess() + self.counted * u
+        # (v − y)/v keeps the digits that 1 − y/v would lose.
+        gradient = pick(equal(self.counts, 0), self.counted, linear / slack)
+        # A row beyond the wall must come out as not finite, and a row with no counts as zero.
+        value = total(linear + self.counts * log(self.counts / slack + self.tiny)) - self.uncounted
+        return Local(value, gradient, level=total(self.counted * abs(u)))
+
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        if self.floors is None:
+            return Part(local.gradient, self.diagonal, self.force)
+        least, growth, unit = self.floors  # the diagonal is Richardson and Lucy's
+        return Part(local.gradient, self.force / (magnitude + (least + growth * local.level) / unit), self.force)
+
+    def ray(self, u: Entry, delta: Entry, kept: None) -> list[Entry]:
+        return rates(delta, u + self.offset())
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        return logarithms(ray[0], ray[1], self.counts, step, both_ways)
+
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        return log_hessian(u + self.offset(), delta, self.counts)
+
+    def offset(self) -> Entry:
+        """An infinite one takes the rows without a logarithm out of every quotient."""
+        return pick(equal(self.counts, 0), torch.inf, self.background) if self.rows is None else self.rows[0]
+
+    def excess(self) -> Entry:
+        return self.counted * self.background - self.counts if self.rows is None else self.rows[1]
 
 
-def _diagonal(magnitude: Entry, sensitivity: Entry, unit: Entry, floor: Entry) -> Entry:
-    """Richardson and Lucy's. The floor is a light, of which x gives `unit` for each of its own."""
-    return sensitivity / (magnitude + floor / unit)
+def _surveyed(likelihood: _Likelihood) -> Entry:
+    """The rows, the photons, and how many times the largest count is above the faintest row that has any."""
+    counts = likelihood.counts
+    faintest = peak(pick(counts > 0, 1 / (counts + likelihood.background), 0))
+    return Kept([same(likelihood.offset()), likelihood.excess()]), total(counts), peak(counts) * faintest
 
 
 class PoissonBinding(DataBinding):
-    offset: Tensor
+    walled = True
 
     def __init__(self, term: "Poisson", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
-        counts, background, tiny = self.live("counts"), self.live("background"), self.limits.tiny
-        logged = term._logged(counts, background, 1)
-        # Rows without a logarithm get an infinite offset, which takes them out of every quotient at no cost.
-        rows = torch.where(logged, background, torch.inf), counts * logged, background - counts
-        self.offset, self.counts, self.excess = map(self.backend.kept, rows)
-        photons = self.total(counts)
-
+        counts, background, tiny = self.live("counts"), self.live_or_number("background"), self.limits.tiny
         counted = self.like.new_ones(counts.shape[-1]) if term.mask is None else self.flat(term.mask, "mask")
-        self.counted = 1 if term.mask is None else self.backend.kept(counted)
+        formulas = _Likelihood(counts, background, 1 if term.mask is None else counted, 0.0, tiny)
+        rows, photons, contrast = self.run(_surveyed, formulas)
+        if self.noisy and not (contrast * FFT_NOISE * self.limits.eps < 0.5).all():
+            logged = counts * term._logged(counts, background, 1)
+            formulas = replace(formulas, counts=logged, uncounted=on_host((counts - logged).sum(-1)))
+            rows = self.run(_surveyed, formulas)[0]
+        self.counts, photons = formulas.counts, self.share.added(photons)
+
         self.sensitivity: Tensor | None = None
         if operator is None or operator._nonnegative is not False:
             sensitivity = self.share.sum(self.back(counted.contiguous()))
             if self.looks_nonnegative(sensitivity):
-                self.sensitivity = self.backend.kept(self.above_noise(sensitivity))
-                whole = sensitivity.sum(-1, keepdim=True).clamp(min=tiny)
-                self.flat_level = photons / whole
-                self.least_light = on_host((FLOOR**2 * photons / self.size).clamp(min=tiny).squeeze(-1))
-                # A pixel that is hardly seen shares the units of the rest, and must not get a huge floor.
-                self.unit = self.sensitivity if self.own_units else on_host(whole.squeeze(-1)) / self.size
+                whole = on_host(sensitivity.sum(-1).clamp(min=tiny))
+                self.sensitivity, self.flat_level = self.above_noise(sensitivity), photons / whole
                 self.row_summed = operator is not None and not operator._is_diagonal
+                # A pixel that is hardly seen shares the units of the rest, and must not get a huge floor.
+                unit = self.sensitivity if self.own_units else whole / self.size
+                floors = [maximum(FLOOR**2 * photons / self.size, tiny), FLOOR / self.size, unit]
+                self.formulas = replace(formulas, rows=rows, force=self.sensitivity, floors=floors)
         if self.sensitivity is None:
-            typical = (photons + self.total(background)) / self.total(counted).clamp(min=1)
+            light = column(as_tensor(photons, self.like))
+            typical = (light + self.total(self.live("background"))) / self.total(counted).clamp(min=1)
             diagonal = self.fixed_diagonal(counted / (counts + 0.1 * typical).clamp(min=tiny**0.5))
-            self.fixed_scales = Scales(diagonal, diagonal.sqrt() * (photons / self.size).sqrt())
-
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, totals = self.run(
-            _likelihood, u, self.offset, self.counts, self.excess, self.counted, self.limits.tiny
-        )
-        return Local(only(totals), gradient, level=lambda: totals()[1])
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        return log_line(self.run, u, self.offset, delta, self.counts)
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.run(log_hessian, u, self.offset, delta, self.counts)
-
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        if self.sensitivity is None:
-            return self.fixed_scales
-        assert local.level is not None
-        floor = self.least_light + FLOOR * self.share.added(local.level()) / self.size
-        return Scales(Inline(_diagonal, [magnitude, self.sensitivity, self.unit, floor]), self.sensitivity)
+            force = diagonal.sqrt() * (light / self.size).sqrt()
+            self.formulas = replace(formulas, rows=rows, force=force, diagonal=diagonal)
 
     def level(self) -> Tensor | None:
-        return None if self.sensitivity is None else self.flat_level
+        return None if self.sensitivity is None else column(as_tensor(self.flat_level, self.like))
 
     def why_infeasible(self, u: Tensor) -> str:
-        wrong = ~(u + self.offset > 0)
+        slack = u + self.run(_Likelihood.offset, self.formulas)
+        wrong = ~(slack > 0)
         if self.sensitivity is not None:
             rows = self.project(self.like.new_ones(self.size))
             blind = wrong & (rows.abs() <= torch.finfo(rows.dtype).eps * rows.abs().max())
@@ -93,7 +119,7 @@ class PoissonBinding(DataBinding):
                 )
         return (
             f"the start is infeasible for Poisson: operator(x) + background is not positive in {int(wrong.sum())} "
-            f"of the rows that hold counts (the worst is {float((u + self.offset).min()):g}); "
+            f"of the rows that hold counts (the worst is {float(slack.min()):g}); "
             "start from a positive x, or pass bounds=(0, None)"
         )
 
@@ -118,10 +144,10 @@ class Poisson(DataTerm):
         axes = counts.ndim if known is None else min(len(known), counts.ndim)
         return divergence(counts, self._counted(u) + background, self._logged(counts, background, axes))
 
-    def _logged(self, counts: Tensor, background: Tensor, axes: int) -> Tensor:
+    def _logged(self, counts: Tensor, background: Tensor | float, axes: int) -> Tensor:
         """The rows that carry a logarithm. The last `axes` axes hold one problem."""
         if not is_noisy(self.operator):
             return counts > 0
         # An FFT leaves noise of this size in every row, so a wall for a smaller count would be placed by noise.
-        noise = 8 * torch.finfo(counts.dtype).eps * counts.amax(tuple(range(-axes, 0)), keepdim=True)
+        noise = FFT_NOISE * torch.finfo(counts.dtype).eps * counts.amax(tuple(range(-axes, 0)), keepdim=True)
         return (counts > 0) & (counts + background > noise)

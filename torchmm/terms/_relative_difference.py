@@ -6,6 +6,7 @@ Along a line, a pair's second derivative is a constant over the cube of its deno
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -13,9 +14,8 @@ from torch import Tensor
 from .._backends.grid import Grid, Offset
 from .._backends.vocabulary import Entry, larger, peak, pick, smaller, total
 from .._checks import positive_number
-from .._scalars import Later, Scalar, only
-from ..linesearch import Line, Sample
-from ._binding import Local
+from ..linesearch import Sample
+from ._formulas import Formulas, Local
 from ._spatial import SpatialBinding, SpatialPrior
 from ._weights import as_operand, checked_setting, leading
 
@@ -44,72 +44,65 @@ class _Pair:
         return near + self.grid.shifted(far, tuple(-step for step in self.offset))
 
 
-def _evaluate(x: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry, weight: Entry) -> Entry:
-    value = gradient = diagonal = 0
-    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
-        pair = _Pair(x, grid, offset, eps, gamma)
-        ratio, spared = pair.ratio, 1 - gamma * abs(pair.ratio)
-        value += share * (pair.difference * ratio)
-        gradient += (share * weight) * pair.to_both_ends((1 + spared - ratio) * ratio, (-1 - spared - ratio) * ratio)
-        # One stiffness for both ends: the true one vanishes at the bright end of an edge.
-        diagonal += (2 * share * weight) * pair.to_both_ends(*[spared * spared * pair.inverse] * 2)
-    return gradient, diagonal, total(value)
+@dataclass(frozen=True, eq=False)
+class _Pairs(Formulas):
+    grid: Grid
+    closeness: list[Entry]
+    eps: Entry
+    gamma: Entry
+    weight: Entry
 
+    def local(self, u: Entry) -> Local:
+        value = gradient = diagonal = 0
+        for pair, share in self._pairs(u):
+            ratio, spared, strength = pair.ratio, 1 - self.gamma * abs(pair.ratio), share * self.weight
+            value += share * (pair.difference * ratio)
+            gradient += strength * pair.to_both_ends((1 + spared - ratio) * ratio, (-1 - spared - ratio) * ratio)
+            # One stiffness for both ends: the true one vanishes at the bright end of an edge.
+            diagonal += (2 * strength) * pair.to_both_ends(*[spared * spared * pair.inverse] * 2)
+        return Local(self.weight * total(value), gradient, diagonal, kept=gradient)
 
-def _along(x: Entry, delta: Entry, step: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry) -> Entry:
-    """The slope, half the curvatures behind and ahead, and the fastest fall of a denominator."""
-    slope = behind = ahead = lowest = 0
-    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
-        pair, other = _Pair(x + step * delta, grid, offset, eps, gamma), grid.shifted(delta, offset)
-        apart = delta - other
-        growth = delta + other + gamma * pick(pair.ratio < 0, -apart, pick(pair.ratio > 0, apart, 0))
-        bend, rate = apart - pair.ratio * growth, growth * pair.inverse
-        stiffness = share * (bend * pair.inverse * bend)
-        falling = pick(rate < 0, stiffness, 0)
-        slope += share * ((bend + apart) * pair.ratio)
-        behind, ahead, lowest = behind + (stiffness - falling), ahead + falling, smaller(rate, lowest)
-    return total(slope), total(behind), total(ahead), peak(-lowest)
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        return [u, delta, self._sample(u, delta).rise if kept is None else total(kept * delta)]
 
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        u, delta, first_slope = ray
+        sample = self._sample(u if step is None else u + step * delta, delta)
+        return sample._replace(rise=None if step is None else sample.rise - first_slope)
 
-def _hessian(
-    x: Entry, delta: Entry, grid: Grid, closeness: list[Entry], eps: Entry, gamma: Entry, weight: Entry
-) -> Entry:
-    product = 0
-    for offset, share in zip(_neighbours(len(grid.axes)), closeness, strict=True):
-        pair = _Pair(x, grid, offset, eps, gamma)
-        near, far = (2 * pair.there + eps) * pair.inverse, (2 * pair.here + eps) * pair.inverse
-        bend = (near * delta - far * grid.shifted(delta, offset)) * pair.inverse
-        product += (2 * share * weight) * pair.to_both_ends(near * bend, -far * bend)
-    return product
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        product = 0
+        for pair, share in self._pairs(u):
+            near, far = (2 * pair.there + self.eps) * pair.inverse, (2 * pair.here + self.eps) * pair.inverse
+            bend = (near * delta - far * self.grid.shifted(delta, pair.offset)) * pair.inverse
+            product += (2 * share * self.weight) * pair.to_both_ends(near * bend, -far * bend)
+        return product
+
+    def _pairs(self, x: Entry) -> list[tuple[_Pair, Entry]]:
+        offsets = zip(_neighbours(len(self.grid.axes)), self.closeness, strict=True)
+        return [(_Pair(x, self.grid, offset, self.eps, self.gamma), share) for offset, share in offsets]
+
+    def _sample(self, x: Entry, delta: Entry) -> Sample:
+        """With the whole slope at x in place of its rise."""
+        slope = behind = ahead = lowest = 0
+        for pair, share in self._pairs(x):
+            other = self.grid.shifted(delta, pair.offset)
+            apart = delta - other
+            growth = delta + other + self.gamma * pick(pair.ratio < 0, -apart, pick(pair.ratio > 0, apart, 0))
+            bend, rate = apart - pair.ratio * growth, growth * pair.inverse
+            stiffness = share * (bend * pair.inverse * bend)
+            falling = pick(rate < 0, stiffness, 0)
+            slope += share * ((bend + apart) * pair.ratio)
+            behind, ahead, lowest = behind + (stiffness - falling), ahead + falling, smaller(rate, lowest)
+        behind, ahead = 2 * self.weight * total(behind), 2 * self.weight * total(ahead)
+        return Sample(self.weight * total(slope), behind, ahead, 1.5 * peak(-lowest), reversible=False)
 
 
 class RelativeDifferenceBinding(SpatialBinding):
     def retune(self) -> None:
         super().retune()
         eps, gamma = positive_number(self.term.eps, "eps"), positive_number(self.term.gamma, "gamma", zero_allowed=True)
-        self.pairs = self.grid, _closeness(self.spacing), eps, gamma
-
-    def evaluate(self, u: Tensor) -> Local:
-        gradient, diagonal, totals = self.run(_evaluate, u, *self.pairs, self.weight)
-        return Local(only(totals, self.weight), gradient, diagonal)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        first = self.run(_along, u, delta, 0.0, *self.pairs)
-
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            totals = first if step is None else self.run(_along, u, delta, step, *self.pairs)
-
-            def read() -> Sample:
-                (slope, behind, ahead, fastest), weight = totals(), self.weight
-                rise = weight * (slope - first()[0])
-                return Sample(rise, 2 * weight * behind, 2 * weight * ahead, 1.5 * fastest, reversible=False)
-
-            return read
-
-        return sample
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.run(_hessian, u, delta, *self.pairs, self.weight)
+        self.formulas = _Pairs(self.grid, _closeness(self.spacing), eps, gamma, self.weight)
 
     def why_infeasible(self, u: Tensor) -> str:
         return "RelativeDifference is not finite at the start, since x is negative; pass bounds=(0, None)"

@@ -3,19 +3,21 @@
 import numbers
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._backends.grid import Grid
+from .._backends.vocabulary import Entry
 from .._checks import positive_number
-from .._scalars import ZERO
-from ..linesearch import Line, parabola
+from ..linesearch import Sample, parabola
 from ..operators import Operator
 from ._base import Term
-from ._binding import Binding, Local, Setting
+from ._binding import Binding, Setting
 from ._custom import CustomBinding
+from ._formulas import Formulas, Local, Part
 from ._problems import PROBLEMS
 from ._weights import checked_weight, per_problem
 
@@ -97,14 +99,22 @@ class SpatialBinding(Binding):
         self.weight = per_problem(self.term.weight, "weight", self)
 
 
+@dataclass(frozen=True, eq=False)
+class _Nothing(Formulas):
+    def local(self, u: Entry) -> Local:
+        return Local(0.0)
+
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        return Part(0, 0)
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        return parabola(0.0)(step, both_ways)
+
+
 class LoneSample(Binding):
     """With no neighbour, a prior is zero."""
 
-    def evaluate(self, u: Tensor) -> Local:
-        return Local(lambda: ZERO, torch.zeros_like(u), torch.zeros_like(u))
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        return parabola(lambda: ZERO)
+    formulas = _Nothing()
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         return torch.zeros_like(delta)

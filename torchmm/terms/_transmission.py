@@ -4,105 +4,107 @@ No parabola bounds an exponential, but exp(t) <= 1/(1 − t/2)² for 0 <= t < 2,
 curvature grows. So the rows that brighten are handed to the search as if they had a wall ahead.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, exp, larger, log, peak, smaller, total
-from .._scalars import Later, Scalar, only, then
-from ..linesearch import Line, Sample
+from ..linesearch import Sample
 from ..operators import Operator
-from ._binding import Local, Scales, Setting
+from ._binding import Setting
+from ._formulas import Formulas, Local, Part
 from ._measured import DataBinding, DataTerm, divergence
 
 
-def _without_dark(u: Entry, counts: Entry, blank: Entry, log_ratio: Entry) -> Entry:
-    gradient = counts - blank * exp(-u)
-    return gradient, total((u + log_ratio) * counts - gradient)
+@dataclass(frozen=True, eq=False)
+class _Attenuation(Formulas):
+    counts: Entry
+    blank: Entry
+    dark: Entry | None
+    log_ratio: Entry | None  # of the counts to the blank, where there is no dark level
+    expected: Entry  # the beam that would fit each row
+    measured: Entry  # the u that gives it
+    diagonal: Entry
+    force: Entry
+    tiny: Entry
 
+    def local(self, u: Entry) -> Local:
+        counts, beam = self.counts, self._beam(u)
+        if self.dark is None:
+            return Local(total((u + self.log_ratio) * counts - (counts - beam)), counts - beam)
+        ratio = counts / self._mean(beam)
+        return Local(total(counts * log(ratio + self.tiny) + (beam + self.dark - counts)), (ratio - 1) * beam)
 
-def _with_dark(u: Entry, counts: Entry, blank: Entry, dark: Entry, tiny: Entry) -> Entry:
-    beam = blank * exp(-u)
-    ratio = counts / larger(beam + dark, tiny)
-    return (ratio - 1) * beam, total(counts * log(ratio + tiny) + (beam + dark - counts))
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        return Part(local.gradient, self.diagonal, self.force)
 
+    def ray(self, u: Entry, delta: Entry, kept: None) -> list[Entry]:
+        return [u, delta, self._beam(u)]
 
-def _along(u: Entry, delta: Entry, step: Entry, data: list[Entry], tiny: Entry) -> Entry:
-    """The rise, the curvatures behind and ahead, and the fastest rate of brightening."""
-    counts, blank, dark, measured, expected = data
-    here = u + step * delta
-    first, beam = blank * exp(-u), blank * exp(-here)
-    rise = first - beam
-    if dark is not None:
-        rise = rise + counts * (beam / larger(beam + dark, tiny) - first / larger(first + dark, tiny))
-    # A row far darker than its data may brighten by that much before its curvature matters.
-    dimming, brightening = larger(delta, 0), smaller(delta, 0) / (larger(here - measured, 0) * 0.5 + 1)
-    ahead = larger(beam, expected) * brightening * brightening
-    return total(rise * delta), total(beam * dimming * dimming), total(ahead), peak(-brightening)
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        u, delta, first = ray
+        here = u if step is None else u + step * delta
+        beam = first if step is None else self._beam(here)
+        rise = first - beam
+        if self.dark is not None:
+            rise = rise + self.counts * (beam / self._mean(beam) - first / self._mean(first))
+        # A row far darker than its data may brighten by that much before its curvature matters.
+        dimming, brightening = larger(delta, 0), smaller(delta, 0) / (larger(here - self.measured, 0) * 0.5 + 1)
+        behind, ahead = total(beam * dimming * dimming), total(larger(beam, self.expected) * brightening * brightening)
+        nearness = 0.5 * peak(-brightening)
+        return Sample(None if step is None else total(rise * delta), behind, ahead, nearness, reversible=False)
 
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        beam = self._beam(u)
+        if self.dark is None:
+            return beam * delta
+        return beam * (1 - self.counts / self._mean(beam) * (self.dark / self._mean(beam))) * delta
 
-def _sample(rise: Scalar, behind: Scalar, ahead: Scalar, fastest: Scalar) -> Sample:
-    return Sample(rise, behind, ahead, 0.5 * fastest, reversible=False)
+    def _beam(self, u: Entry) -> Entry:
+        return self.blank * exp(-u)
 
-
-def _hessian(u: Entry, delta: Entry, counts: Entry, blank: Entry, dark: Entry | None, tiny: Entry) -> Entry:
-    beam = blank * exp(-u)
-    if dark is None:
-        return beam * delta
-    mean = larger(beam + dark, tiny)
-    return beam * (1 - counts / mean * (dark / mean)) * delta
+    def _mean(self, beam: Entry) -> Entry:
+        return larger(beam + self.dark, self.tiny)
 
 
 class TransmissionBinding(DataBinding):
+    formulas: _Attenuation
+
     def __init__(self, term: "Transmission", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         counts, blank, dark = self.live("counts"), self.live("blank"), self.live("dark")
-        kept = self.backend.kept
         if blind := int(((blank + dark == 0) & (counts > 0)).sum()):
             raise ValueError(
                 f"no image explains the counts in {blind} rows of Transmission, where blank and dark are zero; "
                 "mask those rows"
             )
-        self.counts, self.blank, self.tiny, lit = kept(counts), kept(blank), self.limits.tiny, blank > 0
-        self.dark = kept(dark) if self.share.max(dark.max()) > 0 else None
+        tiny, lit, is_dark = self.limits.tiny, blank > 0, bool(self.share.max(dark.max()) > 0)
         typical = self.total(counts) / self.total(lit.to(self.like.dtype)).clamp(min=1)
         typical = torch.where(typical > 0, typical, self.share.max(blank.amax(-1, keepdim=True)))
-        self.expected = expected = kept(torch.maximum(counts - dark, 1e-3 * typical) * lit)
-        self.measured = kept(torch.where(lit, (blank / expected).log(), 0))  # the u that would fit each row
-        self.log_ratio = kept(torch.where(counts > 0, (counts / blank).log(), 0)) if self.dark is None else None
-        weights = expected * (expected / (expected + dark).clamp(min=self.tiny))
+        expected = torch.maximum(counts - dark, 1e-3 * typical) * lit
+        weights = expected * (expected / (expected + dark).clamp(min=tiny))
         diagonal = self.fixed_diagonal(weights)
-        self.fixed_scales = Scales(kept(diagonal), kept((diagonal / self.size).sqrt() * self.total(weights).sqrt()))
-
-    def evaluate(self, u: Tensor) -> Local:
-        if self.dark is None:
-            gradient, totals = self.run(_without_dark, u, self.counts, self.blank, self.log_ratio)
-        else:
-            gradient, totals = self.run(_with_dark, u, self.counts, self.blank, self.dark, self.tiny)
-        return Local(only(totals), gradient)
-
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        data = [self.counts, self.blank, self.dark, self.measured, self.expected]
-
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            return then(self.run(_along, u, delta, 0.0 if step is None else step, data, self.tiny), _sample)
-
-        return sample
-
-    def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.run(_hessian, u, delta, self.counts, self.blank, self.dark, self.tiny)
-
-    def scales(self, magnitude: Tensor, local: Local) -> Scales:
-        return self.fixed_scales
+        self.formulas = _Attenuation(
+            counts,
+            blank,
+            dark if is_dark else None,
+            None if is_dark else torch.where(counts > 0, (counts / blank).log(), 0),
+            expected,
+            torch.where(lit, (blank / expected).log(), 0),
+            diagonal,
+            (diagonal / self.size).sqrt() * self.total(weights).sqrt(),
+            tiny,
+        )
 
     def off_plateau(self, u: Tensor) -> Tensor | None:
         """Behind an opaque start the detector sees only the dark level, whatever x does."""
-        if self.dark is None:
+        if self.formulas.dark is None:
             return None
-        crossed = (self.blank > 0) & (u > 0)
-        opaque = self.total((crossed & (u > self.measured + 7)).to(u)) > 0.5 * self.total(crossed.to(u))
-        factor = self.total(self.measured.clamp(min=0) * crossed) / self.total(u * crossed)
+        crossed, measured = (self.formulas.blank > 0) & (u > 0), self.formulas.measured
+        opaque = self.total((crossed & (u > measured + 7)).to(u)) > 0.5 * self.total(crossed.to(u))
+        factor = self.total(measured.clamp(min=0) * crossed) / self.total(u * crossed)
         return torch.where(opaque, factor, 1) if opaque.any() else None
 
 

@@ -54,6 +54,8 @@ EXPANSIONS: dict[str, Callable[..., Entry]] = {
     "smaller": lambda limits, value, other: pick(Symbol("lt", other, value), other, value),
     "finite": lambda limits, value, other=0: pick(abs(value) < math.inf, value, other),
     "indicator": lambda limits, condition: pick(condition, 1, 0),
+    "filled": lambda limits, number: number,
+    "replacing": lambda limits, entry, spent: entry,
     "mix": lambda limits, rows: sum(
         Symbol("row", rows, k) * Symbol("weight", rows, k) for k in range(rows.operands[1])
     ),

@@ -1,141 +1,136 @@
-"""For loops whose registers must be planned by hand: LLVM's vectors, with arithmetic, and counted loops."""
+"""LLVM's vectors, with arithmetic. All our machine code is written with this one class."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from llvmlite import ir
 
-from . import team
-from .machine import WORD, word
-
-_INDEX, _BYTE = ir.IntType(32), ir.IntType(8)
-_BYTES = _BYTE.as_pointer()
-
-
-class Writer:
-    """Writes one `code(start, stop, words, task)` for a `team.Job`, on vectors of `count` floats."""
-
-    def __init__(self, itemsize: int, count: int) -> None:
-        self.itemsize, self.count = itemsize, count
-        self.number = ir.FloatType() if itemsize == 4 else ir.DoubleType()
-        self.vector = ir.VectorType(self.number, count)
-        self.function = ir.Function(ir.Module(), team.SIGNATURE, "code")
-        self.builder = ir.IRBuilder(self.function.append_basic_block())
-        self.start, self.stop, self.words, self.task = self.function.args
-
-    def word(self, number: int) -> ir.Value:
-        return word(self.builder, self.words, number)
-
-    def array(self, number: int) -> ir.Value:
-        """The array whose address is this word."""
-        return self.builder.inttoptr(self.word(number), self.number.as_pointer())
-
-    def room(self, entries: int) -> ir.Value:
-        """An array on the stack. Ask for it before any loop."""
-        room = self.builder.alloca(self.number, entries)
-        room.align = 64
-        return room
-
-    def at(self, array: ir.Value, *offsets: ir.Value | int) -> ir.Value:
-        for offset in offsets:
-            array = self.builder.gep(array, [WORD(offset) if isinstance(offset, int) else offset])
-        return array
-
-    def load(self, array: ir.Value, *offsets: ir.Value | int) -> "Lanes":
-        pointer = self.builder.bitcast(self.at(array, *offsets), self.vector.as_pointer())
-        return Lanes(self, self.builder.load(pointer, align=self.itemsize))
-
-    def store(self, lanes: "Lanes", array: ir.Value, *offsets: ir.Value | int) -> None:
-        pointer = self.builder.bitcast(self.at(array, *offsets), self.vector.as_pointer())
-        self.builder.store(lanes.value, pointer, align=self.itemsize)
-
-    def add(self, lanes: "Lanes", array: ir.Value, *offsets: ir.Value | int) -> None:
-        self.store(lanes + self.load(array, *offsets), array, *offsets)
-
-    def repeated(self, array: ir.Value, *offsets: ir.Value | int) -> "Lanes":
-        """One entry, in every lane."""
-        blank = self.vector(ir.Undefined)
-        first = self.builder.insert_element(blank, self.builder.load(self.at(array, *offsets)), _INDEX(0))
-        return Lanes(self, self.builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, self.count)(None)))
-
-    def constant(self, number: float) -> "Lanes":
-        return Lanes(self, self.vector([float(number)] * self.count))
-
-    def least(self, first: ir.Value, second: ir.Value) -> ir.Value:
-        return self.builder.select(self.builder.icmp_signed("<", first, second), first, second)
-
-    def most(self, first: ir.Value, second: ir.Value) -> ir.Value:
-        return self.builder.select(self.builder.icmp_signed("<", first, second), second, first)
-
-    def clear(self, target: ir.Value, entries: ir.Value) -> None:
-        self._on_bytes("llvm.memset", [_BYTES, WORD], target, _BYTE(0), entries)
-
-    def copy(self, source: ir.Value, target: ir.Value, entries: ir.Value) -> None:
-        self._on_bytes("llvm.memcpy", [_BYTES, _BYTES, WORD], target, self.builder.bitcast(source, _BYTES), entries)
-
-    def _on_bytes(self, name: str, kinds: list[ir.Type], target: ir.Value, source: ir.Value, entries: ir.Value) -> None:
-        b, function = self.builder, self.function.module.declare_intrinsic(name, kinds)
-        b.call(function, [b.bitcast(target, _BYTES), source, b.mul(entries, WORD(self.itemsize)), ir.IntType(1)(0)])
-
-    def total(self, count: ir.Value, summand: Callable[[ir.Value], "Lanes"]) -> "Lanes":
-        """The sum over 0 <= index < count, in registers. There must be at least one, and no loop in it."""
-        b = self.builder
-        before, body, after = b.block, self.function.append_basic_block(), self.function.append_basic_block()
-        b.branch(body)
-        b.position_at_end(body)
-        index, so_far = b.phi(WORD), b.phi(self.vector)
-        total, following = summand(index) + Lanes(self, so_far), b.add(index, WORD(1))
-        for phi, first, later in ((index, WORD(0), following), (so_far, self.constant(0).value, total.value)):
-            phi.add_incoming(first, before)
-            phi.add_incoming(later, body)
-        b.cbranch(b.icmp_signed("<", following, count), body, after)
-        b.position_at_end(after)
-        return total
-
-    @contextlib.contextmanager
-    def loop(self, start: ir.Value | int, stop: ir.Value | int, step: int) -> Iterator[ir.Value]:
-        b = self.builder
-        before, (test, body, after) = b.block, (self.function.append_basic_block() for _ in range(3))
-        b.branch(test)
-        b.position_at_end(test)
-        index = b.phi(WORD)
-        index.add_incoming(WORD(start) if isinstance(start, int) else start, before)
-        b.cbranch(b.icmp_signed("<", index, WORD(stop) if isinstance(stop, int) else stop), body, after)
-        b.position_at_end(body)
-        yield index
-        index.add_incoming(b.add(index, WORD(step)), b.block)
-        b.branch(test)
-        b.position_at_end(after)
+INDEX = ir.IntType(32)
 
 
 class Lanes:
-    """A vector in a register. Arithmetic on it writes instructions, so a plain formula can be called with it."""
+    """A vector in registers. Arithmetic on it writes instructions, so a plain formula can be called with it.
 
-    def __init__(self, writer: Writer, value: ir.Value) -> None:
-        self.writer, self.value = writer, value
+    A number stands for a vector of its copies, and a comparison gives a mask.
+    """
 
-    def _with(self, operation: str, other: "Lanes | float") -> "Lanes":
-        other = other if isinstance(other, Lanes) else self.writer.constant(other)
-        return Lanes(self.writer, getattr(self.writer.builder, operation)(self.value, other.value, flags=["contract"]))
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
 
-    def __add__(self, other: "Lanes | float") -> "Lanes":
-        return self._with("fadd", other)
+    @classmethod
+    def repeated(cls, builder: ir.IRBuilder, value: ir.Value, count: int) -> "Lanes":
+        blank = ir.VectorType(value.type, count)(ir.Undefined)
+        first = builder.insert_element(blank, value, INDEX(0))
+        return cls(builder, builder.shuffle_vector(first, blank, ir.VectorType(INDEX, count)(None)))
 
-    def __sub__(self, other: "Lanes | float") -> "Lanes":
-        return self._with("fsub", other)
+    def filled(self, number: float) -> "Lanes":
+        """A constant of this vector's type."""
+        return self._like(self.value.type([int(number) if self._is_whole else float(number)] * self.value.type.count))
 
-    def __mul__(self, other: "Lanes | float") -> "Lanes":
-        return self._with("fmul", other)
+    def loaded(self, pointer: ir.Value, mask: "Lanes | None" = None) -> "Lanes":
+        """A vector of this one's type, from memory. Lanes outside the mask touch none, and are 0."""
+        source, size = self.builder.bitcast(pointer, self.value.type.as_pointer()), self._bits // 8
+        if mask is None:
+            return self._like(self.builder.load(source, align=size))
+        name = f"masked.load.{self._suffix}.p0{self._suffix}"
+        return self._like(self._call(name, self.value.type, source, INDEX(size), mask.value, self.filled(0).value))
 
-    def __truediv__(self, other: "Lanes | float") -> "Lanes":
-        return self._with("fdiv", other)
+    def store(self, pointer: ir.Value, mask: "Lanes | None" = None) -> None:
+        target, size = self.builder.bitcast(pointer, self.value.type.as_pointer()), self._bits // 8
+        if mask is None:
+            self.builder.store(self.value, target, align=size)
+        else:
+            name = f"masked.store.{self._suffix}.p0{self._suffix}"
+            self._call(name, ir.VoidType(), self.value, target, INDEX(size), mask.value)
 
-    def __rtruediv__(self, other: float) -> "Lanes":
-        return self.writer.constant(other) / self
+    def lane(self, index: ir.Value) -> ir.Value:
+        return self.builder.extract_element(self.value, index)
+
+    def folded(self, merge: Callable[["Lanes", "Lanes"], "Lanes"]) -> ir.Value:
+        """One number from all lanes, by merging halves."""
+        half = self.value.type.count // 2
+        if not half:
+            return self.lane(INDEX(0))
+        picks = (ir.VectorType(INDEX, half)(list(range(start, start + half))) for start in (0, half))
+        return merge(*(self._like(self.builder.shuffle_vector(self.value, self.value, one)) for one in picks)).folded(
+            merge
+        )
+
+    def converted(self, instruction: str, element: ir.Type) -> "Lanes":
+        """By one of LLVM's casts, such as "fptrunc" or "bitcast"."""
+        return self._like(getattr(self.builder, instruction)(self.value, ir.VectorType(element, self.value.type.count)))
+
+    def function(self, name: str) -> "Lanes":
+        """One of LLVM's, such as "floor"."""
+        return self._like(self._call(f"{name}.{self._suffix}", self.value.type, self.value))
 
     def sqrt(self) -> "Lanes":
         """NumPy's `sqrt` calls this, and so the vocabulary's does."""
-        writer, module = self.writer, self.writer.function.module
-        name = f"llvm.sqrt.v{writer.count}f{8 * writer.itemsize}"
-        root = module.globals.get(name) or ir.Function(module, ir.FunctionType(writer.vector, [writer.vector]), name)
-        return Lanes(writer, writer.builder.call(root, [self.value]))
+        return self.function("sqrt")
+
+    def pick(self, chosen: "Lanes", other: "Lanes | float") -> "Lanes":
+        """By this mask."""
+        return self._like(self.builder.select(self.value, chosen.value, chosen._operand(other)))
+
+    def compared(self, comparison: str, other: "Lanes | float") -> "Lanes":
+        """False where either is NaN."""
+        compare = self.builder.icmp_signed if self._is_whole else self.builder.fcmp_ordered
+        return self._like(compare(comparison, self.value, self._operand(other)))
+
+    def __add__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("add", other)
+
+    def __sub__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("sub", other)
+
+    def __mul__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("mul", other)
+
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return self._with("div", other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self.filled(other) / self
+
+    def __neg__(self) -> "Lanes":
+        return self.filled(-0.0) - self
+
+    def __abs__(self) -> "Lanes":
+        return self.function("fabs")
+
+    def __and__(self, other: "Lanes") -> "Lanes":
+        return self._with("and_", other)
+
+    def __lshift__(self, bits: int) -> "Lanes":
+        return self._with("shl", bits)
+
+    def __rshift__(self, bits: int) -> "Lanes":
+        return self._with("ashr", bits)
+
+    @property
+    def _is_whole(self) -> bool:
+        return isinstance(self.value.type.element, ir.IntType)
+
+    @property
+    def _bits(self) -> int:
+        element = self.value.type.element
+        return int(element.width) if self._is_whole else 32 if isinstance(element, ir.FloatType) else 64
+
+    @property
+    def _suffix(self) -> str:
+        return f"v{self.value.type.count}{'i' if self._is_whole else 'f'}{self._bits}"
+
+    def _like(self, value: ir.Value) -> "Lanes":
+        return Lanes(self.builder, value)
+
+    def _operand(self, other: "Lanes | float") -> ir.Value:
+        return (other if isinstance(other, Lanes) else self.filled(other)).value
+
+    def _with(self, operation: str, other: "Lanes | float") -> "Lanes":
+        if self._is_whole:
+            return self._like(getattr(self.builder, operation)(self.value, self._operand(other)))
+        return self._like(getattr(self.builder, f"f{operation}")(self.value, self._operand(other), flags=["contract"]))
+
+    def _call(self, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
+        module, kind = self.builder.module, ir.FunctionType(result, [value.type for value in values])
+        function = module.globals.get(f"llvm.{name}") or ir.Function(module, kind, f"llvm.{name}")
+        return self.builder.call(function, values)

@@ -1,9 +1,7 @@
 """Turning LLVM's instructions into code for this processor."""
 
-import ctypes
 import functools
 import threading
-from collections.abc import Callable
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -28,18 +26,8 @@ def word(builder: ir.IRBuilder, words: ir.Value, number: int) -> ir.Value:
     return builder.load(builder.gep(words, [WORD(number)]))
 
 
-def same_bytes(first: int, second: int, length: int) -> bool:
-    return not _memcmp()(first, second, length)
-
-
-@functools.cache
-def _memcmp() -> Callable[[int, int, int], int]:
-    """The C library's, which LLVM finds on every system."""
-    module, kind = ir.Module(), ir.FunctionType(ir.IntType(32), [ir.IntType(8).as_pointer()] * 2 + [WORD])
-    function = ir.Function(module, kind, "compare")
-    builder = ir.IRBuilder(function.append_basic_block())
-    builder.ret(builder.call(ir.Function(module, kind, "memcmp"), function.args))
-    return ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)(machine_code(function))
+def register_bytes() -> int:
+    return 64 if "+avx512f" in _features() else 32
 
 
 @functools.cache
@@ -49,6 +37,7 @@ def _target() -> llvm.Target:
     return llvm.Target.from_triple(llvm.get_process_triple())
 
 
+@functools.cache
 def _features() -> str:
     try:
         return str(llvm.get_host_cpu_features().flatten())

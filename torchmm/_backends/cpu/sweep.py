@@ -1,29 +1,32 @@
-"""A program as machine code that sweeps over one task's entries, a register at a time.
+"""Work on entries as machine code that sweeps over one task, a register at a time.
 
 It goes line by line, a line being the grid's last axis with all the axes after it. Where every neighbour exists it
 needs no masks; a second copy of the formula, with masks, takes the edges. Within a task it adds in the vectors' dtype.
+A register's outputs are stored only after all its inputs are read, so an output may be an input too.
 
 Its words are the table's address, the size, the tasks in a problem, each grid axis's length and stride, each vector's
 address and its stride between problems (inputs, then outputs), and then each problem's numbers and weights as float64.
 """
 
 import functools
+import operator
 from functools import reduce
 
 from llvmlite import ir
 
 from ..grid import Offset
-from ..tracing import Program
+from ..tracing import Work
 from ..vocabulary import Symbol
-from . import team
-from .entries import INDEX, Entries, Registers
-from .machine import WORD, machine_code, word
+from .entries import Entries
+from .lanes import Lanes
+from .machine import WORD, machine_code, register_bytes
+from .writer import Writer
 
 
 @functools.cache
-def sweep(program: Program, itemsize: int, inputs: int, weights: tuple[tuple[int, int], ...]) -> int:
-    """The code's address. `weights` lists the inputs that have weights, and how many."""
-    return machine_code(_Sweep(program, itemsize, inputs, weights).function)
+def sweep(work: Work, itemsize: int) -> int:
+    """The code's address."""
+    return machine_code(_Sweep(work, itemsize).function)
 
 
 def summands(total: Symbol) -> list[Symbol]:
@@ -34,24 +37,26 @@ def summands(total: Symbol) -> list[Symbol]:
     return [Symbol("row", rows, k) * entry for k in range(rows.operands[1])]
 
 
-class _Sweep:
-    def __init__(self, program: Program, itemsize: int, inputs: int, weights: tuple[tuple[int, int], ...]) -> None:
-        self.program, self.function = program, ir.Function(ir.Module(), team.SIGNATURE, "sweep")
-        entry, line, place, inner, edge, onward, line_done, done = (
-            self.function.append_basic_block() for _ in range(8)
-        )
-        self.b, self.setup = b, setup = ir.IRBuilder(entry), ir.IRBuilder(entry)
-        setup.position_before(b.branch(line))
-        self.r, self.here = Registers(b, itemsize), (0,) * len(program.grid.axes)
-        self.columns = [(total.operation, one) for total in program.totals for one in summands(total)]
-        start, stop, _, task = self.function.args
-        self._read_words(Registers(setup, itemsize), inputs, weights)
-        lanes, nothing = WORD(self.r.lanes), [self.r.zeros] * len(self.columns)
+def mixed(work: Work) -> list[Symbol]:
+    """The rows whose weights it needs."""
+    return [rows for rows in work.vectors if Symbol("mix", rows) in work.uses]
+
+
+class _Sweep(Writer):
+    def __init__(self, work: Work, itemsize: int) -> None:
+        super().__init__(itemsize, register_bytes() // itemsize)
+        b, self.work, self.here = self.builder, work, (0,) * len(work.axes)
+        entry = b.block
+        line, place, inner, edge, onward, line_done, done = (self.function.append_basic_block() for _ in range(7))
+        self.columns = [(total.operation, one) for total in work.totals for one in summands(total)]
+        self._read_words()
+        self.setup = ir.IRBuilder(entry)
+        self.setup.position_before(b.branch(line))
 
         b.position_at_end(line)
-        first, *before = at_line = self._phis([start, *nothing], entry)
+        first, *before = at_line = self._phis([self.start, *[self.zeros.value] * len(self.columns)], entry)
         self.line_start = b.sub(first, b.urem(first, self.line_length))
-        self.end = self._least(stop, b.add(self.line_start, self.line_length))
+        self.end = self.least(self.stop, b.add(self.line_start, self.line_length))
         self.coordinates = [b.urem(b.udiv(first, stride), length) for length, stride in self.axes[:-1]]
 
         b.position_at_end(place)
@@ -73,99 +78,97 @@ class _Sweep:
         b.position_at_end(onward)
         sums = self._phis(inner_sums, inner)
         _feed(sums, edge_sums, edge_end)
-        following = b.add(self.index, lanes)
+        following = b.add(self.index, WORD(self.count))
         _feed(at_place, [following, *sums], onward)
         b.cbranch(b.icmp_signed("<", following, self.end), place, line_done)
         b.position_at_end(line_done)
         _feed(at_line, [self.end, *sums], line_done)
-        b.cbranch(b.icmp_signed("<", self.end, stop), line, done)
+        b.cbranch(b.icmp_signed("<", self.end, self.stop), line, done)
 
         b.position_at_end(done)
-        row = b.gep(b.inttoptr(self.table, ir.DoubleType().as_pointer()), [b.mul(task, WORD(len(sums)))])
+        row = b.gep(b.inttoptr(self.table, ir.DoubleType().as_pointer()), [b.mul(self.task, WORD(len(sums)))])
         for number, ((operation, _), register) in enumerate(zip(self.columns, sums, strict=True)):
-            wide = b.fpext(register, ir.VectorType(ir.DoubleType(), self.r.lanes))
-            parts = [b.extract_element(wide, INDEX(lane)) for lane in range(self.r.lanes)]
-            b.store(reduce(functools.partial(self._merged, operation), parts), b.gep(row, [WORD(number)]))
+            wide = Lanes(b, register).converted("fpext", ir.DoubleType())
+            b.store(wide.folded(functools.partial(_merged, operation)), self.at(row, number))
         b.ret_void()
 
-    def _read_words(self, r: Registers, inputs: int, weights: tuple[tuple[int, int], ...]) -> None:
-        b, (_, _, words, task), program = r.b, self.function.args, self.program
-        count = 3 + 2 * (len(self.here) + inputs + len(program.outputs))
-        self.table, self.size, spans, *rest = (word(b, words, number) for number in range(count))
-        problem, pairs = b.udiv(task, spans), list(zip(rest[::2], rest[1::2], strict=True))
+    def _read_words(self) -> None:
+        b, work = self.builder, self.work
+        count = 3 + 2 * (len(self.here) + len(work.vectors) + len(work.outputs))
+        self.table, self.size, spans, *rest = map(self.word, range(count))
+        problem, pairs = b.udiv(self.task, spans), list(zip(rest[::2], rest[1::2], strict=True))
         self.axes, vectors = pairs[: len(self.here)], pairs[len(self.here) :]
         self.line_length = b.mul(*self.axes[-1]) if self.axes else self.size
-        pointers = [b.gep(b.inttoptr(at, r.real.as_pointer()), [b.mul(problem, stride)]) for at, stride in vectors]
-        self.inputs, self.outputs = pointers[:inputs], pointers[inputs:]
-        numbers = [
-            *program.numbers,
-            *(Symbol("weight", Symbol("rows", *rows), k) for rows in weights for k in range(rows[1])),
-        ]
-        own = b.gep(words, [b.add(WORD(count), b.mul(problem, WORD(len(numbers))))])
-        self.known: dict[tuple[Symbol, Offset], ir.Value] = {
-            (number, ()): r.splat(b.fptrunc(b.bitcast(word(b, own, index), ir.DoubleType()), r.real))
+        pointers = [self.at(b.inttoptr(at, self.number.as_pointer()), b.mul(problem, step)) for at, step in vectors]
+        self.inputs, self.outputs = dict(zip(work.vectors, pointers, strict=False)), pointers[len(work.vectors) :]
+        numbers = [*work.numbers, *(Symbol("weight", rows, k) for rows in mixed(work) for k in range(rows.operands[1]))]
+        own = self.at(b.bitcast(self.words, ir.DoubleType().as_pointer()), count, b.mul(problem, WORD(len(numbers))))
+        self.numbers = {
+            number: Lanes.repeated(b, b.fptrunc(b.load(self.at(own, index)), self.number), self.count)
             for index, number in enumerate(numbers)
         }
+        self.shifted: dict[tuple[Symbol, Offset], ir.Value] = {}
 
-    def _given(self, entry: Symbol, offset: Offset) -> ir.Value:
-        if (entry, offset) not in self.known:
+    def _address(self, entry: Symbol, offset: Offset) -> ir.Value:
+        if (entry, offset) not in self.shifted:
             b, (source, row) = self.setup, (entry, 0) if entry.operation == "vector" else entry.operands
             steps = [(row, self.size), *zip(offset, (stride for _, stride in self.axes), strict=True)]
             shift = reduce(b.add, [b.mul(WORD(step), stride) for step, stride in steps if step], WORD(0))
-            self.known[entry, offset] = b.gep(self.inputs[source.operands[0]], [shift])
-        return self.known[entry, offset]
+            self.shifted[entry, offset] = b.gep(self.inputs[source], [shift])
+        return self.at(self.shifted[entry, offset], self.index)
 
     def _body(self, sums: list[ir.Value], at_edge: bool) -> tuple[list[Offset], list[ir.Value]]:
-        self.masks: dict[tuple[int, int], ir.Value] = {}
-        b, entries = self.b, Entries(self.r, self.index, self._given, self._inside if at_edge else lambda offset: None)
-        outputs = [entries.value(output, self.here) for output in self.program.outputs]
+        self.masks: dict[tuple[int, int], Lanes] = {}
+        b, inside = self.builder, self._inside if at_edge else lambda offset: None
+        entries = Entries(self, self.work.axes, self.numbers.__getitem__, self._address, inside)
+        outputs = [entries.value(output, self.here) for output in self.work.outputs]
         sums = [
-            self._merged(operation, before, entries.masked(entries.value(summand, self.here), self.here))
+            _merged(operation, Lanes(b, before), entries.masked(entries.value(summand, self.here), self.here)).value
             for (operation, summand), before in zip(self.columns, sums, strict=True)
         ]
 
-        def store(mask: ir.Value | None) -> None:
+        def store(mask: Lanes | None) -> None:
             for output, pointer in zip(outputs, self.outputs, strict=True):
-                self.r.store(output, pointer, self.index, mask)
+                output.store(self.at(pointer, self.index), mask)
 
         if not at_edge:
             store(None)
         elif outputs:  # a masked store is very slow on some processors, so it is kept for a line's last few entries
             mask = entries.inside(self.here)
-            with b.if_else(b.icmp_signed("<=", b.add(self.index, WORD(self.r.lanes)), self.end)) as (whole, part):
+            with b.if_else(b.icmp_signed("<=", b.add(self.index, WORD(self.count)), self.end)) as (whole, part):
                 with whole:
                     store(None)
                 with part:
                     store(mask)
         return [self.here, *entries.reached], sums
 
-    def _inside(self, offset: Offset) -> ir.Value:
-        return reduce(self.b.and_, [self._mask(-1, 0), *(self._mask(*move) for move in enumerate(offset) if move[1])])
+    def _inside(self, offset: Offset) -> Lanes:
+        return reduce(operator.and_, [self._mask(-1, 0), *(self._mask(*move) for move in enumerate(offset) if move[1])])
 
-    def _mask(self, axis: int, step: int) -> ir.Value:
+    def _mask(self, axis: int, step: int) -> Lanes:
         """The lanes that stay on the grid after a step along an axis; for axis −1, those within the task."""
-        b = self.b
+        b = self.builder
         if (axis, step) not in self.masks:
             if axis < 0:
                 mask = self._lanes("<", self.end)
             elif axis < len(self.coordinates):
-                mask = b.icmp_unsigned("<", b.add(self.coordinates[axis], WORD(step)), self.axes[axis][0])
-                mask = self.r.splat(mask)
+                stays = b.icmp_unsigned("<", b.add(self.coordinates[axis], WORD(step)), self.axes[axis][0])
+                mask = Lanes.repeated(b, stays, self.count)
             else:
                 start = b.sub(self.line_start, b.mul(WORD(step), self.axes[axis][1]))
                 mask = self._lanes(">=", start) if step < 0 else self._lanes("<", b.add(start, self.line_length))
             self.masks[axis, step] = mask
         return self.masks[axis, step]
 
-    def _lanes(self, comparison: str, limit: ir.Value) -> ir.Value:
-        b, lanes = self.b, self.r.lanes
-        room = self._least(b.neg(self._least(b.sub(self.index, limit), WORD(0))), WORD(lanes))
-        order = self.r.wholes(list(range(lanes)))
-        return b.icmp_signed(comparison, order, self.r.splat(b.trunc(room, order.type.element)))
+    def _lanes(self, comparison: str, limit: ir.Value) -> Lanes:
+        b, whole = self.builder, ir.IntType(8 * self.itemsize)
+        room = self.least(self.most(b.sub(limit, self.index), WORD(0)), WORD(self.count))
+        order = Lanes(b, ir.VectorType(whole, self.count)(list(range(self.count))))
+        return order.compared(comparison, Lanes.repeated(b, b.trunc(room, whole), self.count))
 
     def _interior(self, reached: list[Offset]) -> tuple[ir.Value, ir.Value]:
         """The first and the last place of this line from which a whole register reaches no edge."""
-        b, lowest, beyond = self.b, self.line_start, self.end
+        b, lowest, beyond = self.builder, self.line_start, self.end
         for axis, steps in enumerate(zip(*reached, strict=True)):
             (length, stride), back, ahead = self.axes[axis], WORD(-min(steps)), WORD(max(steps))
             if axis < len(self.coordinates):
@@ -173,22 +176,18 @@ class _Sweep:
                 clear = b.and_(b.icmp_signed(">=", at, back), b.icmp_signed("<", b.add(at, ahead), length))
                 beyond = b.select(clear, beyond, WORD(0))
             else:
-                beyond = self._least(beyond, b.add(lowest, b.mul(b.sub(length, ahead), stride)))
+                beyond = self.least(beyond, b.add(lowest, b.mul(b.sub(length, ahead), stride)))
                 lowest = b.add(lowest, b.mul(back, stride))
-        return lowest, b.sub(beyond, WORD(self.r.lanes))
-
-    def _merged(self, operation: str, before: ir.Value, value: ir.Value) -> ir.Value:
-        if operation == "peak":
-            return self.b.select(self.b.fcmp_ordered("<", before, value), value, before)
-        return self.b.fadd(before, value, flags=["contract"])
-
-    def _least(self, first: ir.Value, second: ir.Value) -> ir.Value:
-        return self.b.select(self.b.icmp_signed("<", first, second), first, second)
+        return lowest, b.sub(beyond, WORD(self.count))
 
     def _phis(self, values: list[ir.Value], source: ir.Block) -> list[ir.PhiInstr]:
-        phis = [self.b.phi(value.type) for value in values]
+        phis = [self.builder.phi(value.type) for value in values]
         _feed(phis, values, source)
         return phis
+
+
+def _merged(operation: str, before: Lanes, value: Lanes) -> Lanes:
+    return before.compared("<", value).pick(value, before) if operation == "peak" else before + value
 
 
 def _feed(phis: list[ir.PhiInstr], values: list[ir.Value], source: ir.Block) -> None:

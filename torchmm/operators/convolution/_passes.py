@@ -11,8 +11,8 @@ from llvmlite import ir
 from torch import Tensor
 
 from ..._backends.cpu import memory, team
-from ..._backends.cpu.lanes import Writer
 from ..._backends.cpu.machine import WORD, machine_code
+from ..._backends.cpu.writer import Writer
 
 BYTES = 256  # in a vector: enough registers that no sum waits for another
 PIECE, ROWS = 1024, 32  # a task takes this much of this many rows

@@ -125,7 +125,7 @@ class ConeBeam(Projector):
             return self._cache[key]
         cos, sin = directions(self._angles)
         form: ConeForm
-        if not watched and like.is_cpu and _backends.compiles(cos, cone.slices * cone.fan.pixels):
+        if not watched and like.is_cpu and _backends.compiles_loops(cos, cone.slices * cone.fan.pixels):
             from ._cone_compiled import CompiledCone  # it loads numba
 
             form = CompiledCone(cone, cos, sin)

@@ -110,7 +110,7 @@ class Projector(Builtin):
         geometry, key = self._geometry, (like.dtype, like.device, "swept")
         if geometry.is_fan or geometry.pixel_size > 1:
             return None
-        if _backends.is_watched() or not _backends.compiles(like, geometry.pixels):
+        if _backends.is_watched() or not _backends.compiles_loops(like, geometry.pixels):
             return None
         if key not in self._cache:
             from ._swept import Swept  # it loads numba
@@ -135,7 +135,7 @@ class Projector(Builtin):
         if _backends.is_watched() or type(like) is not Tensor:
             return None
         geometry, key = self._geometry, (like.dtype, like.device, "unstored")
-        compiles = geometry.is_fan and _backends.compiles(like, geometry.pixels)
+        compiles = geometry.is_fan and _backends.compiles_loops(like, geometry.pixels)
         if compiles and like.shape[-1] == len(self._folding.symmetries) == 1:
             return None  # a weight that serves one number is quicker to read than to work out
         if key not in self._cache:

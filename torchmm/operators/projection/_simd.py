@@ -1,4 +1,4 @@
-"""Short vectors as numba values, which stay in registers. Numba does not find such code by itself.
+"""`Lanes` as numba values, which stay in registers. Numba does not find such code by itself.
 
 They have the four operations and the functions here, in which a number stands for a vector of its copies. All of it is
 LLVM's portable arithmetic, so it suits any processor and any width. No index is checked.
@@ -11,16 +11,15 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from ..._backends.cpu.lanes import Lanes
 from ..._backends.cpu.loops import OPTIONS
 
 _HELPER: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 _HELPER["no_rewrites"] = False  # slicing a tuple takes one
 _intrinsic: Any = intrinsic
 _literal: Any = intrinsic(prefer_literal=True)
-_LANE = ir.IntType(32)
 
 
 def inlined(function: Callable[..., Any], kept: int = 0) -> Any:
@@ -48,59 +47,41 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), kind.count))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: types.Type, kind: Vector) -> Any:
-    if isinstance(given, Vector):
-        return value
-    empty = context.get_value_type(kind)(ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, given, kind.element), _LANE(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_LANE, kind.count)(None))
-
-
 def _common(first: types.Type, second: types.Type) -> Vector | None:
     kinds = {kind for kind in (first, second) if not isinstance(kind, types.Number)}
     return kind if len(kinds) == 1 and isinstance(kind := kinds.pop(), Vector) else None
 
 
-def _pairwise(write: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return write(builder, *(_spread(context, builder, *pair, signature.return_type) for pair in pairs))
+def _lowered(write: Callable[..., Lanes]) -> Callable[..., Any]:
+    """Code for a function of vectors, any of which may be given as a number."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        kind = signature.return_type
+        operands = [
+            Lanes(builder, value)
+            if isinstance(given, Vector)
+            else Lanes.repeated(builder, context.cast(builder, value, given, kind.element), kind.count)
+            for value, given in zip(values, signature.args, strict=True)
+        ]
+        return write(*operands).value
 
     return generate
 
 
-def _define(function: Callable[..., Any], instruction: str) -> None:
-    def write(builder: Any, first: Any, second: Any) -> Any:
-        if isinstance(first.type.element, ir.IntType):
-            return getattr(builder, instruction.removeprefix("f"))(first, second)
-        return getattr(builder, instruction)(first, second, flags=["contract"])
-
-    generate = _pairwise(write)
-    type_callable(function)(lambda context: _common)
-    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
-        lower_builtin(function, *pair)(generate)
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+for _operation in (operator.add, operator.sub, operator.mul, operator.truediv):
+    type_callable(_operation)(lambda context: _common)
+    for _pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(_operation, *_pair)(_lowered(_operation))
 
 
 def _choice(comparison: str) -> Any:
     """Where the first is NaN, the second is chosen."""
-    generate = _pairwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b))
+    generate = _lowered(lambda first, second: first.compared(comparison, second).pick(first, second))
     return _intrinsic(lambda context, first, second: (_common(first, second)(first, second), generate))  # type: ignore[misc]
 
 
 def _function(name: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, vector = signature.return_type, values[0].type
-        full_name = f"llvm.{name}.v{kind.count}f{kind.element.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), full_name)
-        return builder.call(function, values)
-
-    return _intrinsic(lambda context, vector: (vector(vector), generate))
+    return _intrinsic(lambda context, vector: (vector(vector), _lowered(lambda lanes: lanes.function(name))))
 
 
 minimum, maximum = _choice("<"), _choice(">")
@@ -123,28 +104,25 @@ def lane_numbers(typing_context: Any, like: Any) -> Any:
 @_intrinsic
 def rounded(typing_context: Any, vector: Any, like: Any) -> Any:
     """Doubles, in the precision of `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return values[0] if vector == like else builder.fptrunc(values[0], values[1].type)
-
-    return like(vector, like), generate
+    return like(vector, like), _lowered(lambda lanes, other: lanes.converted("fptrunc", other.value.type.element))
 
 
 @_intrinsic
 def whole(typing_context: Any, vector: Any) -> Any:
     """Whole numbers as int32, which holds more digits than float32. Such vectors can only be added and stored."""
-    kind = Vector(types.int32, vector.count)
-    return kind(vector), lambda context, builder, _, values: builder.fptosi(values[0], context.get_value_type(kind))
+    return Vector(types.int32, vector.count)(vector), _lowered(lambda lanes: lanes.converted("fptosi", ir.IntType(32)))
 
 
 @_intrinsic
 def lane(typing_context: Any, vector: Any, index: Any) -> Any:
-    return vector.element(vector, types.intp), lambda context, builder, _, values: builder.extract_element(*values)
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return Lanes(builder, values[0]).lane(values[1])
+
+    return vector.element(vector, types.intp), generate
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Vector) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), context.get_value_type(kind).as_pointer())
+def _pointer(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
 @_intrinsic
@@ -152,15 +130,16 @@ def load(typing_context: Any, array: Any, index: Any, like: Any) -> Any:
     """As many entries as `like` has, from `index` on."""
     kind = Vector(array.dtype, like.count)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values, kind), align=4)
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        pointer = _pointer(context, builder, signature, values)
+        return Lanes(builder, context.get_value_type(kind)(None)).loaded(pointer).value
 
     return kind(array, types.intp, like), generate
 
 
 @_intrinsic
 def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values, vector), align=4)
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        Lanes(builder, values[2]).store(_pointer(context, builder, signature, values))
 
     return (types.void(array, types.intp, vector), generate) if array.dtype == vector.element else None

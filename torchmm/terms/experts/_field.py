@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...operators._devices import cast_like, full_precision
+from ..._precision import FullPrecision
+from ...operators._devices import cast_like
 from ...operators.convolution._edges import Canvas, Window
 from ._bank import Bank, Expert
 
@@ -28,7 +29,7 @@ class Field:
 
     def values(self, x: Tensor) -> Tensor:
         """Σₖ ψₖ at each sample, differentiable."""
-        with full_precision(x):
+        with FullPrecision(x.device):
             slabs = [self._experts(self._responses(x, windows)).value().sum(0) for windows in self._slabs(x)]
         return torch.cat([slab.view(len(x), -1, *self.shape[1:]) for slab in slabs], 1)
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..._backends.cpu.lanes import Lanes, Writer
+from ..._backends.cpu.lanes import Lanes
 from ..._backends.cpu.machine import WORD, machine_code
+from ..._backends.cpu.writer import Writer
 from ._bank import Expert
 
 BYTES = 128  # in a run of samples: several registers, whose sums go on side by side and share each coefficient
@@ -75,8 +76,8 @@ class _Sweep(Writer):
         self._filter(place(X), self.here)
         for k in self._each(self.filters):
             self._put(self._get(self.here, k) * self._get(self.here, k), self.squares, k)
-        self.store(self.constant(0), place(DIAGONAL))
-        self.store(self.constant(0), value := self.products)
+        self.store(self.zeros, place(DIAGONAL))
+        self.store(self.zeros, value := self.products)
         for number, expert in self._judged():
             self.add(expert.value(), value)
             self.add(expert.stiffness * self.repeated(self.potentials, self._times(number, 4), 3), place(DIAGONAL))
@@ -95,7 +96,7 @@ class _Sweep(Writer):
             pass
         sums = self.squares, self.products  # free by now; short sums keep more digits
         for one in sums:
-            self.store(self.constant(0), one)
+            self.store(self.zeros, one)
         for k in self._each(self.filters):
             pull = self._shared(self.stiffness, k) * self._get(self.change, k)
             self.add(pull * self._get(self.here, k), sums[0])
@@ -155,7 +156,7 @@ class _Sweep(Writer):
 
     def _mixed(self, vectors: ir.Value, chosen: range, factors: ir.Value, stride: int) -> Lanes:
         products = [self.load(vectors, n * self.count) * self.repeated(factors, n * stride) for n in chosen]
-        return sum(products[1:], products[0]) if products else self.constant(0)
+        return sum(products[1:], products[0]) if products else self.zeros
 
     def _each(self, count: int) -> Iterator[ir.Value]:
         """A loop in the code: its body is written once."""

@@ -9,29 +9,30 @@ from torch import Tensor
 from ... import _backends
 from ..._backends.cpu.memory import Unfit
 from ..._checks import positive_number
-from ..._scalars import ZERO, Later, Scalar, as_tensor, only
+from ..._scalars import ZERO, Scalar, as_tensor, on_host
+from ..._vectors import dot
 from ...linesearch import Line, Sample
 from ...operators import Operator
-from .._binding import Local, Setting
+from .._binding import Setting
+from .._formulas import Local
 from .._spatial import Sampling, SpatialBinding, SpatialPrior
 from .._weights import as_operand, checked_setting, leading
 from ._bank import Bank, as_bank, shipped
 from ._field import Field
-
-COST = 8  # of a sample, over that in other terms, so that machine code pays for smaller images
 
 
 class ExpertsBinding(SpatialBinding):
     """The field sees a stack of images in units of `scale`: the axes that are not space go in front, as one."""
 
     term: "FieldOfExperts"
+    fused = False
 
     def __init__(self, term: "FieldOfExperts", operator: Operator | None, setting: Setting) -> None:
         super().__init__(term, operator, setting)
         self.last = tuple(range(-len(self.spacing), 0))
         bank = term._bank_for(Sampling(self.grid, self.spacing))
         kind: type[Field] = Field
-        if _backends.compiles(self.like, COST * setting.x.numel()) and not _backends.is_watched():
+        if _backends.compiles(self.like, setting.x.numel()) and not _backends.is_watched():
             from ._compiled import CompiledField  # it loads LLVM
 
             kind = CompiledField
@@ -43,28 +44,29 @@ class ExpertsBinding(SpatialBinding):
 
     def evaluate(self, u: Tensor) -> Local:
         totals, gradient, diagonal = self._call("evaluate", self._placed(u))
-        value = only(self.backend.read(self._by_problem(totals)), self.weight * self.scale)
-        return Local(value, self._flat(gradient, u, self.weight), self._flat(diagonal, u, self.weight / self.scale))
+        value, gradient = (
+            self.weight * self.scale * on_host(self._by_problem(totals)),
+            self._flat(gradient, u, self.weight),
+        )
+        return Local(value, gradient, self._flat(diagonal, u, self.weight / self.scale), kept=gradient)
 
-    def line(self, u: Tensor, delta: Tensor) -> Line:
+    def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
         here, change, strength = self._placed(u), self._placed(delta), self.weight * self.scale
+        first_slope = None
 
-        def totals_at(step: Scalar) -> Later[list[Scalar]]:
+        def at(step: Scalar) -> tuple[Scalar, Scalar]:
             steps = np.repeat(np.broadcast_to(step, self.batch), len(here) // math.prod(self.batch))
-            return self.backend.read(*self._by_problem(self._call("along", here, change, as_tensor(steps, u))))
+            slope, curvature = strength * on_host(
+                self._by_problem(self._call("along", here, change, as_tensor(steps, u)))
+            )
+            return slope + step * curvature, curvature
 
-        first = totals_at(ZERO)
-
-        def sample(step: Scalar | None, both_ways: bool) -> Later[Sample]:
-            if step is None:
-                return lambda: Sample(None, strength * first()[1])
-            totals = totals_at(step)
-
-            def read() -> Sample:
-                slope, curvature = totals()
-                return Sample(strength * (slope - first()[0] + step * curvature), strength * curvature)
-
-            return read
+        def sample(step: Scalar | None, both_ways: bool) -> Sample:
+            nonlocal first_slope
+            slope, curvature = at(ZERO if step is None else step)
+            if first_slope is None:
+                first_slope = slope if step is None else at(ZERO)[0] if kept is None else on_host(dot(kept, delta))
+            return Sample(None if step is None else slope - first_slope, curvature)
 
         return sample
 

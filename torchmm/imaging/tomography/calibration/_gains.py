@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from ...._backends.vocabulary import Entry, log, sqrt
-from ...._scalars import only
 from ....linesearch import Line, parabola
 from ....terms import LeastSquares, Term, TotalVariation
-from ....terms._binding import Local
+from ....terms._formulas import Local
 from ....terms._half_quadratic import Potential
 from ....terms._least_squares import LeastSquaresBinding
 from ..._arguments import on_host
@@ -50,14 +49,15 @@ class _EdgeSparing(TotalVariation):
 
 class _StripedBinding(LeastSquaresBinding):
     term: "Striped"
+    fused = False
 
     def evaluate(self, u: Tensor) -> Local:
         error = u - self.data
         gradient = self.hessian(u, error)
-        return Local(only(self.backend.read((error * gradient).sum(-1)), 0.5), gradient)
+        return Local(0.5 * self.backend.read((error * gradient).sum(-1))[0], gradient)
 
-    def line(self, u: Tensor, delta: Tensor) -> Line:
-        return parabola(only(self.backend.read((delta * self.hessian(u, delta)).sum(-1).clamp(min=0))))
+    def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
+        return parabola(*self.backend.read((delta * self.hessian(u, delta)).sum(-1).clamp(min=0)))
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         return self.term.pull(delta.reshape(*delta.shape[:-1], *self.output_shape)).reshape(delta.shape)

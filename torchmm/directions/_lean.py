@@ -1,0 +1,54 @@
+"""The directions of "auto" where the terms give a good preconditioner P. Both predict the step well enough for the
+line search to start there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._backends.vocabulary import Entry
+from .._scalars import ZERO, Scalar, finite, maximum
+from ._base import Direction, Memory
+from ._lbfgs import LBFGS
+
+
+class Conjugation(NamedTuple):
+    """A proposal that is still to be worked out."""
+
+    previous: Entry
+    beta: Entry
+
+    def proposal(self, scaled_gradient: Entry) -> Entry:
+        return self.beta * self.previous - scaled_gradient
+
+
+class HestenesStiefel(Direction):
+    """Conjugate gradient for a diagonal P: −Pg + max(0, yᵀPg / yᵀs)·s, after a step s that changed the gradient by y.
+
+    It makes no pass of its own. Its sums ride on the gradient's pass, and its formula on that of the bounds.
+    """
+
+    _predicts = True
+
+    def conjugation(self, memory: Memory, gradient: Tensor) -> Conjugation:
+        return Conjugation(memory["direction"], memory["beta"]) if memory else Conjugation(gradient * 0, ZERO)
+
+    def remember(self, memory: Memory, direction: Tensor, step: Scalar, conjugacy: Scalar, curvature: Scalar) -> None:
+        """s was `step` times `direction`."""
+        memory["direction"], memory["beta"] = direction, step * maximum(finite(conjugacy / curvature), 0.0)
+
+    def _restored(self, memory: Memory) -> Memory:
+        return {key: kept if isinstance(kept, Tensor) else np.array(kept)[()] for key, kept in memory.items()}
+
+
+class TwoPairs(LBFGS):
+    """For a filter P. Bounds bend its directions far more, which L-BFGS forgives and conjugate gradient does not."""
+
+    _predicts = True
+
+    def __init__(self) -> None:
+        super().__init__(2)
+
+    def _label(self) -> str:
+        return "TwoPairs"

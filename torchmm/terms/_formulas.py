@@ -1,0 +1,73 @@
+"""A term's mathematics, as formulas on one entry and its neighbours.
+
+Each method is the term's share of one pass of an iteration, and the shares of all terms are compiled together.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backends.vocabulary import Entry, Kept, peak
+from ..linesearch import Sample, merged
+
+
+class Local(NamedTuple):
+    """A term at one point: with respect to u at first, and to x once the adjoint has been applied."""
+
+    value: Entry
+    gradient: Entry | None = None  # None if `part` works it out from x
+    curvature: Entry | None = None  # a diagonal, for terms whose `part` needs one
+    level: Entry | None = None  # a total, likewise
+    kept: Entry | None = None  # what is dearer to work out again than to store, for `part` and `ray`
+
+
+class Part(NamedTuple):
+    """What a term adds at each variable."""
+
+    gradient: Entry
+    diagonal: Entry  # stands for the Hessian
+    force: Entry | None = None  # the size of what cancels in the gradient, if the term can tell
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """A subclass's fields are its data and settings: vectors, numbers or constants."""
+
+    def local(self, u: Entry) -> Local:
+        raise NotImplementedError
+
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        """`magnitude` is |x|."""
+        return Part(local.gradient, local.curvature)
+
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        """What all samples of the line u + α·delta share."""
+        return [u, delta]
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        """The step is None for 0, and `both_ways` asks for the global majorant."""
+        raise NotImplementedError
+
+    def hessian(self, u: Entry, delta: Entry) -> Entry:
+        """The exact Hessian in u, times delta."""
+        raise NotImplementedError
+
+    def offset(self) -> Entry | None:
+        """The domain is u + offset > 0. It is infinite in rows that set no wall."""
+        return None
+
+    def drift(self, u: Entry, fresh: Entry) -> Entry:
+        """By what factor u, carried along since it was `fresh`, has lost relative accuracy."""
+        offset = self.offset()
+        return peak(abs(fresh)) / peak(abs(u)) if offset is None else peak((fresh - u) / (u + offset))
+
+
+def sample(
+    lines: list[list[Entry]], known: list[list[Entry | None]] | None, step: Entry | None, both_ways: bool
+) -> tuple[Sample, list[list[Kept]]]:
+    """One sample of a sum of terms, each given as [formulas, u, delta, kept], and what the next will have `known`."""
+    rays = [formulas.ray(*operands) for formulas, *operands in lines]
+    if known is not None:
+        pairs = (zip(*both, strict=True) for both in zip(rays, known, strict=True))
+        rays = [[fresh if old is None else old for fresh, old in own] for own in pairs]
+    samples = [formulas.along(ray, step, both_ways) for (formulas, *_), ray in zip(lines, rays, strict=True)]
+    return merged(samples), [[Kept(item) for item in ray] for ray in rays]
