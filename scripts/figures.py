@@ -1,6 +1,5 @@
 """Draw the pictures of the README and docs/method.md."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +7,9 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from torchmm._backends.tensors import Backend
 from torchmm.imaging.phantoms import scene, shepp_logan
 from torchmm.linesearch import Options, majorant, sampled, search
-from torchmm.terms._walls import log_line
+from torchmm.terms._binding import Setting
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
@@ -19,8 +17,7 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 @np.errstate(all="ignore")
 def majorants() -> Figure:
     slack, delta, strength = torch.tensor([[0.25, 2.0, 1.5], [1.0, -1.0, -0.3], [0.25, 0.15, 2.0]])
-    run = partial(Backend(slack, torch.Size()).run, slack.shape)
-    slope, line = np.float64(-1.5), log_line(run, slack, 0 * slack, delta, strength)
+    slope, line = np.float64(-1.5), mm.Poisson(strength)._bind(Setting(slack, 0)).line(slack, delta)
 
     def f(steps: np.ndarray | np.float64) -> np.ndarray:
         walked = steps[..., None] * (delta / slack).numpy()

@@ -55,19 +55,21 @@ def with_search(problem: Problem, run: Run, direction: str, rule: Callable[..., 
     optimizer = mm.MM([x], problem.terms(), bounds=(0, None), direction=direction)
     iteration = optimizer._current_solver().iteration
     objective = iteration.objective
+    offset = objective.bindings[0][1].offset
 
-    def search(point: Point, ray: Ray, options: Options) -> np.float64:
-        changes, seen = objective.arguments(ray.direction, ray.deltas), {}
+    def search(point: Point, ray: Ray, options: Options, predicted: None) -> np.float64:
+        arguments, changes = objective.arguments(*point.place), objective.arguments(ray.direction, ray.deltas)
+        seen = {}
 
         def along(step: float) -> tuple[float, float]:
             if step not in seen:
-                locals_ = objective.evaluate(objective.move(point.place, ray, np.float64(step)))
+                moved = [u + step * change for u, change in zip(arguments, changes, strict=True)]
+                locals_ = [one.evaluate(u) for (_, one), u in zip(objective.bindings, moved, strict=True)]
                 slope = sum(float(local.gradient @ change) for local, change in zip(locals_, changes, strict=True))
-                seen[step] = sum(float(local.value()) for local in locals_), slope
+                seen[step] = sum(float(local.value) for local in locals_), slope
             return seen[step]
 
-        data = objective.bindings[0][1]
-        nearness = 0.0 if data.offset is None else -float((changes[0] / (point.place.images[0] + data.offset)).min())
+        nearness = 0.0 if offset is None else -float((changes[0] / (point.place.images[0] + offset)).min())
         limit = min(float(ray.cap), 0.99 / nearness if nearness > 0 else math.inf, 1e6)
         first = 1 / HEADROOM if direction == "lbfgs" else 1.0
         return np.float64(rule(along, float(point.scores.value), float(ray.slope), first, limit))

@@ -182,8 +182,8 @@ def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
         loss = Loss(problem)
         bindings = bindings or [loss.data]
         physics = [
-            SimpleNamespace(background=None, A=lambda x, k=k, **_: k.project(x) + k.offset, A_adjoint=k.back)
-            for k in bindings
+            SimpleNamespace(background=None, A=lambda x, k=k, b=b, **_: k.project(x) + b, A_adjoint=k.back)
+            for k, b in ((k, k.offset) for k in bindings)
         ]
         counts, sensitivities = [k.counts for k in bindings], [k.sensitivity[None, None] for k in bindings]
         prior = SimpleNamespace(grad=lambda x, _: prior_at(loss.prior, x[0, 0]).gradient)
@@ -201,10 +201,10 @@ def deepinv_bsrem(problem: Problem, run: Run, step: float) -> None:
 def mlem(problem: Problem, run: Run) -> None:
     """Richardson-Lucy, with the prior one step late."""
     loss = Loss(problem)
-    x, data = loss.start, loss.data
+    x, data, offset = loss.start, loss.data, loss.data.offset
     while True:
         denominator = data.sensitivity + prior_at(loss.prior, x).gradient
-        x = x * data.back(data.counts / (data.project(x) + data.offset)) / denominator.clamp(min=0.1 * data.sensitivity)
+        x = x * data.back(data.counts / (data.project(x) + offset)) / denominator.clamp(min=0.1 * data.sensitivity)
         run.see(x)
 
 

@@ -92,7 +92,9 @@ def test_value_gradient_diagonal_and_line(name, batch, dtype):
         assert_near(*torch.broadcast_tensors(*diagonals), 30, dtype)
 
         delta = 0.2 * u * (2 * torch.rand_like(u) - 1)
-        assert_near(*(one.run(Formulas.drift, one.formulas, u, u + delta.abs()) for one in (compiled, plain)), 30, dtype)
+        assert_near(
+            *(one.run(Formulas.drift, one.formulas, u, u + delta.abs()) for one in (compiled, plain)), 30, dtype
+        )
         line, definition = compiled.line(u, delta), plain.line(u, delta)
         for step in (None, 1 + np.random.default_rng(0).random(batch)[()]):
             first = int(step is None)  # there is no rise at the start

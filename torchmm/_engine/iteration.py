@@ -20,7 +20,6 @@ from .stopping import UNBOUNDED, Monitor, Report
 from .survey import auditor, has_unlike_sizes, surveyed
 from .verified import Curvature, VerifiedSearch, secant_curvature
 
-
 # A bent direction cannot be followed past its end, so it is made this many times longer than the expected step.
 HEADROOM, CONJUGATE_HEADROOM = 1.5, 2.0
 

@@ -12,6 +12,7 @@ import psutil
 import torch
 
 from .._sizes import read_size, show_size
+from ..terms.experts._field import MOST_SLABS_ON_A_DEVICE, NUMBERS_PER_SAMPLE
 
 # Arrays the size of the unknown that a solve holds at its peak, with the default direction and the learned prior.
 ARRAYS_IN_A_SOLVE = 50
@@ -72,6 +73,11 @@ class Budget:
         return [
             f"The process takes about {held} without the job, so the limit of {limit} holds only for what is added."
         ]
+
+
+def arrays_in_a_solve(device: torch.device) -> int:
+    """Off the CPU, the learned prior's workspace grows with the unknown too."""
+    return ARRAYS_IN_A_SOLVE + (device.type != "cpu") * NUMBERS_PER_SAMPLE // MOST_SLABS_ON_A_DEVICE
 
 
 def free_memory(device: torch.device) -> int:

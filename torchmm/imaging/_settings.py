@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import _backends
 from ..terms import Term
+from ..terms.experts._field import NUMBERS_PER_SAMPLE, slab_size
 from ._head_start import head_start
 from ._job import Job
 from ._memory import ARRAYS_IN_A_SOLVE
@@ -18,7 +19,6 @@ from .choice._search import Search
 from .choice._support import SUPPORTED, Support
 
 _STEPS = 10  # in a trial, which starts from the best one so far
-_WORKSPACE = 300  # numbers for each sample of the 2**18 that torch filters at once; machine code needs none
 
 _CAUTIOUS = (
     "The data hold more than blur and independent noise (compression, resampling or a wrong PSF?), "
@@ -86,6 +86,6 @@ def _candidates(job: Job, sample: Problem, request: Request) -> list[str]:
 
 def _has_room_to_learn(x: Tensor, request: Request) -> bool:
     """Jobs are cut to leave room for its arrays. That cannot help once even the sample is too large."""
-    workspace = 0 if _backends.compiles(x, x.numel()) else _WORKSPACE
-    need = ARRAYS_IN_A_SOLVE * x.numel() + workspace * min(x.numel(), 2**18)
+    workspace = 0 if _backends.compiles(x, x.numel()) else NUMBERS_PER_SAMPLE  # machine code needs none
+    need = ARRAYS_IN_A_SOLVE * x.numel() + workspace * min(x.numel(), slab_size(x.numel(), x.device))
     return need * x.itemsize <= request.budget.room(x.device)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._canvas import Canvas
-from .._memory import ARRAYS_IN_A_SOLVE, batch_size, is_slight
+from .._memory import arrays_in_a_solve, batch_size, is_slight
 from .._request import Request
 from .._tiling import cut, tile_side
 from ._frames import Frames
@@ -28,12 +28,16 @@ def lay_out(frames: Frames, request: Request, device: torch.device) -> tuple[Can
     subject = f"image of shape {frames.shape} with this psf"
     budget.require(kept, data.device, subject)
     room = budget.room(device) - kept * (device == data.device)
-    most_work = math.inf if store is None else ARRAYS_IN_A_SOLVE * store.limit
+    most_work = math.inf if store is None else arrays_in_a_solve(device) * store.limit
     room = int(min(room, most_work))
 
     def need(counts: Sequence[int]) -> int:
         sides = [tile_side(*each) for each in zip(shape, counts, halos, strict=True)]
-        return ARRAYS_IN_A_SOLVE * data.itemsize * max(math.prod(Margin(sides, kernel).shape) for kernel in kernels)
+        return (
+            arrays_in_a_solve(device)
+            * data.itemsize
+            * max(math.prod(Margin(sides, kernel).shape) for kernel in kernels)
+        )
 
     counts, ranks = [1] * len(shape), 1 if store is None else store.size
     while need(counts) > room or rows * math.prod(counts) < ranks:

@@ -14,7 +14,7 @@ from ...operators import Diagonal, Operator
 from .._canvas import Canvas, Piece
 from .._fit import Fit
 from .._ledger import Pieces
-from .._memory import ARRAYS_IN_A_SOLVE, batch_size, give_back, is_slight
+from .._memory import arrays_in_a_solve, batch_size, give_back, is_slight
 from .._pilot import Pilot
 from .._problem import Problem, split_into, typical
 from .._request import Request
@@ -71,7 +71,7 @@ class Tomography:
         energies = torch.from_numpy(survey.lines.var((1, 2)))
         self.typical = [survey.indices[i] for i in typical(energies, min(4, max(1, _SAMPLE // self.field**2)))]
         number, (views, bins) = len(self.wanted), data.shape[1:]
-        each = ARRAYS_IN_A_SOLVE * data.itemsize * (self.field**2 + views * bins)
+        each = arrays_in_a_solve(device) * data.itemsize * (self.field**2 + views * bins)
         results = data.itemsize * number * (size**2 + views * bins)
         subject = f"size {size}, for {number} slice(s) of {views} views,"
         budget, store = request.budget, request.store

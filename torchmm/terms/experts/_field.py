@@ -12,7 +12,13 @@ from ...operators._devices import cast_like
 from ...operators.convolution._edges import Canvas, Window
 from ._bank import Bank, Expert
 
-SLAB = 2**18  # samples filtered at once, since each takes a few hundred numbers
+SLAB = 2**18  # samples filtered at once
+NUMBERS_PER_SAMPLE = 300  # that filtering holds at its peak
+MOST_SLABS_ON_A_DEVICE = 4  # which pays for each launch, so there the slabs grow with the image
+
+
+def slab_size(samples: int, device: torch.device) -> int:
+    return SLAB if device.type == "cpu" else max(SLAB, math.ceil(samples / MOST_SLABS_ON_A_DEVICE))
 
 
 class Field:
@@ -66,7 +72,8 @@ class Field:
 
     def _slabs(self, x: Tensor) -> Iterator[list[Window]]:
         """For each run of rows, the part of the canvas that each tap sees."""
-        rows = max(SLAB // max(len(x) * math.prod(self.shape[1:]), 1), 1)
+        row = max(len(x) * math.prod(self.shape[1:]), 1)
+        rows = math.ceil(slab_size(row * self.shape[0], x.device) / row)
         for first in range(0, self.shape[0], rows):
             shape = min(rows, self.shape[0] - first), *self.shape[1:]
             corners = itertools.product(range(first, first + self.taps[0]), *map(range, self.taps[1:]))

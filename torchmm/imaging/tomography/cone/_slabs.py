@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._canvas import Piece
-from ..._memory import ARRAYS_IN_A_SOLVE
+from ..._memory import arrays_in_a_solve
 from ..._request import Request
 from ._rig import Rig, Slab
 
@@ -23,7 +23,11 @@ def cut(rig: Rig, chosen: range, data: Tensor, kept: int, device: torch.device, 
 
     def need(slices: range) -> int:
         slab = slab_of(rig, slices)
-        return ARRAYS_IN_A_SOLVE * data.itemsize * (len(slab.solved) * rig.field**2 + len(slab.rows) * views * bins)
+        return (
+            arrays_in_a_solve(device)
+            * data.itemsize
+            * (len(slab.solved) * rig.field**2 + len(slab.rows) * views * bins)
+        )
 
     # The rays are steepest at the volume's ends.
     least = max((need(end) for end in (chosen[:1], chosen[-1:]) if end), default=0)
