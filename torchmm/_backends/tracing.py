@@ -114,11 +114,11 @@ def kinds_of(operands: Iterable[Any]) -> tuple[Hashable, ...]:
     """All that a program depends on."""
     kinds: list[Hashable] = []
     for operand in operands:
-        kind = _kind(type(operand))
+        kind = _kind(own := operand.__class__)
         if kind is list:
-            kinds.append((_Nested, type(operand), kinds_of(operand)))
+            kinds.append((_Nested, own, kinds_of(operand)))
         elif kind is dict:
-            kinds.append((_Nested, type(operand), kinds_of(vars(operand).values())))
+            kinds.append((_Nested, own, kinds_of(vars(operand).values())))
         else:
             kinds.append((Rows, operand.used) if kind is Rows else kind or operand)
     return tuple(kinds)

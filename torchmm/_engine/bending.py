@@ -37,7 +37,7 @@ def bend(
     # Bending can leave Newton's direction barely descending, and with no memory it would stay so.
     strict = newton and point.bearing.free is not None
     at_point = point.x, objective.box.sides, point.bearing, active, holds, strict, objective.space.limits.eps
-    variant = type(proposal), point.bearing.descent is None, active is None, holds, strict
+    variant = isinstance(proposal, Conjugation), point.bearing.descent is None, active is None, holds, strict
     direction, slope, fastest, unbent = objective.replay(_bend, variant, *at_point, proposal, stretch, 0)
     required = maximum(minimum(-unbent, point.scores.stationarity), 0.0) if strict else 0
     descends = (slope + LEAST_DESCENT * required < 0) & (slope > -np.inf)
@@ -75,7 +75,7 @@ def _bend(
     rates = [finite(step / (side - x)) for side in (lower, upper) if side is not None]
     fastest = peak(functools.reduce(larger, rates)) if rates else None
     if spent is not None and rates:
-        # Steps that stop short of the cap would only ever halve the way to a bound. So aim past it, by a rounding error.
+        # Steps that stop short of the cap would only ever halve the way to a bound, so aim a rounding error past it.
         past = LANDING * project(x, -(gradient * metric) * (eps / LANDING), lower, upper)
         step = step + (past if active is None else finite(past * active))
     return replacing(spent, step), total(gradient * step), fastest, total(gradient * straight) if strict else None

@@ -152,7 +152,7 @@ class Objective:
         rows = zip(self.bindings, self._fused, kept, place.images, ray.deltas, strict=True)
         for (index, binding), formulas, own, u, delta in rows:
             x = self.space.block(place.x, index)
-            along = (x, self.space.block(ray.direction, index)) if u is None else (u, delta)
+            along = (x, self.space.block(ray.direction, index)) if u is None or delta is None else (u, delta)
             if formulas is None:
                 lines.append(binding.share.line(binding.line(*along, binding.set_out(x, own))))
             else:

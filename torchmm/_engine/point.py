@@ -39,8 +39,8 @@ class Bearing(NamedTuple):
 
     gradient: Entry
     metric: Entry  # the inverse of the diagonal
-    descent: Entry | None = None  # the projected, scaled gradient step
-    free: Entry | None = None  # 1 where no bound cuts that step, else 0
+    descent: Entry = None  # the projected, scaled gradient step
+    free: Entry = None  # 1 where no bound cuts that step, else 0
 
     def whole(self, x: Entry, sides: list[Entry]) -> "Bearing":
         if self.descent is not None:
@@ -196,8 +196,8 @@ def _arrive(
     if old is not None:
         step, change = x - old[0], gradient - old[1]
         conjugacy = None if vectors else total(gradient * metric * (1 if free is None else free) * change)
-        stored = (step, change) if vectors else (None, None)
-        difference = Difference(*stored, total(step * change), conjugacy, total(step * diagonal * step))
+        sums_of_step = total(step * change), conjugacy, total(step * diagonal * step)
+        difference = Difference(step, change, *sums_of_step) if vectors else Difference(None, None, *sums_of_step)
     return (
         [gradient if layout.spent is None else replacing(locals_[layout.spent].gradient, gradient), metric],
         [descent, free] if vectors else Kept([descent, free]),

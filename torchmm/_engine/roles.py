@@ -44,7 +44,8 @@ def roles_of(bindings: Sequence[tuple[int, Binding]]) -> tuple[Role, ...]:
 
 
 def summed(x: Entry, magnitude: Entry, terms: list[Formulas], locals_: list[Local], roles: tuple[Role, ...]) -> Sums:
-    rows = [(role, _part(x, magnitude, *row, role.forceless)) for *row, role in zip(terms, locals_, roles, strict=True)]
+    given = zip(terms, locals_, roles, strict=True)
+    rows = [(role, _part(x, magnitude, term, local, role.forceless)) for term, local, role in given]
     row_sums = [part.diagonal for role, part in rows if role.row_summed]
     plain = [part.diagonal for role, part in rows if not (role.row_summed or role.steep)]
     special = [[part.diagonal for role, part in rows if getattr(role, kind)] for kind in ("steep", "walls_x", "ramp")]

@@ -27,7 +27,7 @@ class _Slot:
         held = self.held
         self.counted = held if isinstance(held, Tensor) and not held.is_inference() else None
         self.version = None if self.counted is None else self.counted._version
-        self.data = held if is_data and type(held) in (Tensor, torch.nn.Parameter) and _has_bytes(held) else None
+        self.data = held if is_data and isinstance(held, Tensor) and _has_bytes(held) else None
         if self.data is not None:
             self.address, self.checksum = self.data.data_ptr(), _checksum(self.data)
             self.entries = _spread_entries(self.data)
@@ -113,7 +113,8 @@ def _slots(term: Term) -> Iterator[_Slot]:
 
 
 def _has_bytes(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not tensor.is_meta and torch._C._has_storage(tensor)
+    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
+    return plain and not tensor.is_meta and torch._C._has_storage(tensor)
 
 
 def _checksum(tensor: Tensor) -> int:

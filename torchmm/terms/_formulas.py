@@ -14,7 +14,7 @@ class Local(NamedTuple):
     """A term at one point: with respect to u at first, and to x once the adjoint has been applied."""
 
     value: Entry
-    gradient: Entry | None = None  # None if `part` works it out from x
+    gradient: Entry = None  # None if `part` works it out from x
     curvature: Entry | None = None  # a diagonal, for terms whose `part` needs one
     level: Entry | None = None  # a total, likewise
     kept: Entry | None = None  # what is dearer to work out again than to store, for `part` and `ray`
@@ -25,7 +25,7 @@ class Part(NamedTuple):
 
     gradient: Entry
     diagonal: Entry  # stands for the Hessian
-    force: Entry | None = None  # the size of what cancels in the gradient, if the term can tell
+    force: Entry = None  # the size of what cancels in the gradient, if the term can tell
 
 
 @dataclass(frozen=True, eq=False)
