@@ -47,17 +47,19 @@ def test_the_gate_copies_what_is_only_read(name):
 
 
 @pytest.mark.parametrize("keep", [lambda v: v, lambda v: v[1:], torch.Tensor.detach, torch.Tensor.numpy])
-def test_a_vector_is_lent_again_only_once_it_is_let_go(keep):
+@pytest.mark.parametrize("shape", [(8,), (2, 4)])
+def test_a_vector_is_lent_again_only_once_it_is_let_go(keep, shape):
     pool = Pool((8,), torch.float32)
-    kept, first = keep(pool.vector().fill_(1)), min(pool.addresses.values())
-    assert pool.vector().fill_(2).data_ptr() != first and kept[0] == 1
+    loan = pool.lend()[1].shaped(shape)
+    kept = keep(loan.tensor.fill_(1))
+    assert pool.lend()[0].fill_(2).data_ptr() != loan.address and kept.sum() > 0 and kept.max() == 1
     del kept
-    assert pool.vector().data_ptr() == first
+    assert pool.lend()[0].data_ptr() == loan.address
 
 
 def test_a_long_solve_allocates_no_more_vectors_than_a_short_one(monkeypatch):
     made, allocated = [], Pool._allocated
-    monkeypatch.setattr(Pool, "_allocated", lambda pool: made.append(pool.shape) or allocated(pool))
+    monkeypatch.setattr(Pool, "_allocated", lambda pool: made.append(pool.flat) or allocated(pool))
     blur = mm.Convolution(mm.psf.gaussian(2.0), (41, 43))
     counts = torch.poisson(blur(100 * torch.rand(41, 43, generator=torch.Generator().manual_seed(0)) ** 9) + 1)
     terms = [mm.Poisson(counts, blur, 1.0), mm.TotalVariation(1e-3, 0.1)]

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -55,9 +55,14 @@ class Backend:
             for tensor, at in zip(tensors, starts, strict=True)
         ]
 
-    def zeros(self, *shape: int) -> Tensor:
+    def product(self, operator: Callable[[Tensor], Tensor], vector: Tensor, shape: Size) -> Tensor:
+        """What an operator makes of the vector in this shape, as a vector."""
+        lead = vector.shape[:-1]
+        return operator(vector.reshape(lead + shape)).reshape(*lead, -1)
+
+    def empty(self, *shape: int) -> Tensor:
         """A vector, or a matrix for `Rows`, for each problem."""
-        return self.like.new_zeros(*self.batch, *shape)
+        return self.like.new_empty(*self.batch, *shape)
 
     def _replay(self, program: Program, shape: Size, operands: Operands) -> Any:
         work = program.work
@@ -112,6 +117,22 @@ class Backend:
             cause = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
             warnings.warn(f"compile=True did not work, so MM goes on without it: {cause}", RuntimeWarning, stacklevel=2)
             return results
+
+
+class Plans:
+    """Runs formulas that come again and again, and plans each only once."""
+
+    def __init__(self, backend: Backend, shape: Size) -> None:
+        self.backend, self.shape, self._made = backend, shape, dict[Hashable, Plan]()
+
+    def replay(self, formula: Formula, variant: Hashable, *operands: object) -> Any:
+        """Until `forget`, the `variant` must be all that decides the operands' kinds and sizes."""
+        if (plan := self._made.get((formula, variant))) is None:
+            plan = self._made[formula, variant] = self.backend.plan(self.shape, formula, operands)
+        return plan(operands)
+
+    def forget(self) -> None:
+        self._made.clear()
 
 
 _function = functools.cache(as_function)

@@ -139,7 +139,7 @@ class Iteration:
         gradient = point.gradient.clone() if point.free_gradient is None else point.free_gradient
         precondition = self.preconditioner.diagonal(point) if auditing else self.preconditioner.at(point)
         residual = np.sqrt(scores.stationarity / (scores.force + scores.stationarity))
-        return HostPosition(gradient, precondition, hessian, free, residual, backend=objective.backend)
+        return HostPosition(gradient, precondition, hessian, free, residual, plans=objective.plans)
 
     def _lacks_units(self, point: Point) -> bool:
         return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
@@ -248,7 +248,7 @@ class Iteration:
             self.conjugate.remember(self.memory, bent.ray.direction, outcome.step, conjugacy, trusted)
             self.stretch = where(length > 0, length / maximum(used, 0.25), 1)
             return
-        self.direction.update(HostMove(step, change, length, trusted, backend=self.objective.backend), self.memory)
+        self.direction.update(HostMove(step, change, length, trusted, plans=self.objective.plans), self.memory)
         if not self.direction.full_step:
             self.stretch = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
             return

@@ -1,14 +1,13 @@
 """The sum of the terms: its value and gradient at a point, and the lines through that point."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.tensors import Backend, Plan
-from .._backends.tracing import Formula
+from .._backends.tensors import Backend, Plans
 from .._backends.vocabulary import Entry, finite, pick
 from .._scalars import ZERO, Scalar
 from ..linesearch import Line, Sample
@@ -67,16 +66,12 @@ class Objective:
     ) -> None:
         self.shape = space.shapes[0][len(space.batch) :] if len(space.params) == 1 else torch.Size([space.size])
         self.space, self.backend, self.run = space, backend, partial(backend.run, self.shape)
+        self.plans = Plans(backend, self.shape)  # they last until the terms or the bounds change
+        self.replay = self.plans.replay
         self.terms = [(index, term) for index, own in enumerate(terms) for term in own]
         self.bounds = bounds
         self.bindings: list[tuple[int, Binding]] = []  # each with the number of its parameter
         self.bind(range(len(self.terms)))
-
-    def replay(self, formula: Formula, variant: Hashable, *operands: object) -> Any:
-        """As `run`. Until the terms or the bounds change, `variant` must be all that decides the operands' kinds."""
-        if (plan := self._plans.get((formula, variant))) is None:
-            plan = self._plans[formula, variant] = self.backend.plan(self.shape, formula, operands)
-        return plan(operands)
 
     def bind(self, numbers: Sequence[int]) -> None:
         """Tie these terms to their parameters, as their data now are. On an error, nothing changes."""
@@ -191,7 +186,7 @@ class Objective:
         lone, every = len(self.space.params) == 1, [binding for _, binding in self.bindings]
         self.formulas = [binding.formulas for binding in every]
         self._fused = [one.formulas if lone and one.fused and one.share.whole else None for one in every]
-        self._plans: dict[Hashable, Plan] = {}
+        self.plans.forget()
 
     def _completed(self, place: Place, locals_: list[Any]) -> list[Local]:
         if None not in self._fused:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._backends.tensors import Backend
+from .._backends.tensors import Plans
 from .._backends.vocabulary import Entry
 from .._scalars import Scalar, as_tensor
 
@@ -47,15 +47,15 @@ class Move:
 class FromEngine:
     """A `Position` or `Move` as the optimizer makes it. Its numbers stay on the host unless they are asked for."""
 
-    def __init__(self, *fields: object, backend: Backend | None = None, **named: object) -> None:
-        self.backend, self.numbers = backend, dict[str, Scalar]()
+    def __init__(self, *fields: object, plans: Plans | None = None, **named: object) -> None:
+        self.plans, self.numbers = plans, dict[str, Scalar]()
         super().__init__(*fields, **named)
 
     @staticmethod
     def number(name: str) -> Any:
         def read(self: FromEngine) -> Tensor:
             value = self.numbers[name]
-            return value if self.backend is None or isinstance(value, Tensor) else as_tensor(value, self.backend.like)
+            return value if not self.plans or isinstance(value, Tensor) else as_tensor(value, self.plans.backend.like)
 
         return property(read, lambda self, value: self.numbers.update({name: value}))
 

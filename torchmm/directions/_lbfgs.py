@@ -5,12 +5,12 @@ The two-loop recursion is four products with the remembered rows. Between them i
 """
 
 import math
-from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from .._backends.tensors import FEW_ROWS, Backend
+from .._backends.tensors import FEW_ROWS, Backend, Plans
+from .._backends.tracing import kinds_of
 from .._backends.vocabulary import Entry, Rows, dots, mix, total
 from .._checks import whole_number
 from .._scalars import finite, on_host, where
@@ -57,32 +57,35 @@ class LBFGS(Direction):
     @np.errstate(all="ignore")
     def propose(self, position: Position, memory: Memory) -> Tensor:
         gradient, precondition = position.gradient, position.precondition
-        backend, used = _backend(position, gradient), self._rows_in_use(gradient, memory, position)
-        run, steps = partial(backend.run, gradient.shape[-1:]), Rows(memory["steps"], used)
+        replay, used = _plans(position, gradient).replay, self._rows_in_use(gradient, memory, position)
+        steps = Rows(memory["steps"], used)
         inverse, curvatures = memory["inverse"][..., :used, :used], memory["curvatures"]
         slot = (memory["count"] - 1) % curvatures.shape[-1]
 
         newest = memory["changes"].select(-2, slot)
-        pulls, products = run(_products, steps, gradient, newest)
+        pulls, products = replay(_products, used, steps, gradient, newest)
         self._take_in(memory, slot, products)
         first = _times(inverse, pulls)
         changes = Rows(memory["changes"], used, first)
         if isinstance(precondition, Scaling):
-            scaled, along, energy = run(_scaled_remainder, changes, gradient, precondition.factors, newest)
+            factors = precondition.factors
+            scaled, along, energy = replay(
+                _scaled_remainder, (used, kinds_of(factors)), changes, gradient, factors, newest
+            )
         else:
-            remainder = run(_remainder, changes, gradient)
+            remainder = replay(_remainder, used, changes, gradient)
             if shortcut := getattr(precondition, "with_energy", None):
                 scaled, energy = shortcut(remainder, newest)
             else:
                 scaled, energy = precondition(remainder), on_host(dot(newest, precondition(newest)))
-            along = run(dots, changes, scaled)
+            along = replay(dots, used, changes, scaled)
 
         # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
         fitted = finite(curvatures[..., slot] / energy)
         memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
         factor = memory["scale"] + (memory["scale"] == 0)
         second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
-        return run(_proposal, steps._replace(weights=-second), scaled, factor)
+        return replay(_proposal, used, Rows(steps.matrix, used, -second), scaled, factor)
 
     def update(self, move: Move, memory: Memory) -> None:
         self._rows_in_use(move.step, memory, move)
@@ -116,7 +119,8 @@ class LBFGS(Direction):
             batch, rows = vector.shape[:-1], self.history or 5
             shapes = (*batch, rows, rows), (*batch, rows), batch
             memory.update({key: np.zeros(shape) for key, shape in zip(_ON_HOST, shapes, strict=True)}, count=0)
-            memory.update({key: _backend(given, vector).zeros(rows, vector.shape[-1]) for key in ("steps", "changes")})
+            backend = _plans(given, vector).backend
+            memory.update({key: backend.empty(rows, vector.shape[-1]).zero_() for key in ("steps", "changes")})
         return min(memory["inverse"].shape[-1], max(FEW_ROWS, 2 ** memory["count"].bit_length()))
 
     def _restored(self, memory: Memory) -> Memory:
@@ -142,5 +146,5 @@ class LBFGS(Direction):
         return f"LBFGS({self.history})"
 
 
-def _backend(given: Position | Move, vector: Tensor) -> Backend:
-    return getattr(given, "backend", None) or Backend(vector.new_empty(()), vector.shape[:-1])
+def _plans(given: Position | Move, vector: Tensor) -> Plans:
+    return getattr(given, "plans", None) or Plans(Backend(vector.new_empty(()), vector.shape[:-1]), vector.shape[-1:])

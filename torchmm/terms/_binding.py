@@ -3,7 +3,6 @@
 Its vectors are flat, (*batch, n), and its mathematics is in `formulas`, which the back end runs.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -144,7 +143,7 @@ class Binding:
         return f"{self.name} is not finite at the start"
 
     def project(self, x: Tensor) -> Tensor:
-        return x if self.operator is None else _flatly(self.operator._matvec, x, self.shape)
+        return x if self.operator is None else self.backend.product(self.operator._matvec, x, self.shape)
 
     def project_start(self, x: Tensor) -> Tensor:
         """As `project`, but a flat x costs no product where the row sums are known."""
@@ -153,7 +152,7 @@ class Binding:
         return self.project(x)
 
     def back(self, y: Tensor) -> Tensor:
-        return y if self.operator is None else _flatly(self.operator._rmatvec, y, self.output_shape)
+        return y if self.operator is None else self.backend.product(self.operator._rmatvec, y, self.output_shape)
 
     def pull(self, local: Local) -> Local:
         """With respect to x, and summed over the ranks."""
@@ -251,8 +250,3 @@ def _evaluated(formulas: Formulas, u: Entry) -> Local:
         return local
     part = formulas.part(u, abs(u), local)
     return Local(local.value, same(part.gradient), same(part.diagonal))
-
-
-def _flatly(product: Callable[[Tensor], Tensor], vector: Tensor, shape: Size) -> Tensor:
-    lead = vector.shape[:-1]
-    return product(vector.reshape(lead + shape)).reshape(*lead, -1)

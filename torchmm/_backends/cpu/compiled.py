@@ -6,6 +6,7 @@ A pass over a small image takes less time than a few calls into torch or NumPy, 
 import functools
 import math
 import struct
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -17,8 +18,9 @@ from ..tensors import Backend, Plan
 from ..tracing import Formula, Operands, Program, Work, kinds_of, trace
 from ..vocabulary import Rows, Symbol
 from . import memory, team
-from .pool import Pool, pool_for
+from .pool import LOANS, Pool, pool_for
 from .sweep import mixed, summands, sweep
+from .totals import merging
 
 SPAN = 2**12  # entries in one task: few enough to be summed in float32
 MOST_ROWS = 32  # more would make long code, and gain nothing over the matrix product
@@ -38,19 +40,27 @@ class CompiledBackend(Backend):
         vectors, _ = program.work.gather(operands)
         if any(isinstance(one, Rows) and one.used > MOST_ROWS for one in vectors):
             return functools.partial(self._replay, program, shape)
-        sizes = tuple((one.matrix if isinstance(one, Rows) else one).shape[-1] for one in vectors)
+        sizes = tuple([(one.matrix if isinstance(one, Rows) else one).shape[-1] for one in vectors])
         if (passes := self._passes.get(key := (program, shape, sizes))) is None:
             distinct = list(dict.fromkeys((shape.numel(), *sizes)))
-            parts = _divided(program, tuple(map(distinct.index, sizes)))
             shapes = [shape, *(Size([size]) for size in distinct[1:])]
-            passes = self._passes[key] = [_Pass(part, shapes[at], program.work, self._pool) for at, part in parts]
+            parts = _divided(program, tuple(map(distinct.index, sizes)), self.like.itemsize)
+            passes = self._passes[key] = [_Pass(code, shapes[at], self._pool) for at, code in parts]
         return functools.partial(self._sweep, passes, program, shape)
+
+    def product(self, operator: Callable[[Tensor], Tensor], vector: Tensor, shape: Size) -> Tensor:
+        if (loan := LOANS.get(id(vector))) is None or loan.shape[:-1] != self.batch:
+            return super().product(operator, vector, shape)
+        result = operator(loan.shaped(shape).tensor)
+        if (loan := LOANS.get(id(result))) is None:
+            return result.reshape(*self.batch, -1)
+        return loan.flat
 
     def read(self, *tensors: Tensor) -> list[Scalar]:
         return [on_host(tensor) for tensor in tensors]
 
-    def zeros(self, *shape: int) -> Tensor:
-        return self._pool(*shape).vector().zero_()
+    def empty(self, *shape: int) -> Tensor:
+        return self._pool(*shape).lend()[0]
 
     def _sweep(self, passes: list["_Pass"], program: Program, shape: Size, operands: Operands) -> Any:
         outputs: list[Tensor | None] = [None] * len(program.work.outputs)
@@ -62,95 +72,108 @@ class CompiledBackend(Backend):
         except memory.Unfit:
             return self._replay(program, shape, operands)
         for one in passes:
-            one.run(totals)
+            one.job.run()
+            for place, column, is_view in one.totals:
+                totals[place] = one.merged[column].copy() if is_view else one.merged[column]
         return program.arrange(operands, outputs, totals)
 
 
 @functools.cache
-def _divided(program: Program, sizes: tuple[int, ...]) -> list[tuple[int, Work]]:
+def _divided(program: Program, sizes: tuple[int, ...], itemsize: int) -> list[tuple[int, "_Code"]]:
     """The work on the vectors of each size. Sizes are numbered, so that one code serves images of all shapes."""
     whole = program.work
     size_of = dict(zip(whole.vectors, sizes, strict=True))
     parts: dict[int, tuple[list[Symbol], list[Symbol]]] = {}
-    for result in (*whole.outputs, *whole.totals):
+    for result in (*whole.outputs, *sorted(whole.totals, key=lambda total: total.operation == "peak")):
         vectors = (Work([], [result]) if result.uniform else Work([result], [])).vectors
         own = {size_of[vector] for vector in vectors} or {0}
         if len(own) > 1:
             raise ValueError("a formula was given vectors of different lengths")
         parts.setdefault(own.pop(), ([], []))[result.uniform].append(result)
-    return [(size, Work(*results)) for size, results in parts.items()]
+    return [(size, _Code(Work(*results), whole, itemsize)) for size, results in parts.items()]
 
 
-class _Pass:
-    """What is the same in every sweep of some work over one shape. Each task fills one row of the table."""
+class _Code:
+    """Machine code for a part of the `whole` work, and where its results belong among those of the whole."""
 
-    def __init__(self, work: Work, shape: Size, whole: Work, pools: Callable[..., Pool]) -> None:
-        self.gather, self.pools, self.pool, self.size = work.gather, pools, pools(shape.numel()), shape.numel()
-        self.batch, self.problems = self.pool.shape[:-1], math.prod(self.pool.shape[:-1])
+    def __init__(self, work: Work, whole: Work, itemsize: int) -> None:
+        self.work, self.address = work, sweep(work, itemsize)
         self.weighted = [work.vectors.index(rows) for rows in mixed(work)]
-        self.outputs = [  # where each goes among the results, and which input it may replace
+        self.numbers = len(work.numbers) + sum(rows.operands[1] for rows in mixed(work))
+        self.outputs = [  # each with the input that it may replace
             (whole.outputs.index(one), work.vectors.index(one.operands[1]) if one.operation == "replacing" else None)
             for one in work.outputs
         ]
-        self.totals: list[tuple[int, bool, int | slice]] = []
-        width = 0
+        self.totals: list[tuple[int, int | slice]] = []
+        self.sums = self.columns = 0
         for total in work.totals:
-            columns = slice(width, width := width + len(summands(total)))
-            place = columns if total.operation == "dots" else columns.start
-            self.totals.append((whole.totals.index(total), total.operation == "peak", place))
-        self.has_peaks = any(is_peak for _, is_peak, _ in self.totals)
-        self.table = np.empty((*self.batch, math.ceil(self.size / SPAN), width))
-        axes = [n for axis in work.axes for n in (shape[axis], shape[axis:].numel() // shape[axis])]
-        self.header = [self.table.ctypes.data, self.size, self.table.shape[-2], *axes]
-        numbers = self.problems * (len(work.numbers) + sum(rows.operands[1] for rows in mixed(work)))
-        self.packer = struct.Struct(f"{len(self.header) + 2 * (len(work.vectors) + len(work.outputs))}q{numbers}d")
-        code = sweep(work, self.pool.dtype.itemsize)
-        self.job = team.Job(code, self.packer.size, self.problems, self.size, SPAN, self.problems * self.size)
+            start, self.columns = self.columns, self.columns + len(summands(total))
+            self.sums = self.sums if total.operation == "peak" else self.columns
+            columns = slice(start, self.columns) if total.operation == "dots" else start
+            self.totals.append((whole.totals.index(total), columns))
+
+
+class _Pass:
+    """What is the same in every sweep of some code over one shape."""
+
+    def __init__(self, code: _Code, shape: Size, pools: Callable[..., Pool]) -> None:
+        work, size = code.work, shape.numel()
+        self.code, self.pools, self.pool, self.size = code, pools, pools(size), size
+        self.batch, self.problems, tasks = self.pool.batch, math.prod(self.pool.batch), math.ceil(size / SPAN)
+        table = np.empty((*self.batch, tasks, code.columns))
+        self.merged = table[..., 0, :]
+        self.totals = [
+            (place, (..., columns) if self.batch else columns, bool(self.batch) or isinstance(columns, slice))
+            for place, columns in code.totals
+        ]
+        axes = [n for axis in work.axes for n in (shape[axis], math.prod(shape[axis:]) // shape[axis])]
+        self.header = [table.ctypes.data, self.problems, tasks, code.sums, code.columns, size, *axes]
+        words = len(self.header) + 2 * (len(work.vectors) + len(work.outputs))
+        self.packer = struct.Struct(f"{words}q{self.problems * code.numbers}d")
+        last = merging() if code.columns else 0
+        self.job = team.Job(code.address, self.packer.size, self.problems, size, SPAN, self.problems * size, last)
+        self._checked: dict[int, tuple[weakref.ref[Tensor], int, int]] = {}  # by the place among the words
 
     def prepare(self, operands: Operands, outputs: list[Tensor | None], held: list[Tensor]) -> None:
-        vectors, numbers = self.gather(operands)
-        pool, size, words, known = self.pool, self.size, self.header.copy(), self.pool.addresses
+        code, pool, size, words = self.code, self.pool, self.size, self.header.copy()
+        vectors, numbers = code.work.gather(operands)
         for vector in vectors:
-            address = known.get(id(vector))
-            words += self._foreign(vector, held) if address is None else (address, size)
-        for place, spent in self.outputs:
+            if (loan := LOANS.get(id(vector))) is not None and loan.pool() is pool:
+                words += loan.address, size
+            elif (last := self._checked.get(len(words))) and last[0]() is vector and vector.data_ptr() == last[1]:
+                words += last[1:]
+            else:
+                words += self._foreign(vector, held, len(words))
+        for place, spent in code.outputs:
             at = 0 if spent is None else len(self.header) + 2 * spent
             if spent is not None and words[at + 1] and words[at] == vectors[spent].data_ptr():  # not shared or a copy
                 outputs[place] = vectors[spent]
                 words += words[at], size
             else:
-                outputs[place] = vector = pool.vector()
-                words += known[id(vector)], size
-        for index in self.weighted:
+                outputs[place], loan = pool.lend()
+                words += loan.address, size
+        for index in code.weighted:
             weights = vectors[index].weights
             numbers += list(np.moveaxis(weights, -1, 0)) if self.batch else weights.tolist()
         self.packer.pack_into(self.job.words, 0, *words, *(self._by_problem(numbers) if self.batch else numbers))
 
-    def run(self, totals: list[Scalar]) -> None:
-        self.job.run()
-        if self.totals:
-            sums = np.add.reduce(self.table, -2)
-            peaks = np.maximum.reduce(self.table, -2) if self.has_peaks else sums
-            for place, is_peak, column in self.totals:
-                values = peaks if is_peak else sums
-                totals[place] = values[..., column] if self.batch else values[column]
-
-    def _foreign(self, vector: Tensor | Rows, held: list[Tensor]) -> tuple[int, int]:
+    def _foreign(self, vector: Tensor | Rows, held: list[Tensor], place: int) -> tuple[int, int]:
         """The address, and the entries from one problem to the next."""
-        entries, axes = self.size, 1
-        if type(vector) is Rows:
+        tensor, entries, axes = vector, self.size, 1
+        if isinstance(vector, Rows):
             count = vector.matrix.shape[-2]
             if vector.used > count:
                 raise memory.Unfit
-            vector, entries, axes = vector.matrix, entries * count, 2
-            if address := self.pools(count, self.size).addresses.get(id(vector)):
-                return address, entries
-        assert isinstance(vector, Tensor)
-        if vector.ndim == axes:
-            return memory.address(vector, self.pool.dtype, entries, held), 0 if self.batch else entries
-        if vector.shape[:-axes] != self.batch:
+            tensor, entries, axes = vector.matrix, entries * count, 2
+        assert isinstance(tensor, Tensor)
+        shared, copies = tensor.ndim == axes, len(held)
+        if not shared and tensor.shape[:-axes] != self.batch:
             raise memory.Unfit
-        return memory.address(vector, self.pool.dtype, entries * self.problems, held), entries
+        address = memory.address(tensor, self.pool.dtype, entries if shared else entries * self.problems, held)
+        stride = 0 if shared and self.batch else entries
+        if len(held) == copies:  # a term's data comes again and again
+            self._checked[place] = weakref.ref(tensor), address, stride
+        return address, stride
 
     def _by_problem(self, numbers: list[Scalar]) -> list[float]:
         table = np.empty((*self.batch, len(numbers)))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .pool import LOANS
+
 
 class Unfit(ValueError):
     """Machine code cannot work on this tensor."""
@@ -14,6 +16,8 @@ def address(tensor: Tensor, dtype: torch.dtype, entries: int, held: list[Tensor]
     A tensor that is only read may be strided, lazily negated, or zeros with no memory, as autograd makes them: it is
     then copied, and the copy goes in `held`, which the caller keeps until the code has run. To be written, it may not.
     """
+    if (loan := LOANS.get(id(tensor))) is not None and tensor.dtype is dtype and loan.array.size == entries:
+        return loan.address
     if type(tensor) is not Tensor or not tensor.is_cpu or tensor.layout is not torch.strided:
         raise Unfit(f"compiled code needs a plain dense tensor on the CPU, not {type(tensor).__name__} {tensor.layout}")
     if tensor.dtype is not dtype or tensor.numel() != entries:

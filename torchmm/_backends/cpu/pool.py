@@ -1,61 +1,116 @@
-"""Vectors that are allocated once. Fresh memory costs a page fault every 4 kB, and leaves holes in the heap."""
+"""Vectors that are allocated once. Fresh memory costs a page fault every 4 kB, and leaves holes in the heap.
 
-import functools
+Their memory is NumPy's, so torch can neither move nor free it, and machine code may take its address on trust.
+"""
+
+import collections
 import math
 import threading
+import weakref
 from sys import getrefcount
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import memory
-
 _LINE = 64  # bytes in a line of the cache
 _SMALL = 2**21  # bytes in a vector, up to which a pool is worth keeping for the next solve
+_storage_users = torch._C._storage_Use_Count
+
+LOANS: "dict[int, Loan]" = {}  # by the tensor's `id`
+
+
+class Loan:
+    """A tensor on a pool's memory. Its `twins` show the same memory, by the shape of one problem."""
+
+    __slots__ = ("address", "array", "holders", "pool", "references", "shape", "storage", "tensor", "twins")
+
+    @torch.inference_mode(False)
+    def __init__(self, array: np.ndarray, pool: "weakref.ref[Pool]", twins: dict[tuple[int, ...], "Loan"]) -> None:
+        self.array, self.pool, self.twins, self.address = array, pool, twins, array.ctypes.data
+        self.tensor = torch.from_numpy(array)
+        self.shape, self.storage = self.tensor.shape, self.tensor.untyped_storage()
+        self.references, self.holders = getrefcount(self.tensor), self._holders()
+        LOANS[id(self.tensor)] = self
+
+    @property
+    def flat(self) -> Tensor:
+        return next(iter(self.twins.values())).tensor
+
+    def shaped(self, shape: tuple[int, ...]) -> "Loan":
+        if (twin := self.twins.get(shape)) is None:
+            pool = self.pool()
+            assert pool is not None
+            twin = self.twins[shape] = Loan(self.array.reshape(*pool.batch, *shape), self.pool, self.twins)
+        return twin
+
+    def recall(self, loans: "dict[int, Loan]" = LOANS) -> None:
+        """`loans` is bound early, since a pool may outlive this module's names."""
+        while self.twins:
+            del loans[id(self.twins.popitem()[1].tensor)]
+
+    def _holders(self) -> int:
+        """In Python, inside torch, and by way of views."""
+        return int(getrefcount(self.tensor) + self.tensor._use_count() + _storage_users(self.storage._cdata))  # type: ignore[attr-defined]
 
 
 class Pool:
     """A vector is lent again only once nothing refers to it or to its memory, so whoever keeps one may rely on it."""
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.addresses: dict[int, int] = {}  # by `id`. The memory is NumPy's, so torch can neither move nor free it
-        self._stock: list[tuple[Tensor, torch.UntypedStorage]] = []
-        self._references = self._users = 0  # of an idle vector and of its memory
+        self.batch, self.flat, self.dtype = shape[:-1], shape[-1:], dtype
+        self._stock: list[Loan] = []
         self._lock = threading.Lock()
 
-    def vector(self) -> Tensor:
+    def __del__(self) -> None:
+        for loan in self._stock:
+            loan.recall()
+
+    def lend(self) -> tuple[Tensor, Loan]:
+        """It stays lent for as long as the tensor, or a twin's, is kept."""
         with self._lock:
-            for vector, storage in self._stock:
-                if getrefcount(vector) == self._references and _users(vector, storage) == self._users:
-                    if vector.shape == self.shape and not vector.requires_grad:
-                        return vector
-                    del self.addresses[id(vector)]  # a user's code has changed more than its values
-                    self._stock = [pair for pair in self._stock if pair[0] is not vector]
-            self._stock.append(self._allocated())
-            vector, storage = self._stock[-1]
-            self._references, self._users = getrefcount(vector), _users(vector, storage)
-            return vector
+            for loan in self._stock:
+                if getrefcount(loan.tensor) != loan.references:
+                    continue
+                for twin in loan.twins.values():
+                    if twin._holders() != twin.holders:
+                        break
+                else:
+                    if loan.tensor.shape == loan.shape and not loan.tensor.requires_grad:
+                        return loan.tensor, loan
+                    loan.recall()  # a user's code has changed more than its values
+                    self._stock = [other for other in self._stock if other is not loan]
+            self._stock.append(loan := self._allocated())
+            return loan.tensor, loan
 
-    @torch.inference_mode(False)
-    def _allocated(self) -> tuple[Tensor, torch.UntypedStorage]:
+    def _allocated(self) -> Loan:
         # Staggered, or the same entries of all vectors would compete for the same few places in the cache.
-        entries, shift = math.prod(self.shape), len(self._stock) * 5 * _LINE % 4096
-        raw = np.empty(entries * self.dtype.itemsize + shift + _LINE, dtype=np.uint8)
-        block = raw[-raw.ctypes.data % _LINE + shift :][: entries * self.dtype.itemsize]
-        vector = torch.from_numpy(block.view(f"f{self.dtype.itemsize}").reshape(self.shape))
-        self.addresses[id(vector)] = memory.address(vector, self.dtype, entries)
-        return vector, vector.untyped_storage()
+        shape, shift = self.batch + self.flat, len(self._stock) * 5 * _LINE % 4096
+        raw = np.empty((length := math.prod(shape) * self.dtype.itemsize) + shift + _LINE, dtype=np.uint8)
+        block = raw[-raw.ctypes.data % _LINE + shift :][:length]
+        loan = Loan(block.view(f"f{self.dtype.itemsize}").reshape(shape), weakref.ref(self), {})
+        loan.twins[self.flat] = loan
+        return loan
 
 
-_recent = functools.lru_cache(4)(Pool)
+_alive: "weakref.WeakValueDictionary[tuple[tuple[int, ...], torch.dtype], Pool]" = weakref.WeakValueDictionary()
+_recent = collections.deque[Pool](maxlen=6)
 
 
 def pool_for(shape: tuple[int, ...], dtype: torch.dtype) -> Pool:
-    return (_recent if math.prod(shape) * dtype.itemsize <= _SMALL else Pool)(shape, dtype)
+    """The one that serves all who work on vectors of this shape, for as long as any of them keeps it."""
+    if (pool := _alive.get((shape, dtype))) is None:
+        pool = _alive[shape, dtype] = Pool(shape, dtype)
+        if math.prod(shape) * dtype.itemsize <= _SMALL:
+            _recent.append(pool)
+    return pool
 
 
-def _users(vector: Tensor, storage: torch.UntypedStorage) -> int:
-    """Views, and whatever holds the tensor itself inside torch."""
-    return int(vector._use_count() + torch._C._storage_Use_Count(storage._cdata))  # type: ignore[attr-defined]
+def result_for(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Memory for an operator's product with x. If x is lent, so is that."""
+    if (loan := LOANS.get(id(x))) is None or (pool := loan.pool()) is None or shape[: len(pool.batch)] != pool.batch:
+        return x.new_empty(shape)
+    if shape != loan.shape:
+        pool = pool_for((*pool.batch, math.prod(shape[len(pool.batch) :])), pool.dtype)
+    _kept, loan = pool.lend()
+    return loan.shaped(shape[len(pool.batch) :]).tensor

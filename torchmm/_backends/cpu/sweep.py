@@ -4,8 +4,8 @@ It goes line by line, a line being the grid's last axis with all the axes after 
 needs no masks; a second copy of the formula, with masks, takes the edges. Within a task it adds in the vectors' dtype.
 A register's outputs are stored only after all its inputs are read, so an output may be an input too.
 
-Its words are the table's address, the size, the tasks in a problem, each grid axis's length and stride, each vector's
-address and its stride between problems (inputs, then outputs), and then each problem's numbers and weights as float64.
+Its words are the header of `totals`, the size, each grid axis's length and stride, each vector's address and its
+stride between problems (inputs, then outputs), and then each problem's numbers and weights as float64.
 """
 
 import functools
@@ -17,6 +17,7 @@ from llvmlite import ir
 from ..grid import Offset
 from ..tracing import Work
 from ..vocabulary import Symbol
+from . import totals
 from .entries import Entries
 from .lanes import Lanes
 from .machine import WORD, machine_code, register_bytes
@@ -94,8 +95,9 @@ class _Sweep(Writer):
 
     def _read_words(self) -> None:
         b, work = self.builder, self.work
-        count = 3 + 2 * (len(self.here) + len(work.vectors) + len(work.outputs))
-        self.table, self.size, spans, *rest = map(self.word, range(count))
+        count = totals.HEADER + 1 + 2 * (len(self.here) + len(work.vectors) + len(work.outputs))
+        self.table, spans = self.word(totals.TABLE), self.word(totals.ROWS)
+        self.size, *rest = map(self.word, range(totals.HEADER, count))
         problem, pairs = b.udiv(self.task, spans), list(zip(rest[::2], rest[1::2], strict=True))
         self.axes, vectors = pairs[: len(self.here)], pairs[len(self.here) :]
         self.line_length = b.mul(*self.axes[-1]) if self.axes else self.size
@@ -187,7 +189,7 @@ class _Sweep(Writer):
 
 
 def _merged(operation: str, before: Lanes, value: Lanes) -> Lanes:
-    return before.compared("<", value).pick(value, before) if operation == "peak" else before + value
+    return totals.higher(before, value) if operation == "peak" else before + value
 
 
 def _feed(phis: list[ir.PhiInstr], values: list[ir.Value], source: ir.Block) -> None:

@@ -22,23 +22,26 @@ from .machine import WORD, machine_code, word
 THREADED, THREADED_BY_US = 2**15, 2**17
 
 SIGNATURE = ir.FunctionType(ir.VoidType(), [WORD, WORD, WORD.as_pointer(), WORD])
-_TAKEN, _SHARES, _CODE, _WORDS, _PROBLEMS, _SIZE, _SPAN = range(7)
-_Frame = ctypes.c_int64 * 7
+_TAKEN, _DONE, _SHARES, _CODE, _LAST, _WORDS, _PROBLEMS, _SIZE, _SPAN = range(9)
+_Frame = ctypes.c_int64 * 9
 
 
 class Job:
-    """Code and its tasks. Fill in `words` before each run. `work` is roughly the number of entries touched."""
+    """Code and its tasks. Fill in `words` before each run.
 
-    def __init__(self, code: int, length: int, problems: int, size: int, span: int, work: int) -> None:
+    `work` is roughly the number of entries touched. The code `last`, if any, is called once all tasks are done.
+    """
+
+    def __init__(self, code: int, length: int, problems: int, size: int, span: int, work: int, last: int = 0) -> None:
         self.words, self.work = ctypes.create_string_buffer(length), work
-        self._frame = _Frame(0, 1, code, ctypes.addressof(self.words), problems, size, span)
+        self._frame = _Frame(0, 0, 1, code, last, ctypes.addressof(self.words), problems, size, span)
         self._alone, self._worker = _worker()
 
     def run(self) -> None:
         """Call the code for every task, without the GIL, and wait."""
         start_team, frame = openmp(), self._frame
         threads = torch.get_num_threads() if self.work >= (THREADED if start_team else THREADED_BY_US) else 1
-        frame[_TAKEN], frame[_SHARES] = 0, threads
+        frame[_TAKEN], frame[_DONE], frame[_SHARES] = 0, 0, threads
         if threads == 1:
             self._alone(frame)
         elif start_team is not None:
@@ -83,9 +86,10 @@ def _wait(others: list[Future[None]]) -> None:
 def _worker() -> tuple[Callable[..., None], int]:
     """What each thread runs, and its address: take the next share of the tasks, until none is left."""
     function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), "worker")
-    entry, take, share, more, task, done = (function.append_basic_block() for _ in range(6))
+    entry, take, share, more, task, shared, done = (function.append_basic_block() for _ in range(7))
     b, frame, one = ir.IRBuilder(entry), function.args[0], WORD(1)
-    shares, code, words, problems, size, span = (word(b, frame, number) for number in range(_SHARES, _SPAN + 1))
+    shares, code, finish, words, problems, size, span = (word(b, frame, at) for at in range(_SHARES, _SPAN + 1))
+    words = b.inttoptr(words, WORD.as_pointer())
     spans = b.udiv(b.add(size, b.sub(span, one)), span)
     tasks = b.mul(problems, spans)
     b.branch(take)
@@ -100,13 +104,19 @@ def _worker() -> tuple[Callable[..., None], int]:
     b.position_at_end(more)
     number = b.phi(WORD)
     number.add_incoming(first, share)
-    b.cbranch(b.icmp_unsigned("<", number, last), task, take)
+    b.cbranch(b.icmp_unsigned("<", number, last), task, shared)
     b.position_at_end(task)
     start = b.mul(b.urem(number, spans), span)
     stop = b.select(b.icmp_unsigned("<", b.add(start, span), size), b.add(start, span), size)
-    b.call(b.inttoptr(code, SIGNATURE.as_pointer()), [start, stop, b.inttoptr(words, WORD.as_pointer()), number])
+    b.call(b.inttoptr(code, SIGNATURE.as_pointer()), [start, stop, words, number])
     number.add_incoming(b.add(number, one), task)
     b.branch(more)
+
+    b.position_at_end(shared)
+    others = b.atomic_rmw("add", b.gep(frame, [WORD(_DONE)]), one, "acq_rel")
+    with b.if_then(b.and_(b.icmp_unsigned("==", b.add(others, one), shares), b.icmp_unsigned("!=", finish, WORD(0)))):
+        b.call(b.inttoptr(finish, SIGNATURE.as_pointer()), [WORD(0), WORD(0), words, WORD(0)])
+    b.branch(take)
 
     b.position_at_end(done)
     b.ret_void()

@@ -8,15 +8,16 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from llvmlite import ir
-from torch import Tensor
 
-from ..._backends.cpu import memory, team
+from ..._backends.cpu import team
+from ..._backends.cpu.lanes import Lanes
 from ..._backends.cpu.machine import WORD, machine_code
 from ..._backends.cpu.writer import Writer
 
 BYTES = 256  # in a vector: enough registers that no sum waits for another
 PIECE, ROWS = 1024, 32  # a task takes this much of this many rows
 _SOURCE, _TARGET, _TABLE, _TAKEN, _GIVEN, _WIDTH, _TAPS, _LOWEST, _COLUMNS, _HEAD, _PIECES, _WORDS = range(12)
+_ENDS = struct.Struct("qq")
 
 
 class Pass:
@@ -26,7 +27,7 @@ class Pass:
     """
 
     def __init__(self, profile: np.ndarray, length: int, boundary: str, dtype: torch.dtype, transposed: bool) -> None:
-        k, taps, self.dtype, self.periodic = len(profile), profile.nonzero()[0], dtype, boundary == "periodic"
+        k, taps, self.periodic = len(profile), profile.nonzero()[0], boundary == "periodic"
         lost, self.head = k - 1 if boundary == "valid" else 0, k
         short = min(length, 3 * k + BYTES // dtype.itemsize)
         rows = np.arange(short - lost)[:, None]
@@ -40,27 +41,25 @@ class Pass:
         self.lowest, highest = (int(steps[kept].min()), int(steps[kept].max())) if kept.any() else (0, 0)
         table = np.zeros((highest - self.lowest + 1, self.given - (length - short)))
         np.add.at(table, (steps[kept] - self.lowest, rows[kept]), weights[kept])
-        self.table = torch.from_numpy(table.astype(f"f{dtype.itemsize}"))
+        self.table = table.astype(f"f{dtype.itemsize}")
 
-    def along(self, x: Tensor, axis: int, empty: Callable[[tuple[int, ...]], Tensor]) -> Tensor:
-        """`axis` counts from the end, and `empty` supplies the result's memory."""
-        before, after = x.shape[:axis], x.shape[axis:][1:]
-        result, held, dtype = empty((*before, self.given, *after)), list[Tensor](), self.dtype
-        outer, inner = before.numel(), after.numel()
+    def job(self, shape: tuple[int, ...], axis: int) -> team.Job:
+        """For an input of this shape, with `axis` counted from its end. `run` supplies the memory."""
+        outer, inner, itemsize = math.prod(shape[:axis]), math.prod(shape[axis:][1:]), self.table.itemsize
         width = self.given if inner == 1 else inner  # what vectors run along
-        count, pieces = min(BYTES // dtype.itemsize, 2 ** (width.bit_length() - 1)), max(width // PIECE, 1)
-        words = [
-            memory.address(x, dtype, outer * self.taken * inner, held),
-            memory.address(result, dtype, outer * self.given * inner),
-            memory.address(self.table, dtype, self.table.numel(), held),
-        ]
+        count, pieces = min(BYTES // itemsize, 2 ** (width.bit_length() - 1)), max(width // PIECE, 1)
         taps, columns = self.table.shape
-        code = _code(dtype.itemsize, count, self.periodic, 128 * math.ceil(taps / 128), inner == 1)
-        job = team.Job(code, 8 * _WORDS, outer * pieces, 1 if inner == 1 else self.given, ROWS, result.numel())
+        code = _code(itemsize, count, self.periodic, 128 * math.ceil(taps / 128), inner == 1)
+        rows, work = 1 if inner == 1 else self.given, outer * self.given * inner
+        job = team.Job(code, 8 * _WORDS, outer * pieces, rows, ROWS, work)
         sizes = self.taken, self.given, width, taps, self.lowest, columns, self.head, pieces
-        struct.pack_into(f"{_WORDS}q", job.words, 0, *words, *sizes)
-        job.run()
-        return result
+        struct.pack_into(f"{_WORDS}q", job.words, 0, 0, 0, self.table.ctypes.data, *sizes)
+        return job
+
+
+def run(job: team.Job, source: int, target: int) -> None:
+    _ENDS.pack_into(job.words, 0, source, target)
+    job.run()
 
 
 @functools.cache
@@ -96,11 +95,15 @@ class _Code(Writer):
             self.copy(
                 self.at(source, b.sub(begin, origin)), self.at(copy, begin), self.most(b.sub(end, begin), WORD(0))
             )
+        last_inner = b.add(self.head, b.sub(self.given, self.columns))  # up to here, a vector's columns are all alike
         with self.loop(first, last, self.count) as index:
             index = self.least(index, b.sub(last, WORD(self.count)))  # the last vector overlaps the one before
             values, weights = self.at(copy, b.sub(index, first)), self._column(index)
-            total = self.total(self.taps, lambda j: self.load(values, j) * self.load(weights, b.mul(j, self.columns)))
-            self.store(total, target, index)
+            is_inner = b.and_(b.icmp_signed(">=", index, self.head), b.icmp_signed("<=", index, last_inner))
+            with b.if_else(b.or_(is_inner, ir.IntType(1)(self.periodic))) as branches:
+                for branch, weight in zip(branches, (self.repeated, self.load), strict=True):
+                    with branch:
+                        self.store(self._sum(values, WORD(1), weights, weight), target, index)
 
     def across(self, copy: ir.Value) -> None:
         b, count = self.builder, WORD(self.count)
@@ -115,11 +118,13 @@ class _Code(Writer):
                 self.store(self.load(source, index, b.mul(row, self.width)), copy, b.mul(place, count))
             with self.loop(self.start, self.stop, 1) as row:
                 values, weights = self.at(copy, b.mul(b.sub(row, self.start), count)), self._column(row)
-                total = self.total(
-                    self.taps,
-                    lambda j: self.load(values, b.mul(j, count)) * self.repeated(weights, b.mul(j, self.columns)),
-                )
-                self.store(total, target, index, b.mul(row, self.width))
+                self.store(self._sum(values, count, weights, self.repeated), target, index, b.mul(row, self.width))
+
+    def _sum(self, values: ir.Value, stride: ir.Value, weights: ir.Value, weight: Callable[..., Lanes]) -> Lanes:
+        times = self.builder.mul
+        return self.total(
+            self.taps, lambda j: self.load(values, times(j, stride)) * weight(weights, times(j, self.columns))
+        )
 
     def _piece(self, number: ir.Value) -> tuple[ir.Value, ir.Value, ir.Value]:
         """Its place on the outer axes, its start and its end. The last of a row also takes what is left over."""

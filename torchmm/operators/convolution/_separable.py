@@ -1,18 +1,23 @@
 """A PSF that is a product of profiles, as a Gaussian is, blurs one axis at a time and needs no FFT."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ... import _backends
-from ..._backends.cpu.memory import Unfit
-from ..._backends.cpu.pool import Pool
+from ..._backends.cpu import memory
+from ..._backends.cpu.pool import LOANS, Pool, result_for
+
+if TYPE_CHECKING:
+    from ..._backends.cpu.team import Job
 
 MOST_TAPS = 72  # on an average axis; past this the FFT is as fast
+ROUTES = 8  # kept ready, for as many shapes of x
 
 
 def suits(x: Tensor) -> bool:
@@ -33,16 +38,25 @@ def profiles(psf: np.ndarray, eps: float) -> list[np.ndarray] | None:
     return lines if error <= 4 * eps * abs(psf).sum() else None
 
 
+class _Route(NamedTuple):
+    """The passes for one shape of x."""
+
+    jobs: list["Job"]
+    shape: tuple[int, ...]  # of the product
+    scratch: Pool  # for what lies between two passes, unless x or the product comes from a pool that will do
+
+
 class Separable:
     """The products by passes of machine code. They give None where the FFT is to do the work."""
 
     def __init__(self, psf: Tensor, shape: Sequence[int], boundary: str, dtype: torch.dtype, power: int) -> None:
         lines = profiles(psf.detach().cpu().numpy().astype(float), torch.finfo(dtype).eps)
-        self.passes = None
-        self._pool = functools.lru_cache(4)(functools.partial(Pool, dtype=dtype))  # for what lies between two passes
+        self.passes, self.dtype = None, dtype
+        self._routes: dict[tuple[torch.Size, bool], _Route] = {}
         if lines is not None and sum(np.ptp(line.nonzero()) for line in lines) < MOST_TAPS * len(lines):
-            from ._passes import Pass  # it loads LLVM
+            from ._passes import Pass, run  # it loads LLVM
 
+            self._run = run
             self.passes = [
                 [Pass(line**power, n, boundary, dtype, transposed) for line, n in zip(lines, shape, strict=True)]
                 for transposed in (False, True)
@@ -51,9 +65,32 @@ class Separable:
     def product(self, x: Tensor, transposed: bool) -> Tensor | None:
         if self.passes is None:
             return None
+        key, held = (x.shape, transposed), list[Tensor]()
         try:
-            for axis, one in enumerate(self.passes[transposed], -len(self.passes[0])):
-                x = one.along(x, axis, x.new_empty if axis == -1 else lambda shape: self._pool(shape).vector())
-        except Unfit:
+            source = memory.address(x, self.dtype, x.numel(), held)
+        except memory.Unfit:
             return None
-        return x
+        route = self._routes.pop(key, None) or self._route(*key)  # taken out, so that another thread makes its own
+        result = result_for(x, route.shape)
+        larger = LOANS.get(id(result if transposed else x))
+        scratch = (larger and larger.pool()) or route.scratch
+        for job in route.jobs[:-1]:
+            between, loan = scratch.lend()
+            self._run(job, source, loan.address)
+            source, held = loan.address, [between]
+        self._run(route.jobs[-1], source, memory.address(result, self.dtype, result.numel()))
+        self._routes[key] = route
+        return result
+
+    def _route(self, taken: torch.Size, transposed: bool) -> _Route:
+        assert self.passes is not None
+        if len(self._routes) >= ROUTES:
+            self._routes.clear()
+        shape, jobs = list(taken), []
+        for axis, one in enumerate(self.passes[transposed], -len(self.passes[0])):
+            assert shape[axis] == one.taken
+            jobs.append(one.job(tuple(shape), axis))
+            shape[axis] = one.given
+        entries = max(math.prod(taken), math.prod(shape))
+        shared = (route.scratch for route in list(self._routes.values()) if route.scratch.flat == (entries,))
+        return _Route(jobs, tuple(shape), next(shared, None) or Pool((entries,), self.dtype))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _backends
+from ..._backends.cpu.pool import result_for
 from ..._checks import positive_number, whole_number
 from .._base import Builtin, Operator
 from .._devices import destination
@@ -90,10 +91,10 @@ class Projector(Builtin):
     def _product(self, x: Tensor, shape: torch.Size, transposed: bool) -> Tensor:
         if x.itemsize < 4:
             return self._product(x.float(), shape, transposed).to(x.dtype)
-        result = x.new_empty(x.shape[:-2] + shape)
         if not has_values(x):
-            return result
-        swept, items, results = self._swept(x), x, result
+            return x.new_empty(x.shape[:-2] + shape)
+        swept, items = self._swept(x), x
+        result = results = x.new_empty(x.shape[:-2] + shape) if swept is None else result_for(x, x.shape[:-2] + shape)
         if swept is None or x.ndim > 3:
             items, results = x.reshape(-1, *x.shape[-2:]), result.view(-1, *shape)
         if swept is not None:
