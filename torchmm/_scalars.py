@@ -21,6 +21,8 @@ def on_host(values: Tensor) -> Scalar:
 
 def as_tensor(values: Scalar, like: Tensor) -> Tensor:
     """In the dtype and on the device of `like`."""
+    if type(values) is _NUMBER and abs(values) < 1e38:  # so that it fits
+        return torch.scalar_tensor(values, dtype=like.dtype, device=like.device)
     with np.errstate(over="ignore"):
         return torch.from_numpy(np.array(values, dtype=np.float32 if like.itemsize == 4 else _NUMBER)).to(like.device)
 

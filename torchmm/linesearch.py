@@ -130,8 +130,8 @@ def sampled(lines: Sequence[Line], step: Scalar | None, both_ways: bool = False)
 
 def merged(samples: Sequence[Sample]) -> Sample:
     """The sample of a sum."""
-    merges = zip(zip(*samples, strict=True), (operator.add, operator.add, operator.add, larger, smaller), strict=False)
-    present = [([value for value in values if value is not None], merge) for values, merge in merges]
+    merges = enumerate((operator.add, operator.add, operator.add, larger, smaller))
+    present = [([one[field] for one in samples if one[field] is not None], merge) for field, merge in merges]
     fields = [reduce(merge, values) if values else None for values, merge in present]
     return Sample._make([*fields, all(sample.reversible for sample in samples)])
 

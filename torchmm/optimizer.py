@@ -15,6 +15,7 @@ from ._engine.automatic import automatic
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
 from ._engine.context import OwnArithmetic
+from ._engine.hooks import hooked_when_observed
 from ._engine.inner import refuse_inner_parameters
 from ._engine.iteration import Iteration
 from ._engine.objective import Objective
@@ -53,6 +54,7 @@ class MM(torch.optim.Optimizer):
     _layout: Any  # the parameters that the solver was built for
     _bounds: Any  # and their bounds
     _pending: dict[str, Any] | None  # a saved state that the next solver is to take up
+    profile_hook_step = staticmethod(hooked_when_observed)
 
     def __init__(
         self,
@@ -158,7 +160,7 @@ class MM(torch.optim.Optimizer):
             self._forget_solver()
             self._pending = state
             if "x" in state:
-                self._current_solver()
+                self._current_solver(self._moving())
         except BaseException:
             self.param_groups = groups
             self._solver, self._layout, self._bounds, self._pending = cached
@@ -168,7 +170,6 @@ class MM(torch.optim.Optimizer):
         own = {"_fixed": self._fixed, "_terms": self._terms, "_always": self._always, "_pending": self._saved()}
         return {**super().__getstate__(), **own, "_solver": None, "_layout": None, "_bounds": None}
 
-    @torch.no_grad()
     def _step(
         self, function: Callable[[], Any] | None, same_closure: bool = False, undisturbed: bool = False
     ) -> Tensor | None:
@@ -183,16 +184,18 @@ class MM(torch.optim.Optimizer):
         if function is not None and self._fixed["batch_dims"]:
             raise ValueError("batch_dims works with terms only, since a closure gives one loss for the whole batch")
         settings = options.settings_of(self.param_groups)
+        moving = self._moving()
         if terms and (self._solver is None or len(params) > 1):
-            refuse_inner_parameters(self._terms, self._moving(), probe=self._layout != _layout(self._moving()))
+            with torch.no_grad():
+                refuse_inner_parameters(self._terms, moving, probe=self._layout != _layout(moving))
         try:
-            constants = self._frozen_values()
-            if function is None and len(constants) == len(terms):
-                return sum(constants[1:], constants[0])
-            if not self._moving():
-                raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
-            with OwnArithmetic(params[0].device) as as_called:
-                solver = self._current_solver()
+            with OwnArithmetic(params[0].device, for_closure=function is not None) as as_called:
+                constants = self._frozen_values() if len(moving) < len(params) else []
+                if function is None and len(constants) == len(terms):
+                    return sum(constants[1:], constants[0])
+                if not moving:
+                    raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
+                solver = self._current_solver(moving)
                 closure = None if function is None else Closure(function, solver.objective, terms, as_called)
                 return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
         except Skipped:
@@ -225,9 +228,11 @@ class MM(torch.optim.Optimizer):
 
     def _monitor(self) -> Monitor:
         if self._pending is not None and "x" in self._pending:
-            self._current_solver()
+            self._current_solver(self._moving())
+        if self._solver is not None:
+            return self._solver.monitor
         first = self._params()[0].detach()
-        return self._solver.monitor if self._solver else Monitor(first, first.shape[: self._fixed["batch_dims"]])
+        return Monitor(first, first.shape[: self._fixed["batch_dims"]])
 
     def _suited_direction(self, space: Space) -> Direction:
         inner = [part for _, own in self._terms for term in own for part in term.modules() if isinstance(part, Term)]
@@ -236,37 +241,38 @@ class MM(torch.optim.Optimizer):
         bounded = any(side is not None for group in self.param_groups for side in group["bounds"] or ())
         return direction._suited(space.batch.numel(), space.size, has_data, bounded)
 
-    @torch.no_grad()
-    def _current_solver(self) -> Solver:
+    def _current_solver(self, moving: list[Tensor]) -> Solver:
         """The solver, built again if the parameters have changed in number, shape, dtype or device."""
-        moving = self._moving()
         layout = _layout(moving)
         marks = [_mark(group["bounds"]) for group in self.param_groups]
         if self._solver is not None and layout == self._layout and marks == self._bounds:
             return self._solver
+        with OwnArithmetic(self._params()[0].device):
+            solver = self._adapted_solver(moving, layout)
+        self._solver, self._layout, self._bounds, self._pending = solver, layout, marks, None
+        return solver
+
+    def _adapted_solver(self, moving: list[Tensor], layout: list[Any]) -> Solver:
         given = {id(param): group["bounds"] for group in self.param_groups for param in group["params"]}
         bounds = [checked_bounds(given[id(param)], param) for param in moving]
         if self._solver is not None and layout == self._layout:
             self._solver.set_bounds(bounds)
-        else:
-            fixed: dict[str, Any] = self._fixed
-            space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
-            direction = self._suited_direction(space)
-            terms = [owned.get(id(param), []) for param in moving]
-            # Beside a closure alone, machine code would save too little to pay for compiling it.
-            backend = backend_for(space.like, space.batch, space.size * any(terms), fixed["compile"])
-            with OwnArithmetic(space.like.device):
-                objective = Objective(space, terms, bounds, backend)
-                general = None if fixed["direction"] else direction
-                direction = automatic(objective, fixed["preconditioner"], direction) if general else direction
-                solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]), general)
-                if self._pending is not None and "x" in self._pending:
-                    snapshot.load(solver, self._pending)
-                elif self._solver is not None and self._solver.space.batch == space.batch:
-                    solver.monitor.at = solver.monitor.at._replace(iteration=self._solver.monitor.at.iteration)
-            self._solver, self._layout, self._pending = solver, layout, None
-        self._bounds = marks
-        return self._solver
+            return self._solver
+        fixed: dict[str, Any] = self._fixed
+        space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
+        direction = self._suited_direction(space)
+        terms = [owned.get(id(param), []) for param in moving]
+        # Beside a closure alone, machine code would save too little to pay for compiling it.
+        backend = backend_for(space.like, space.batch, space.size * any(terms), fixed["compile"])
+        objective = Objective(space, terms, bounds, backend)
+        general = None if fixed["direction"] else direction
+        direction = automatic(objective, fixed["preconditioner"], direction) if general else direction
+        solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]), general)
+        if self._pending is not None and "x" in self._pending:
+            snapshot.load(solver, self._pending)
+        elif self._solver is not None and self._solver.space.batch == space.batch:
+            solver.monitor.at = solver.monitor.at._replace(iteration=self._solver.monitor.at.iteration)
+        return solver
 
 
 def _layout(params: list[Tensor]) -> list[Any]:
@@ -287,7 +293,11 @@ def _mark(bounds: Any) -> Any:
     """What changes when bounds are replaced or edited, found without reading from the device."""
     if not isinstance(bounds, tuple | list):
         return bounds
-    return [_Watched(side) if isinstance(side, Tensor) else np.asarray(side).tobytes() for side in bounds]
+    return [side if side is None or type(side) in (int, float) else _contents(side) for side in bounds]
+
+
+def _contents(side: Any) -> _Watched | bytes:
+    return _Watched(side) if isinstance(side, Tensor) else np.asarray(side).tobytes()
 
 
 def _plain(item: Any) -> Any:

@@ -53,7 +53,7 @@ def strong_wolfe(along: Along, value: float, slope: float, first: float, limit: 
 def with_search(problem: Problem, run: Run, direction: str, rule: Callable[..., float]) -> None:
     x = problem.start()
     optimizer = mm.MM([x], problem.terms(), bounds=(0, None), direction=direction)
-    iteration = optimizer._current_solver().iteration
+    iteration = optimizer._current_solver([x]).iteration
     objective = iteration.objective
     offset = objective.bindings[0][1].offset
 

@@ -11,18 +11,24 @@ from .._precision import FullPrecision
 
 
 class OwnArithmetic:
-    """Full precision, and scalars that may overflow in silence. It yields what restores the caller's for a closure."""
+    """No graph, full precision, and scalars that may overflow in silence.
 
-    def __init__(self, device: torch.device) -> None:
+    It yields what restores the caller's settings for a closure.
+    """
+
+    def __init__(self, device: torch.device, for_closure: bool = False) -> None:
         self._precision, self._silence = FullPrecision(device), np.errstate(all="ignore")
-        self._errors: Any = np.geterr()
+        self._errors: Any = np.geterr() if for_closure else {}
 
     def __enter__(self) -> Callable[[], AbstractContextManager[None]]:
         self._precision.__enter__()
         self._silence.__enter__()
+        self._records = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)
         return self._as_called
 
     def __exit__(self, *error: Any) -> None:
+        torch._C._set_grad_enabled(self._records)
         self._silence.__exit__(*error)
         self._precision.__exit__(*error)
         torch.clear_autocast_cache()

@@ -121,7 +121,7 @@ class Iteration:
         self, direction: Direction, point: Point, closure: Closure | None, auditing: bool
     ) -> Tensor | Conjugation:
         if self.conjugate:
-            return self.conjugate.conjugation(self.memory, point.gradient)
+            return self.conjugate.conjugation(self.memory, self.objective.backend, self.objective.space.size)
         proposal = direction.propose(self._position(point, closure, auditing), self.memory)
         if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
             raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")

@@ -1,5 +1,7 @@
 """Checks of the optimizer's arguments."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +15,7 @@ from ..terms import Term
 from .iteration import Settings
 
 SHARED = ("lr", "mm_iters", "majorant", "relaxation", "max_iter", "tol")
+_shared_values = operator.itemgetter(*SHARED)
 FIXED = ("direction", "preconditioner", "curvature", "batch_dims", "compile", "terms")
 NAMED = {
     "lbfgs": LBFGS,
@@ -85,14 +88,19 @@ def settings_of(groups: list[dict[str, Any]]) -> Settings:
                     f"{name} must be the same in every parameter group, since all share one line search; "
                     f"found {first[name]!r} and {group[name]!r}"
                 )
-    lr = positive_number(first["lr"], "lr", zero_allowed=True)
-    relaxation = positive_number(first["relaxation"], "relaxation")
+    values = _shared_values(first)
+    return (_remembered if {int, float, str}.issuperset(map(type, values)) else _checked)(*values)
+
+
+def _checked(lr: Any, mm_iters: Any, majorant: Any, relaxation: Any, max_iter: Any, tol: Any) -> Settings:
+    lr, relaxation = positive_number(lr, "lr", zero_allowed=True), positive_number(relaxation, "relaxation")
     if lr > 1 + 1e-12:  # schedulers that multiply their way back to 1 overshoot by rounding
         raise ValueError(f"lr must be in [0, 1], not {lr:g}: it scales a step that is already the right length")
     if relaxation > 1:
         raise ValueError(f"relaxation must be in (0, 1], not {relaxation:g}")
-    search = Options(
-        whole_number(first["mm_iters"], "mm_iters"), one_of(first["majorant"], "majorant", MAJORANTS), relaxation
-    )
-    tol = positive_number(first["tol"], "tol", zero_allowed=True)
-    return Settings(search, min(lr, 1.0), tol, whole_number(first["max_iter"], "max_iter"))
+    search = Options(whole_number(mm_iters, "mm_iters"), one_of(majorant, "majorant", MAJORANTS), relaxation)
+    tol = positive_number(tol, "tol", zero_allowed=True)
+    return Settings(search, min(lr, 1.0), tol, whole_number(max_iter, "max_iter"))
+
+
+_remembered = functools.lru_cache(8, typed=True)(_checked)

@@ -45,6 +45,8 @@ class Solver:
         self.iteration, self.objective, self.monitor = iteration, iteration.objective, iteration.monitor
         self.space = self.objective.space
         self.watch = Watch([term for _, term in self.objective.terms], self.space.batch)
+        # What the user's own terms write to themselves during a step is no edit.
+        self.custom = [n for n, (_, one) in enumerate(self.objective.bindings) if isinstance(one, CustomBinding)]
         self.point: Point | None = None
         self.bounds_moved = False
         self.tol, self.lr = 0.0, 1.0  # under which the point was judged
@@ -81,8 +83,8 @@ class Solver:
             raise
         finally:
             self.space.write(point.x)
-            self.watch.accept_data(self._custom())
-        return as_tensor(loss.sum(), point.x)
+            self.watch.accept_data(self.custom)
+        return as_tensor(loss.sum() if self.space.batch else loss, point.x)
 
     def restore(self, place: Place, fresh: Images, outside: Outside | None) -> None:
         self.point = self.iteration.point(place, fresh, self.objective.pull(self.objective.evaluate(place)), outside)
@@ -103,12 +105,8 @@ class Solver:
         return self._catch_up(closure, edits)
 
     def _hidden_edits(self) -> Edits:
-        changed = [number for number in self.watch.changed_data(thorough=True) if number not in self._custom()]
+        changed = [number for number in self.watch.changed_data(thorough=True) if number not in self.custom]
         return self._agreed(_NO_EDITS._replace(rebound=changed))
-
-    def _custom(self) -> list[int]:
-        """The user's own terms. What they write to themselves during a step is no edit."""
-        return [number for number, (_, one) in enumerate(self.objective.bindings) if isinstance(one, CustomBinding)]
 
     def _edits(self, closure: Closure | None, thorough: bool) -> Edits:
         point, rebound = self.point, self.watch.changed_data(thorough and self.point is not None)
@@ -117,7 +115,7 @@ class Solver:
         else:
             moved = self.objective.replay(_differ, None, self.space.read(), point.x)
         switched = point is not None and (point.outside is None) != (closure is None)
-        return self._agreed(Edits(moved, self.watch.retuned() | switched, rebound))
+        return self._agreed(Edits(moved, self.watch.retuned() | np.bool_(switched), rebound))
 
     def _agreed(self, edits: Edits) -> Edits:
         if (share := self.objective.share).whole:

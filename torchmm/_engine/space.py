@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_PLAIN = Tensor, torch.nn.Parameter
+
 
 class Space:
     def __init__(self, params: Sequence[Tensor], batch_dims: int) -> None:
@@ -32,12 +34,17 @@ class Space:
         self.size = self.starts[-1]
         if not self.size * self.batch.numel():
             raise ValueError("params hold no elements")
+        self._flat: Tensor | None = None
 
     def read(self) -> Tensor:
         """The parameters' values. It may be a view of them."""
-        return self.join([param.detach() for param in self.params])
+        flat = self._view()
+        return self.join([param.detach() for param in self.params]) if flat is None else flat
 
     def write(self, x: Tensor) -> None:
+        if (flat := self._view()) is not None:
+            flat.copy_(x)
+            return
         for param, values in zip(self.params, self.split(x), strict=True):
             param.copy_(values)
 
@@ -67,6 +74,15 @@ class Space:
             for block, size in zip(blocks, self.sizes, strict=True)
         ]
         return full[0] if len(full) == 1 else torch.cat(full, -1)
+
+    def _view(self) -> Tensor | None:
+        """A lone real parameter, flat. It is kept for as long as the parameter's memory stays the same."""
+        param = self.params[0]
+        if len(self.params) > 1 or not param.is_contiguous() or param.is_complex() or type(param) not in _PLAIN:
+            return None
+        if self._flat is None or self._flat.data_ptr() != param.data_ptr():
+            self._flat = self.join([param.detach()])
+        return self._flat
 
     def for_user(self, vector: Tensor) -> Any:
         """A copy for a user's callable: one tensor, or a list where there are several parameters."""

@@ -119,7 +119,8 @@ def _has_bytes(tensor: Tensor) -> bool:
 
 def _checksum(tensor: Tensor) -> int:
     values = tensor.detach().resolve_conj().resolve_neg().cpu().contiguous()
-    return zlib.crc32(values.view(-1).view(torch.uint8).numpy().data)
+    flat = values.as_strided([values.numel()], [1])  # a lone entry counts as contiguous whatever its stride
+    return zlib.crc32(flat.view(torch.uint8).numpy().data)
 
 
 def _spread_entries(tensor: Tensor) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._backends.tensors import Backend
 from .._backends.vocabulary import Entry
 from .._scalars import ZERO, Scalar, finite, maximum
 from ._base import Direction, Memory
@@ -31,8 +32,10 @@ class HestenesStiefel(Direction):
 
     _predicts = True
 
-    def conjugation(self, memory: Memory, gradient: Tensor) -> Conjugation:
-        return Conjugation(memory["direction"], memory["beta"]) if memory else Conjugation(gradient * 0, ZERO)
+    def conjugation(self, memory: Memory, backend: Backend, size: int) -> Conjugation:
+        if not memory:
+            return Conjugation(backend.empty(size).zero_(), ZERO)
+        return Conjugation(memory["direction"], memory["beta"])
 
     def remember(self, memory: Memory, direction: Tensor, step: Scalar, conjugacy: Scalar, curvature: Scalar) -> None:
         """s was `step` times `direction`."""

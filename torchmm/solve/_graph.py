@@ -28,7 +28,7 @@ def differentiated(
     run: Run, terms: Sequence[Term], fn: Loss | None, bounds: Any, inequalities: int
 ) -> tuple[Tensor, Tensor]:
     """The run's x and loss, from which gradients flow."""
-    with torch.no_grad(), OwnArithmetic(run.x.device):
+    with OwnArithmetic(run.x.device):
         minimum = Minimum(run, bounds, inequalities)
     space, rows = minimum.objective.space, minimum.rows
     x = _on_bounds(run.x, bounds, minimum)
