@@ -21,10 +21,16 @@ def on_host(values: Tensor) -> Scalar:
 
 def as_tensor(values: Scalar, like: Tensor) -> Tensor:
     """In the dtype and on the device of `like`."""
-    if type(values) is _NUMBER and abs(values) < 1e38:  # so that it fits
-        return torch.scalar_tensor(values, dtype=like.dtype, device=like.device)
-    with np.errstate(over="ignore"):
-        return torch.from_numpy(np.array(values, dtype=np.float32 if like.itemsize == 4 else _NUMBER)).to(like.device)
+    fits = type(values) is _NUMBER and abs(values) < 1e38
+    tensor = torch.from_numpy(
+        (np.array if fits else _overflowing)(values, np.float32 if like.itemsize == 4 else _NUMBER)
+    )
+    return tensor if like.is_cpu and type(like) is Tensor else tensor.to(like.device)
+
+
+@np.errstate(over="ignore")
+def _overflowing(values: Scalar, dtype: type) -> np.ndarray:
+    return np.array(values, dtype)
 
 
 def where(condition: Scalar, chosen: Scalar, other: Scalar) -> Scalar:

@@ -61,7 +61,7 @@ class OnlyCompiled(CompiledBackend):
 
 
 def diagonal(formulas, x, local):
-    return formulas.part(x, x, local).diagonal
+    return vocabulary.same(formulas.part(x, x, local).diagonal)
 
 
 def both_bindings(term, x, batch_dims):

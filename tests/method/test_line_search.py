@@ -82,7 +82,7 @@ def test_a_root_that_rounds_onto_the_wall_stays_inside(dtype, device):
 
 def test_the_global_search_steps_back_after_an_overshoot():
     def steep(step, both_ways):  # f = 2(α − 1)², first bounded as if it were flatter
-        return lambda: Sample(None, number(2.5)) if step is None else Sample(4 * step, number(4.0))
+        return Sample(None, number(2.5)) if step is None else Sample(4 * step, number(4.0))
 
     assert search([steep], number(-4), None, Options(2, "forward"), EPS) == pytest.approx(1.6)
     assert search([steep], number(-4), None, Options(2, "global"), EPS) == pytest.approx(1.0)

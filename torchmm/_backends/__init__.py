@@ -20,6 +20,12 @@ def compiles_loops(like: Tensor, size: int) -> bool:
     return compiles(like, size // 8)
 
 
+def is_plain(x: Tensor) -> bool:
+    """Whether machine code may stand in for an operator's calls to torch."""
+    plain = not is_watched() and not x.requires_grad and x.dtype in (torch.float32, torch.float64)
+    return plain and compiles(x, x.numel())
+
+
 def is_watched() -> bool:
     """Whether something is recording torch's calls, and would not see the work of machine code."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0

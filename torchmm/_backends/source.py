@@ -1,34 +1,38 @@
 """A program as a Python function of tensors. Where torch does two operations in one launch, it uses that."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._vectors import dot
 from .grid import Grid
+from .launches import Call, launches, statement
 from .tracing import Work
 from .vocabulary import ON_TENSORS, TOTALS, Entry, Symbol, is_uniform
 
-Function = Callable[..., tuple[list[Tensor], list[Tensor]]]
 
-
-def as_function(work: Work, numbers_are_tensors: bool) -> Function:
+def as_function(work: Work, numbers_are_tensors: bool, joined: bool = False) -> Callable[..., Any]:
     """It takes (vectors, weights, numbers, (batch, shape), like, slots) and returns the outputs and the totals.
 
-    Each total is written to its slot, unless that is None. A peak may be negated.
+    Each total is written to its slot, unless that is None. A peak may be negated. If they are to be `joined`, the totals
+    come as one flat tensor and their shapes.
     """
     writer = _Writer(work, numbers_are_tensors)
     outputs = [writer.name(one) for one in work.outputs]
     totals = [writer.name(one) for one in work.totals]
-    lines, needed = [f"return [{', '.join(outputs)}], [{', '.join(totals)}]"], {*outputs, *totals}
-    for name, call, operands in reversed(writer.lines):
+    listed = ("*join([{}])" if joined else "[{}]").format(", ".join(totals))
+    lines, needed = [f"return [{', '.join(outputs)}], {listed}"], {*outputs, *totals}
+    groups = [[call] for call in writer.calls] if numbers_are_tensors else list(launches(writer.calls))
+    for group in reversed(groups):
         # Dropping each tensor after its last use keeps the peak of memory down.
+        operands = {name for call in group for name in call.operands if name.startswith("t")}
         lines += [f"del {', '.join(last)}"] if (last := sorted(operands - needed)) else []
-        lines.append(f"{name} = {call}")
+        lines.append(statement(group))
         needed |= operands
     scope = {**ON_TENSORS, "torch": torch, "dot": dot, "Grid": Grid, "inf": torch.inf, "nan": torch.nan}
-    scope.update(__name__=__name__, dots=_dots, mix=_mix)
+    scope.update(__name__=__name__, dots=_dots, mix=_mix, join=_join)
     head = ["def formula(vectors, weights, numbers, shapes, like, slots):", "batch, shape = shapes"]
     exec("\n    ".join([*head, *reversed(lines)]), scope)
     return scope["formula"]  # type: ignore[return-value]
@@ -37,6 +41,10 @@ def as_function(work: Work, numbers_are_tensors: bool) -> Function:
 def is_negated(total: Symbol) -> bool:
     """The peak of −v comes back as the least v, which saves a launch."""
     return total.operation == "peak" and total.operands[0].operation == "neg"
+
+
+def _join(totals: list[Tensor]) -> tuple[Tensor | None, list[tuple[int, ...]]]:
+    return torch.cat([one.reshape(-1) for one in totals]) if totals else None, [tuple(one.shape) for one in totals]
 
 
 def _dots(rows: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
@@ -52,7 +60,7 @@ class _Writer:
         self.work, self.numbers_are_tensors = work, numbers_are_tensors
         self.names = {number: f"numbers[{index}]" for index, number in enumerate(work.numbers)}
         self.names |= {vector: f"vectors[{index}]" for index, vector in enumerate(work.vectors)}
-        self.lines: list[tuple[str, str, set[str]]] = []
+        self.calls: list[Call] = []
 
     def name(self, entry: Entry) -> str:
         if not isinstance(entry, Symbol):
@@ -63,9 +71,9 @@ class _Writer:
             template, operands = self._call(entry.operation, *entry.operands)
             if entry.operation in TOTALS:
                 template = f"{template[:-1]}, out=slots[{self.work.totals.index(entry)}])"
-            names = [self.name(operand) for operand in operands]
-            self.names[entry] = f"t{len(self.lines)}"
-            self.lines.append((self.names[entry], template.format(*names), {n for n in names if n.startswith("t")}))
+            names = tuple(map(self.name, operands))
+            self.names[entry] = f"t{len(self.calls)}"
+            self.calls.append(Call(self.names[entry], template, names, tuple(map(self._is_tensor, operands))))
         return self.names[entry]
 
     def _call(self, operation: str, *operands: Entry) -> tuple[str, tuple[Entry, ...]]:
@@ -94,6 +102,10 @@ class _Writer:
         inner = self._inside(first, "larger") if operation == "smaller" else ()
         if inner and not any(map(self._is_tensor, (inner[1], last))):
             return "torch.clamp({}, {}, {})", (*inner, last)
+        if operation in ("add", "mul") and not self._is_tensor(first):
+            operands = last, first
+        if operation == "pick" and not any(map(self._is_tensor, operands[1:])):  # else it would be in float32
+            return "pick({}, {}, like.new_full((), {}))", operands
         if operation == "mix":
             return f"mix({{}}, weights[{self.work.vectors.index(first)}])", operands
         special = {"total": "torch.sum({}, -1)", "peak": "torch.amax({}, -1)", "indicator": "{}.to(like.dtype)"}

@@ -95,6 +95,11 @@ class Kept(NamedTuple):
 
     results: object
 
+    @staticmethod
+    def opened(kept: Entry) -> Entry:
+        """The results, whether they come from an earlier pass or from this one."""
+        return kept.results if isinstance(kept, Kept) else kept
+
 
 def same(entry: Entry) -> Entry:
     """The entry as a vector's, even if it is one number. As a formula, it stores an `Inline`."""

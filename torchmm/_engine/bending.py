@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backends.vocabulary import Entry, equal, finite, larger, peak, pick, replacing, total
 from .._scalars import Scalar, anywhere, everywhere, maximum, minimum
 from ..directions._lean import Conjugation
-from .box import keep_off_wall, project
+from .box import clamp, keep_off_wall
 from .objective import Objective, Ray
 from .point import Bearing, Point
 
@@ -61,21 +61,23 @@ def _bend(
     fallback: Entry,
 ) -> Entry:
     """Totals the slope, the fastest rate at which a variable nears its bound, and the slope before bending."""
-    (lower, upper, wall), spent = sides, None
-    gradient, metric, descent, free = bearing.whole(x, sides)
+    (gradient, _, descent, free, natural, room), wall, spent = bearing.whole(x, sides), sides[2], None
+    assert room is not None
     if isinstance(proposal, Conjugation):
-        spent, proposal = proposal.previous, proposal.proposal(gradient * metric)
-    step = straight = finite(proposal * stretch) + fallback * descent
+        spent, step = proposal.previous, proposal.proposal(natural, stretch)
+    else:
+        step = finite(proposal * stretch) + fallback * descent
+    straight = step
     if free is not None:
-        step = pick(equal(free, 0), descent, project(x, step, lower, upper))
+        step = pick(equal(free, 0), descent, clamp(step, *room))
     if holds and wall is not None:
         step = keep_off_wall(x, step, descent, wall)
     if active is not None:
         step = finite(step * active)
-    rates = [finite(step / (side - x)) for side in (lower, upper) if side is not None]
+    rates = [finite(step / way) for way in room if way is not None]
     fastest = peak(functools.reduce(larger, rates)) if rates else None
     if spent is not None and rates:
         # Steps that stop short of the cap would only ever halve the way to a bound, so aim a rounding error past it.
-        past = LANDING * project(x, -(gradient * metric) * (eps / LANDING), lower, upper)
+        past = LANDING * clamp(natural * (eps / LANDING), *room)
         step = step + (past if active is None else finite(past * active))
     return replacing(spent, step), total(gradient * step), fastest, total(gradient * straight) if strict else None

@@ -171,8 +171,7 @@ class Iteration:
             if refresh:
                 locals_ = objective.evaluate(place := objective.refresh(place))
             parts, locals_ = objective.pull(locals_), []
-            new = arrive(objective, place, place.images if refresh else point.fresh, parts, None, self.wants, point)
-            outcome = self._outcome(point, *new, bent, step, settings.lr, unbounded)
+            outcome = self._outcome(point, place, refresh, parts, None, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
             if not anywhere(wrong):
@@ -208,10 +207,10 @@ class Iteration:
             parts = objective.pull(objective.evaluate(place))
         elif trial is not None:
             parts = objective.pull(trial.locals_)
-        fresh = place.images if refresh else point.fresh
-        new = arrive(objective, place, fresh, parts, outside, self.wants, point)
         step = ZERO + (trial.step if trial else 0)
-        outcome = self._outcome(point, *new, bent, step, settings.lr, np.bool_(found.unbounded))
+        outcome = self._outcome(
+            point, place, refresh, parts, outside, bent, step, settings.lr, np.bool_(found.unbounded)
+        )
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
         return outcome
@@ -219,17 +218,20 @@ class Iteration:
     def _outcome(
         self,
         old: Point,
-        new: Point,
-        difference: Difference | None,
+        place: Place,
+        refreshed: bool,
+        parts: list[Local],
+        outside: Outside | None,
         bent: Bent,
         step: Scalar,
         lr: float,
         unbounded: Scalar,
     ) -> Outcome:
-        assert difference is not None
         objective, monitor, scale = self.objective, self.monitor, self.preconditioner.scale
-        due = objective.steep or monitor.wants_drift() or new.fresh is not old.fresh
-        drift = objective.drift(new.place.images, new.fresh) if due else monitor.at.drift
+        fresh, due = place.images if refreshed else old.fresh, refreshed or objective.steep or monitor.wants_drift()
+        new, difference = arrive(objective, place, fresh, parts, outside, self.wants, old, due)
+        assert difference is not None
+        drift = difference.drift if due else monitor.at.drift
         length, slope = step * bent.stretch, bent.ray.slope
         step_size = length if scale is None or self.direction.full_step else length * scale
         report = Report(*new.scores, drift, difference.size / lr**2, step_size, slope, step * slope)
@@ -241,7 +243,7 @@ class Iteration:
     def _learn(self, outcome: Outcome, bent: Bent) -> None:
         """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
-        step, change, curvature, conjugacy, _ = outcome.difference
+        step, change, curvature, conjugacy, *_ = outcome.difference
         used, length = -finite(curvature / outcome.report.change), outcome.step * bent.stretch
         trusted = where(used > 100 * self.monitor.eps, curvature, ZERO)
         if self.conjugate:

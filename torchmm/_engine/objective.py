@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._backends.tensors import Backend, Plans
-from .._backends.vocabulary import Entry, finite, pick
+from .._backends.vocabulary import Entry, pick
 from .._scalars import ZERO, Scalar
-from ..linesearch import Line, Sample
+from ..linesearch import Line
 from ..terms import Term
 from ..terms._binding import Binding, Setting, Share
-from ..terms._formulas import Formulas, Local, sample
+from ..terms._formulas import Formulas, Local, joint_line
 from .box import Bounds, Box, clamp, merged
 from .roles import roles_of
 from .space import Space
@@ -48,11 +48,6 @@ def _move(terms: list[Formulas | None], place: Place, ray: Ray, step: Entry, sid
 
 def _inside(term: Formulas, new: Entry, old: Entry) -> Entry:
     return pick(new + term.offset() > 0, new, old)
-
-
-def _drift(terms: list[Formulas], images: list[Entry], fresh: list[Entry]) -> Entry:
-    rows = zip(terms, images, fresh, strict=True)
-    return sum((finite(term.drift(u, old)) for term, u, old in rows if u is not None), ZERO)
 
 
 class Objective:
@@ -141,24 +136,16 @@ class Objective:
         return [binding.pull(local) for (_, binding), local in zip(self.bindings, locals_, strict=True)]
 
     def lines(self, place: Place, kept: list[Entry], ray: Ray) -> list[Line]:
-        """One for all the fused terms, and one for each other."""
-        lines: list[Line] = []
-        fused, known = [], None
-        rows = zip(self.bindings, self._fused, kept, place.images, ray.deltas, strict=True)
-        for (index, binding), formulas, own, u, delta in rows:
-            x = self.space.block(place.x, index)
-            along = (x, self.space.block(ray.direction, index)) if u is None or delta is None else (u, delta)
-            if formulas is None:
-                lines.append(binding.share.line(binding.line(*along, binding.set_out(x, own))))
+        """One for all the terms that can share a pass, and one for each other."""
+        lines, tracks, space = [], [], self.space
+        for (index, binding), own, u, delta in zip(self.bindings, kept, place.images, ray.deltas, strict=True):
+            x = space.block(place.x, index)
+            along = (x, space.block(ray.direction, index)) if u is None or delta is None else (u, delta)
+            if binding.tracked and binding.share.whole and len(space.params) == 1:
+                tracks.append(binding.track(*along, binding.set_out(x, own)))
             else:
-                fused.append([formulas, *along, binding.set_out(x, own)])
-
-        def line(step: Scalar | None, both_ways: bool) -> Sample:
-            nonlocal known
-            found, known = self.replay(sample, (known is None, step is None, both_ways), fused, known, step, both_ways)
-            return found
-
-        return [line, *lines] if fused else lines
+                lines.append(binding.share.line(binding.line(*along, binding.set_out(x, own))))
+        return [joint_line(self.replay, tracks), *lines] if tracks else lines
 
     def refresh(self, place: Place) -> Place:
         """The images anew. A row that round-off in the product puts past its wall keeps the carried value."""
@@ -168,10 +155,6 @@ class Objective:
             for (_, one), new, old in rows
         ]
         return Place(place.x, images)
-
-    def drift(self, images: Images, fresh: Images) -> Scalar:
-        """By what factor the carried images have lost accuracy."""
-        return self.replay(_drift, None, self.formulas, images, fresh)
 
     def hessian(self, place: Place, gradient: Tensor, vector: Tensor, deltas: Images) -> Tensor:
         rows = zip(self.bindings, self.arguments(*place), self.arguments(vector, deltas), strict=True)

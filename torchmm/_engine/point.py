@@ -5,8 +5,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, Kept, equal, indicator, larger, peak, pick, replacing, same, smaller, total
-from .._scalars import ZERO, Scalar, finite, where
+from .._backends.vocabulary import (
+    Entry,
+    Kept,
+    equal,
+    finite,
+    indicator,
+    larger,
+    peak,
+    pick,
+    replacing,
+    same,
+    smaller,
+    total,
+)
+from .._scalars import ZERO, Scalar, where
 from ..terms._formulas import Formulas, Local, Part
 from .box import clamp, project
 from .objective import Images, Objective, Place
@@ -35,21 +48,23 @@ class Scores(NamedTuple):
 
 
 class Bearing(NamedTuple):
-    """The way down from a point. Where `descent` is None, it and `free` are cheaper to work out than to store."""
+    """The way down from a point. What is cheaper to work out than to store is None, until `whole` fills it in."""
 
     gradient: Entry
     metric: Entry  # the inverse of the diagonal
     descent: Entry = None  # the projected, scaled gradient step
     free: Entry = None  # 1 where no bound cuts that step, else 0
+    natural: Entry = None  # that step before it is projected
+    room: list[Entry] | None = None  # the steps that would reach the lower and the upper bounds
 
     def whole(self, x: Entry, sides: list[Entry]) -> "Bearing":
-        if self.descent is not None:
-            return self
-        lower, upper, _ = sides
-        natural = -(self.gradient * self.metric)
-        descent = project(x, natural, lower, upper)
-        free = None if lower is None and upper is None else indicator(equal(descent, natural))
-        return self._replace(descent=descent, free=free)
+        natural = -(self.gradient * self.metric) if self.natural is None else self.natural
+        room = self.room or [None if side is None else side - x for side in sides[:2]]
+        descent, free = self.descent, self.free
+        if descent is None:
+            descent = clamp(natural, *room)
+            free = None if room == [None, None] else indicator(equal(descent, natural))
+        return Bearing(self.gradient, self.metric, descent, free, natural, room)
 
 
 class Point(NamedTuple):
@@ -84,6 +99,7 @@ class Difference(NamedTuple):
     curvature: Scalar  # step·change
     conjugacy: Scalar | None  # the scaled gradient of the free variables, times the change
     size: Scalar  # of the step, measured as `Scores.size` measures x
+    drift: Scalar | None = None  # the factor by which the carried images have lost accuracy, if that was asked for
 
 
 class Wants(NamedTuple):
@@ -111,6 +127,7 @@ def arrive(
     outside: Outside | None,
     wants: Wants,
     before: Point | None = None,
+    measures_drift: bool = False,
 ) -> tuple[Point, Difference | None]:
     """Add up the parts, in one pass."""
     space, sides, x = objective.space, objective.box.sides, place.x
@@ -122,7 +139,7 @@ def arrive(
         locals_ = [*locals_, Local(outside.value, outside.gradient)]
     spent = objective.spent if outside is None else None
     layout = _Layout(roles, wants, objective.box.nonnegative, objective.ramp, spent)
-    variant = wants, outside is None or (outside.units is None,), before is None
+    variant = wants, outside is None or (outside.units is None,), before is None, measures_drift
 
     flat = None
     if objective.forceless:  # where nothing curves, take the stiffness at which the gradient would move x by its size
@@ -130,8 +147,9 @@ def arrive(
         flat = finite(steepest / where(extent > 0, extent, 1))
     stiffest = [space.limits.tiny * 16, space.limits.max / 16, flat]
     old = None if before is None else [before.x, before.gradient]
+    carried = [objective.formulas, place.images, fresh] if measures_drift else None
     bearing, stored, free_gradient, ramp_share, scores, beside_walls, difference = objective.replay(
-        _arrive, variant, x, sides, terms, locals_, layout, stiffest, old
+        _arrive, variant, x, sides, terms, locals_, layout, stiffest, old, carried
     )
     if beside_walls is not None:
         scores[:2] = objective.replay(_beside_walls, variant, x, sides, bearing, *beside_walls, float(space.size))
@@ -178,6 +196,7 @@ def _arrive(
     layout: _Layout,
     stiffest: list[Entry],
     old: list[Entry] | None,
+    carried: list[Entry] | None,
 ) -> Entry:
     (least, most, flat), wall, (holds, vectors) = stiffest, sides[2], layout.wants
     magnitude = x if layout.nonnegative else abs(x)
@@ -187,7 +206,7 @@ def _arrive(
     diagonal = sums.soft + (0 if sums.steep is None else sums.steep) + pressed
     diagonal = smaller(larger(diagonal if flat is None else pick(diagonal > 0, diagonal, flat), least), most)
     metric = same(1 / diagonal)
-    _, _, descent, free = Bearing(gradient, metric).whole(x, sides)
+    _, _, descent, free, natural, room = Bearing(gradient, metric).whole(x, sides)
     if holds and sums.walls is not None:  # there the diagonal is good, and remembered steps only mislead
         free = (1 if free is None else free) * indicator((sums.walls + pressed) * metric < WALL_SHARE)
 
@@ -195,18 +214,23 @@ def _arrive(
     difference = None
     if old is not None:
         step, change = x - old[0], gradient - old[1]
-        conjugacy = None if vectors else total(gradient * metric * (1 if free is None else free) * change)
-        sums_of_step = total(step * change), conjugacy, total(step * diagonal * step)
+        conjugacy = None if vectors else -total(natural * (1 if free is None else free) * change)
+        sums_of_step = total(step * change), conjugacy, total(step * diagonal * step), carried and _drift(*carried)
         difference = Difference(step, change, *sums_of_step) if vectors else Difference(None, None, *sums_of_step)
     return (
         [gradient if layout.spent is None else replacing(locals_[layout.spent].gradient, gradient), metric],
-        [descent, free] if vectors else Kept([descent, free]),
+        [descent, free] if vectors else Kept([descent, free, natural, room]),
         gradient * free if vectors and free is not None else None,
         sums.ramps * metric if layout.ramp else None,
         scores,
         None if sums.steep is None else [force, sums.soft, total(metric)],
         difference,
     )
+
+
+def _drift(terms: list[Formulas], images: list[Entry], fresh: list[Entry]) -> Entry:
+    rows = zip(terms, images, fresh, strict=True)
+    return sum((finite(term.drift(u, old)) for term, u, old in rows if u is not None), ZERO)
 
 
 def _beside_walls(
@@ -220,8 +244,8 @@ def _beside_walls(
 
 
 def _landed(x: Entry, sides: list[Entry], bearing: Bearing, extent: Entry) -> Entry:
-    gradient, metric, descent, free = bearing.whole(x, sides)
-    near = abs(descent) < 1e-3 * smaller(abs(gradient * metric), extent)
+    _, _, descent, free, natural, _ = bearing.whole(x, sides)
+    near = abs(descent) < 1e-3 * smaller(abs(natural), extent)
     return pick(near, pick(free > 0, x, clamp(x + 2 * descent, *sides[:2])), x)
 
 

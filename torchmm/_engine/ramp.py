@@ -12,7 +12,10 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._backends.fourier import images_of, spectrum_of
+from .._backends.tensors import Plans
 from .._backends.vocabulary import Entry, sqrt, total
 from .._scalars import Scalar, as_tensor, finite, maximum
 from ..operators.projection._projector import Projector
@@ -27,6 +30,10 @@ def _scaling(share: Entry, metric: Entry, free: Entry | None, finest: Entry) -> 
     """It suits the finest detail. Totals the projector's part in it, and the free variables."""
     inverse = (1 if free is None else free) / (share * (finest - 1 / ROW_SUM_EXCESS) + 1 / ROW_SUM_EXCESS)
     return sqrt(inverse * metric), total(share * inverse), None if free is None else total(free)
+
+
+def _scaled(vectors: list[Entry], scale: Entry) -> Entry:
+    return [vector * scale for vector in vectors]
 
 
 def _filtered(spectra: list[Entry], tables: list[Entry], projector: Entry, prior: Entry) -> Entry:
@@ -51,17 +58,27 @@ class RampFilter:
         prior = np.sin(math.pi * rows) ** 2 + np.sin(math.pi * columns) ** 2 + LOW_FREQUENCY_FLOOR
         self.finest = projector[0, -1]
         # The half spectrum stands for its mirror image too, except where it is its own.
-        parseval = (1 + np.sign(2 * np.arange(len(columns)) % self.padded[1])) / math.prod(self.padded)
+        parseval = 1 + np.sign(2 * np.arange(len(columns)) % self.padded[1])
         self.spectrum = torch.Size([*binding.shape[:-2], *projector.shape, 2])  # real and imaginary parts
-        tables = (as_tensor(table, binding.like).unsqueeze(-1) for table in (projector, prior, parseval))
-        self.tables = [table.expand(self.spectrum).flatten() for table in tables]
+        samples = math.prod(self.padded)  # the inverse transform leaves this factor to the filter
+        tables = (as_tensor(table, binding.like) for table in (projector * samples, prior * samples, parseval))
+        self.tables = [table.unsqueeze(-1).expand(self.spectrum).flatten() for table in tables]
+        self.on_x, self.on_spectra = (Plans(binding.backend, shape).replay for shape in (binding.shape, self.spectrum))
 
     def at(self, point: Point) -> "Filtering":
-        scale, part, free = self.binding.run_on_x(
-            _scaling, point.ramp_share, point.metric, point.bearing.free, self.finest
-        )
+        free = point.bearing.free
+        scale, part, free = self.on_x(_scaling, free is None, point.ramp_share, point.metric, free, self.finest)
         projector = finite(part / (self.binding.size if free is None else free), 1.0)
         return Filtering(self, scale, projector, maximum(1 - projector * self.finest, 0.0))
+
+    def transformed(self, images: Tensor) -> Tensor:
+        if self.padded != self.image:
+            images = pad(images, (0, self.padded[1] - self.image[1], 0, self.padded[0] - self.image[0]))
+        return spectrum_of(images, self.padded)
+
+    def restored(self, spectrum: Tensor) -> Tensor:
+        images = images_of(spectrum, self.padded)
+        return images if self.padded == self.image else images[..., : self.image[0], : self.image[1]]
 
 
 @dataclass(slots=True)
@@ -83,16 +100,10 @@ class Filtering:
 
     def _filter(self, vectors: list[Tensor]) -> Entry:
         ramp, binding = self.ramp, self.ramp.binding
-        images = torch.stack(vectors).mul_(self.scale).view(len(vectors), *binding.batch, *binding.shape)
-        spectra = torch.view_as_real(torch.fft.rfft2(images, s=ramp.padded)).reshape(len(vectors), *binding.batch, -1)
-        operands = list(spectra.unbind()), ramp.tables, self.projector, self.prior
-        return binding.backend.run(ramp.spectrum, _filtered, *operands)
+        scaled = ramp.on_x(_scaled, len(vectors), vectors, self.scale)
+        spectra = [binding.backend.product(ramp.transformed, vector, binding.shape) for vector in scaled]
+        return ramp.on_spectra(_filtered, len(vectors), spectra, ramp.tables, self.projector, self.prior)
 
     def _image(self, spectrum: Tensor) -> Tensor:
         ramp = self.ramp
-        images = torch.fft.irfft2(
-            torch.view_as_complex(spectrum.view(*ramp.binding.batch, *ramp.spectrum)), s=ramp.padded
-        )
-        if ramp.padded != ramp.image:
-            images = images[..., : ramp.image[0], : ramp.image[1]]
-        return images.flatten(-len(ramp.binding.shape)).mul_(self.scale)
+        return ramp.binding.backend.product(ramp.restored, spectrum, ramp.spectrum).mul_(self.scale)

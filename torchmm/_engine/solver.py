@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, equal, indicator, total
+from .._backends.vocabulary import Entry, equal, pick, total
 from .._checks import require_finite
 from .._scalars import Scalar, anywhere, as_tensor, everywhere
 from ..directions import Direction
@@ -182,7 +182,7 @@ class Solver:
 
 
 def _differ(first: Entry, second: Entry) -> Entry:
-    return total(1 - indicator(equal(first, second))) > 0
+    return pick(equal(total(abs(first - second)), 0), 0, 1) > 0
 
 
 def _same(first: Outside, second: Outside) -> bool:

@@ -20,8 +20,9 @@ class Conjugation(NamedTuple):
     previous: Entry
     beta: Entry
 
-    def proposal(self, scaled_gradient: Entry) -> Entry:
-        return self.beta * self.previous - scaled_gradient
+    def proposal(self, natural: Entry, stretch: Entry) -> Entry:
+        """`natural` is −Pg."""
+        return (stretch * self.beta) * self.previous + stretch * natural
 
 
 class HestenesStiefel(Direction):

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Size, Tensor
 
-from .._backends.tensors import Backend
+from .._backends.tensors import Backend, Plans
 from .._backends.vocabulary import Entry, same
 from .._checks import broadcasts
 from .._scalars import Scalar, as_tensor, on_host
 from .._vectors import normal_probes
-from ..linesearch import Line, Sample
+from ..linesearch import Line
 from ..operators import Convolution, Operator
 from ..operators._base import Builtin
-from ._formulas import Formulas, Local, sample
+from ._formulas import Formulas, Local, Track, joint_line
 
 PROBES = 4
 
@@ -59,11 +59,11 @@ class Setting(NamedTuple):
 class Binding:
     """The base holds the operator's side of the work, and can run the term's formulas on their own.
 
-    A term that is not `fused` writes `evaluate`, `line` and `hessian` instead of those formulas.
+    A term that is not `fused` writes `evaluate` and `hessian` instead of those formulas, and `track` or `line`.
     """
 
     formulas = Formulas()
-    fused = True  # whether its formulas for the value and the line can share a pass with those of other terms
+    fused = True  # whether its formula for the value can share a pass with those of other terms
     walled = False  # whether they have an `offset`
     steep = False  # whether the curvature is unbounded near that wall
     has_force = False  # whether their `part` has one
@@ -77,6 +77,7 @@ class Binding:
         self.batch, self.shape = setting.x.shape[: setting.batch_dims], setting.x.shape[setting.batch_dims :]
         self.size = self.shape.numel()
         self.output_shape = self.shape
+        self.tracked = type(self).line is Binding.line  # whether its samples can share a pass, likewise
         self.noisy = is_noisy(operator)
         if operator is not None:
             operator._find_shapes(setting.x)
@@ -111,14 +112,10 @@ class Binding:
 
     def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
         """The term along u + α·delta."""
-        lines, known = [[self.formulas, u, delta, kept]], None
+        return joint_line(Plans(self.backend, self.output_shape).replay, [self.track(u, delta, kept)])
 
-        def at(step: Scalar | None, both_ways: bool) -> Sample:
-            nonlocal known
-            found, known = self.run(sample, lines, known, step, both_ways)
-            return found
-
-        return at
+    def track(self, u: Tensor, delta: Tensor, kept: Entry) -> Track:
+        return lambda step: [self.formulas, u, delta, kept]
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         """The exact Hessian in u, times delta. Delta may have one more leading axis."""

@@ -3,11 +3,13 @@
 Each method is the term's share of one pass of an iteration, and the shares of all terms are compiled together.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backends.vocabulary import Entry, Kept, peak
-from ..linesearch import Sample, merged
+from .._scalars import Scalar
+from ..linesearch import Line, Sample, merged
 
 
 class Local(NamedTuple):
@@ -61,10 +63,27 @@ class Formulas:
         return peak(abs(fresh)) / peak(abs(u)) if offset is None else peak((fresh - u) / (u + offset))
 
 
-def sample(
+Track = Callable[[Scalar | None], list[Entry]]
+"""A term along a line. At each step it gives its formulas, u, delta and what it has kept."""
+
+
+def joint_line(replay: Callable[..., Any], tracks: list[Track]) -> Line:
+    """Each sample of all these terms is one pass, and one read."""
+    known = None
+
+    def line(step: Scalar | None, both_ways: bool) -> Sample:
+        nonlocal known
+        variant, lines = (known is None, step is None, both_ways), [track(step) for track in tracks]
+        found, known = replay(_sample, variant, lines, known, step, both_ways)
+        return found
+
+    return line
+
+
+def _sample(
     lines: list[list[Entry]], known: list[list[Entry | None]] | None, step: Entry | None, both_ways: bool
 ) -> tuple[Sample, list[list[Kept]]]:
-    """One sample of a sum of terms, each given as [formulas, u, delta, kept], and what the next will have `known`."""
+    """One sample of a sum of terms, as their tracks give them, and what the next will have `known`."""
     rays = [formulas.ray(*operands) for formulas, *operands in lines]
     if known is not None:
         pairs = (zip(*both, strict=True) for both in zip(rays, known, strict=True))

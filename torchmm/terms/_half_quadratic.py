@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from .._backends.grid import Grid, Taps
-from .._backends.vocabulary import Entry, larger, total
+from .._backends.vocabulary import Entry, Kept, larger, total
 from .._checks import positive_number
 from .._scalars import power_of_two
 from ..linesearch import Sample
@@ -68,15 +68,15 @@ class _Springs(Formulas):
     strength: Entry
 
     def local(self, u: Entry) -> Local:
-        potentials = [self.form.potential(_inner(group, group), self.width) for group in self._responses(u)]
-        kept = potentials[0].stiffness if len(potentials) == 1 else None
+        groups = self._responses(u)
+        potentials = [self.form.potential(_inner(group, group), self.width) for group in groups]
+        kept = [potentials[0].stiffness, Kept(groups)] if len(groups) == 1 else None
         return Local(self.strength * total(sum(one.value for one in potentials)), kept=kept)
 
     def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
         if local.gradient is not None:
             return super().part(x, magnitude, local)
-        groups, factor = self._responses(x), self.strength * self.zoom
-        pairs = list(zip(self._stiffnesses(groups, local.kept), groups, strict=True))
+        pairs, factor = list(zip(*self._recalled(x, local.kept), strict=True)), self.strength * self.zoom
         gradient = self.form.spread([[one * response for response in group] for one, group in pairs], self.factors)
         # Every tap feels the stiffness, even of a response that the edge cuts off; else edges would crawl.
         diagonal = self.form.spread([[one] * len(group) for one, group in pairs], self.factors, squared=True)
@@ -84,10 +84,9 @@ class _Springs(Formulas):
 
     def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
         """The coefficients of each t², which is a quadratic along the line, and the first slope."""
-        groups = self._responses(u)
+        stiffnesses, groups = self._recalled(u, kept)
         pairs = zip(groups, self._responses(delta), strict=True)
         products = [[_inner(here, here), _inner(here, change), _inner(change, change)] for here, change in pairs]
-        stiffnesses = self._stiffnesses(groups, kept)
         return [products, stiffnesses, total(_inner([mixed for _, mixed, _ in products], stiffnesses))]
 
     def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
@@ -115,10 +114,12 @@ class _Springs(Formulas):
     def _responses(self, x: Entry) -> list[list[Entry]]:
         return self.form.responses(x * self.zoom, self.factors)
 
-    def _stiffnesses(self, groups: list[list[Entry]], kept: Entry | None) -> list[Entry]:
+    def _recalled(self, x: Entry, kept: list[Entry] | None) -> tuple[list[Entry], list[list[Entry]]]:
+        """Each t's stiffness, and its responses."""
         if kept is not None:
-            return [kept]
-        return [self.form.potential(_inner(group, group), self.width).stiffness for group in groups]
+            return kept[:1], Kept.opened(kept[1]) or self._responses(x)
+        groups = self._responses(x)
+        return [self.form.potential(_inner(group, group), self.width).stiffness for group in groups], groups
 
 
 class HalfQuadraticBinding(SpatialBinding):

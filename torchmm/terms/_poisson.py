@@ -30,15 +30,15 @@ class _Likelihood(Formulas):
     force: Entry = None
     diagonal: Entry | None = None  # a fixed one, where the force is not the sensitivity Aᵀ1
     floors: list[Entry] | None = None  # the least floor, its growth with the light, and the light that one of x gives
-    rows: list[Entry] | None = None  # the offset and the excess, where they are worth storing
+    rows: list[Entry] | None = None  # the offset, the excess and the dark rows, where they are worth storing
 
     def local(self, u: Entry) -> Local:
         slack, linear = u + self.offset(), self.excess() + self.counted * u
         # (v − y)/v keeps the digits that 1 − y/v would lose.
-        gradient = pick(equal(self.counts, 0), self.counted, linear / slack)
+        gradient = pick(self.is_dark(), self.counted, linear / slack)
         # A row beyond the wall must come out as not finite, and a row with no counts as zero.
         value = total(linear + self.counts * log(self.counts / slack + self.tiny)) - self.uncounted
-        return Local(value, gradient, level=total(self.counted * abs(u)))
+        return Local(value, gradient, level=total(self.counted * abs(u)), kept=Kept(slack))
 
     def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
         if self.floors is None:
@@ -46,8 +46,8 @@ class _Likelihood(Formulas):
         least, growth, unit = self.floors  # the diagonal is Richardson and Lucy's
         return Part(local.gradient, self.force / (magnitude + (least + growth * local.level) / unit), self.force)
 
-    def ray(self, u: Entry, delta: Entry, kept: None) -> list[Entry]:
-        return rates(delta, u + self.offset())
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        return rates(delta, u + self.offset() if kept is None else kept)
 
     def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
         return logarithms(ray[0], ray[1], self.counts, step, both_ways)
@@ -55,9 +55,12 @@ class _Likelihood(Formulas):
     def hessian(self, u: Entry, delta: Entry) -> Entry:
         return log_hessian(u + self.offset(), delta, self.counts)
 
+    def is_dark(self) -> Entry:
+        return equal(self.counts, 0) if self.rows is None else self.rows[2]
+
     def offset(self) -> Entry:
         """An infinite one takes the rows without a logarithm out of every quotient."""
-        return pick(equal(self.counts, 0), torch.inf, self.background) if self.rows is None else self.rows[0]
+        return pick(self.is_dark(), torch.inf, self.background) if self.rows is None else self.rows[0]
 
     def excess(self) -> Entry:
         return self.counted * self.background - self.counts if self.rows is None else self.rows[1]
@@ -67,7 +70,8 @@ def _surveyed(likelihood: _Likelihood) -> Entry:
     """The rows, the photons, and how many times the largest count is above the faintest row that has any."""
     counts = likelihood.counts
     faintest = peak(pick(counts > 0, 1 / (counts + likelihood.background), 0))
-    return Kept([same(likelihood.offset()), likelihood.excess()]), total(counts), peak(counts) * faintest
+    rows = [same(likelihood.offset()), likelihood.excess(), likelihood.is_dark()]
+    return Kept(rows), total(counts), peak(counts) * faintest
 
 
 class PoissonBinding(DataBinding):

@@ -1,4 +1,4 @@
-"""The totals of a pass. Each task fills a row of a table, and the last to finish merges a problem's rows into its first.
+"""The totals of a pass. Each task fills a row of a table; the last to finish merges a problem's rows into its first.
 
 Rows are merged in order and in float64, so the totals do not depend on the number of threads.
 """

@@ -8,13 +8,14 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ... import _backends
+from ..._backends.fourier import images_of, spectrum_of
 from ..._checks import one_of
 from .._devices import cast_like
 from .._held import Holder
 from .._support import Shape, as_shape, finite_tensor, has_values
 from ._edges import Canvas, MirroredCanvas, Window
 from ._learnt import convolved
-from ._separable import Separable, suits
+from ._separable import Separable
 
 _FEW_TAPS = 9  # up to here, shifted sums cost no more than two FFTs
 
@@ -90,7 +91,7 @@ class Convolution(Holder):
         return self._spread(values, power=2) if transposed else self._blur(values, power=2)
 
     def _by_axes(self, x: Tensor, power: int, transposed: bool) -> Tensor | None:
-        if self._direct or self._method != "auto" or not suits(x):
+        if self._direct or self._method != "auto" or not _backends.is_plain(x):
             return None
         make = partial(Separable, self._values, self.input_shape, self._boundary, x.dtype, power)
         return self._derived(("separable", power), x, make).product(x, transposed)
@@ -128,16 +129,16 @@ class Convolution(Holder):
 
     def _filter(self, image: Tensor, canvas: Canvas | MirroredCanvas, power: int, conjugate: bool) -> Tensor:
         response = self._derived((power, conjugate), image, lambda: self._response(image, power, conjugate))
-        # The FFT of torch 2.5 refuses expanded tensors, such as the gradient of a sum.
-        spectrum = torch.fft.rfftn(canvas.place(image).contiguous(), dim=self._axes).mul_(response)
-        return torch.fft.irfftn(spectrum, canvas.size, self._axes, norm="forward")
+        spectrum = spectrum_of(canvas.place(image), canvas.size)
+        torch.view_as_complex(spectrum).mul_(response)
+        return images_of(spectrum, canvas.size)
 
     def _response(self, like: Tensor, power: int, conjugate: bool) -> Tensor:
         """The kernel's spectrum, with the inverse transform's 1/n folded in."""
         psf = cast_like(self._values, like)
         kernel = Canvas(psf.shape, self._input.size, [0] * psf.ndim).place(psf**power)
         response = torch.fft.rfftn(kernel.roll([-shift for shift in self._shift], self._axes), norm="forward")
-        return response.conj_physical_() if conjugate else response
+        return (response.conj_physical_() if conjugate else response).contiguous()
 
 
 def _check_shapes(psf: tuple[int, ...], shape: tuple[int, ...], boundary: str) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _backends
 from ..._backends.cpu import memory
 from ..._backends.cpu.pool import LOANS, Pool, result_for
 
@@ -18,12 +17,6 @@ if TYPE_CHECKING:
 
 MOST_TAPS = 72  # on an average axis; past this the FFT is as fast
 ROUTES = 8  # kept ready, for as many shapes of x
-
-
-def suits(x: Tensor) -> bool:
-    """Whether machine code may work on x."""
-    plain = not _backends.is_watched() and not x.requires_grad and x.dtype in (torch.float32, torch.float64)
-    return plain and _backends.compiles(x, x.numel())
 
 
 def profiles(psf: np.ndarray, eps: float) -> list[np.ndarray] | None:

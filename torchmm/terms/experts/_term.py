@@ -1,6 +1,6 @@
 """The field of experts as a term."""
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,35 @@ from torch import Tensor
 
 from ... import _backends
 from ..._backends.cpu.memory import Unfit
+from ..._backends.vocabulary import Entry, total
 from ..._checks import positive_number
-from ..._scalars import ZERO, Scalar, as_tensor, on_host
-from ..._vectors import dot
-from ...linesearch import Line, Sample
+from ..._scalars import Scalar, as_tensor, on_host
+from ...linesearch import Sample
 from ...operators import Operator
 from .._binding import Setting
-from .._formulas import Local
+from .._formulas import Formulas, Local, Track
 from .._spatial import Sampling, SpatialBinding, SpatialPrior
 from .._weights import as_operand, checked_setting, leading
 from ._bank import Bank, as_bank, shipped
 from ._field import Field
+
+
+@dataclass(frozen=True, eq=False)
+class _Filtered(Formulas):
+    """The field's parabola at one step, with an entry for each image of a problem."""
+
+    strength: Entry
+    slopes: Entry
+    curvatures: Entry
+
+    def ray(self, u: Entry, delta: Entry, kept: Entry) -> list[Entry]:
+        return [total(kept * delta)]
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        curvature = self.strength * total(self.curvatures)
+        return Sample(
+            None if step is None else self.strength * total(self.slopes) + step * curvature - ray[0], curvature
+        )
 
 
 class ExpertsBinding(SpatialBinding):
@@ -50,25 +68,16 @@ class ExpertsBinding(SpatialBinding):
         )
         return Local(value, gradient, self._flat(diagonal, u, self.weight / self.scale), kept=gradient)
 
-    def line(self, u: Tensor, delta: Tensor, kept: Tensor | None = None) -> Line:
-        here, change, strength = self._placed(u), self._placed(delta), self.weight * self.scale
-        first_slope = None
+    def track(self, u: Tensor, delta: Tensor, kept: Tensor | None) -> Track:
+        here, change = self._placed(u), self._placed(delta)
+        gradient = self.evaluate(u).gradient if kept is None else kept
 
-        def at(step: Scalar) -> tuple[Scalar, Scalar]:
-            steps = np.repeat(np.broadcast_to(step, self.batch), len(here) // math.prod(self.batch))
-            slope, curvature = strength * on_host(
-                self._by_problem(self._call("along", here, change, as_tensor(steps, u)))
-            )
-            return slope + step * curvature, curvature
+        def at(step: Scalar | None) -> list[Entry]:
+            steps = np.repeat(np.broadcast_to(0 if step is None else step, self.batch), len(here) // self.batch.numel())
+            slopes, curvatures = self._call("along", here, change, as_tensor(steps, u)).unflatten(-1, (*self.batch, -1))
+            return [_Filtered(self.weight * self.scale, slopes, curvatures), u, delta, gradient]
 
-        def sample(step: Scalar | None, both_ways: bool) -> Sample:
-            nonlocal first_slope
-            slope, curvature = at(ZERO if step is None else step)
-            if first_slope is None:
-                first_slope = slope if step is None else at(ZERO)[0] if kept is None else on_host(dot(kept, delta))
-            return Sample(None if step is None else slope - first_slope, curvature)
-
-        return sample
+        return at
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
         product = self._call("hessian", self._placed(u.expand_as(delta)), self._placed(delta))
