@@ -1,7 +1,6 @@
 """A program as a Python function of tensors. Where torch does two operations in one launch, it uses that."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,18 +11,18 @@ from .launches import Call, launches, statement
 from .tracing import Work
 from .vocabulary import ON_TENSORS, TOTALS, Entry, Symbol, is_uniform
 
+Function = Callable[..., tuple[list[Tensor], list[Tensor]]]
 
-def as_function(work: Work, numbers_are_tensors: bool, joined: bool = False) -> Callable[..., Any]:
+
+def as_function(work: Work, numbers_are_tensors: bool) -> Function:
     """It takes (vectors, weights, numbers, (batch, shape), like, slots) and returns the outputs and the totals.
 
-    Each total is written to its slot, unless that is None. A peak may be negated. If they are to be `joined`, the totals
-    come as one flat tensor and their shapes.
+    Each total is written to its slot, unless that is None. A peak may be negated.
     """
     writer = _Writer(work, numbers_are_tensors)
     outputs = [writer.name(one) for one in work.outputs]
     totals = [writer.name(one) for one in work.totals]
-    listed = ("*join([{}])" if joined else "[{}]").format(", ".join(totals))
-    lines, needed = [f"return [{', '.join(outputs)}], {listed}"], {*outputs, *totals}
+    lines, needed = [f"return [{', '.join(outputs)}], [{', '.join(totals)}]"], {*outputs, *totals}
     groups = [[call] for call in writer.calls] if numbers_are_tensors else list(launches(writer.calls))
     for group in reversed(groups):
         # Dropping each tensor after its last use keeps the peak of memory down.
@@ -32,7 +31,7 @@ def as_function(work: Work, numbers_are_tensors: bool, joined: bool = False) -> 
         lines.append(statement(group))
         needed |= operands
     scope = {**ON_TENSORS, "torch": torch, "dot": dot, "Grid": Grid, "inf": torch.inf, "nan": torch.nan}
-    scope.update(__name__=__name__, dots=_dots, mix=_mix, join=_join)
+    scope.update(__name__=__name__, dots=_dots, mix=_mix)
     head = ["def formula(vectors, weights, numbers, shapes, like, slots):", "batch, shape = shapes"]
     exec("\n    ".join([*head, *reversed(lines)]), scope)
     return scope["formula"]  # type: ignore[return-value]
@@ -41,10 +40,6 @@ def as_function(work: Work, numbers_are_tensors: bool, joined: bool = False) -> 
 def is_negated(total: Symbol) -> bool:
     """The peak of −v comes back as the least v, which saves a launch."""
     return total.operation == "peak" and total.operands[0].operation == "neg"
-
-
-def _join(totals: list[Tensor]) -> tuple[Tensor | None, list[tuple[int, ...]]]:
-    return torch.cat([one.reshape(-1) for one in totals]) if totals else None, [tuple(one.shape) for one in totals]
 
 
 def _dots(rows: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
@@ -95,7 +90,7 @@ class _Writer:
             return "{}.rsqrt()", root
         if operation == "total" and (factors := self._inside(first, "mul")) and not any(map(is_uniform, factors)):
             return "dot({}, {})", factors
-        if operation == "total" and (signed := self._inside(first, "abs")):
+        if operation == "total" and not self.numbers_are_tensors and (signed := self._inside(first, "abs")):
             return "torch.linalg.vector_norm({}, 1, -1)", signed
         if operation == "peak" and first.operation == "neg":
             return "torch.amin({}, -1)", first.operands

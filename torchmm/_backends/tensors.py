@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from torch import Size, Tensor
 
 from .._scalars import Scalar, as_tensor, maximum
-from .source import as_function, is_negated
+from .source import Function, as_function, is_negated
 from .tracing import Formula, Operands, Program, Work, kinds_of, trace
 from .vocabulary import Rows
 
@@ -44,9 +43,9 @@ class Backend:
 
     def read(self, *tensors: Tensor) -> list[Scalar]:
         """Small tensors, on the host. They cross from the device together."""
-        if (table := tensors[0]._base) is not None and table.ndim == 1 and all(one._base is table for one in tensors):
+        if all(tensor._base is self._table for tensor in tensors):
             starts = [int(tensor.storage_offset()) for tensor in tensors]
-            gathered = table[: starts[-1] + tensors[-1].numel()]
+            gathered = self._table[: starts[-1] + tensors[-1].numel()]
         else:
             starts = list(itertools.accumulate((tensor.numel() for tensor in tensors[:-1]), initial=0))
             gathered = torch.cat([tensor.reshape(-1) for tensor in tensors]) if tensors[1:] else tensors[0].reshape(-1)
@@ -106,21 +105,18 @@ class Backend:
         return slots
 
     def _eager(self, work: Work, arguments: tuple[Any, ...]) -> tuple[list[Tensor], list[Tensor]]:
-        outputs, totals = _function(work, isinstance(arguments[2], Tensor))(*arguments)
-        return outputs, totals
+        return _function(work, isinstance(arguments[2], Tensor))(*arguments)
 
     def _fused(self, work: Work, arguments: tuple[Any, ...]) -> tuple[list[Tensor], list[Tensor]]:
         sizes = tuple(vector.shape for vector in arguments[0])
         try:
-            outputs, table, shapes = _compiled(work, sizes, arguments[3], self.like.dtype, self.like.device)(*arguments)
+            return _compiled(work, sizes, arguments[3], self.like.dtype, self.like.device)(*arguments)
         except Exception as error:  # a missing compiler shows up under many types
             self.fuse = False
             results = self._eager(work, arguments)
             cause = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
             warnings.warn(f"compile=True did not work, so MM goes on without it: {cause}", RuntimeWarning, stacklevel=2)
             return results
-        parts = table.split([math.prod(shape) for shape in shapes]) if shapes else []
-        return outputs, [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 class Plans:
@@ -143,9 +139,9 @@ _function = functools.cache(as_function)
 
 
 @functools.lru_cache(256)
-def _compiled(work: Work, *problem: object) -> Callable[..., Any]:
+def _compiled(work: Work, *problem: object) -> Function:
     """torch keeps a few compiled versions of a function, so each kind of problem gets a function of its own."""
-    return torch.compile(as_function(work, True, joined=True), dynamic=False, fullgraph=True)
+    return torch.compile(as_function(work, True), dynamic=False, fullgraph=True)
 
 
 def _finished(work: Work, values: list[Scalar]) -> list[Scalar]:

@@ -1,6 +1,6 @@
 """LLVM's vectors, with arithmetic. All our machine code is written with this one class."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from llvmlite import ir
 
@@ -15,6 +15,10 @@ class Lanes:
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
+
+    @classmethod
+    def zeros(cls, builder: ir.IRBuilder, element: ir.Type, count: int) -> "Lanes":
+        return cls(builder, ir.VectorType(element, count)(None))
 
     @classmethod
     def repeated(cls, builder: ir.IRBuilder, value: ir.Value, count: int) -> "Lanes":
@@ -45,15 +49,17 @@ class Lanes:
     def lane(self, index: ir.Value) -> ir.Value:
         return self.builder.extract_element(self.value, index)
 
+    def shuffled(self, order: Iterable[int], other: "Lanes | None" = None) -> "Lanes":
+        """The lanes with these numbers. Those of `other` come after this one's."""
+        picks = ir.VectorType(INDEX, len(order := list(order)))(order)
+        return self._like(self.builder.shuffle_vector(self.value, (other or self).value, picks))
+
     def folded(self, merge: Callable[["Lanes", "Lanes"], "Lanes"]) -> ir.Value:
         """One number from all lanes, by merging halves."""
         half = self.value.type.count // 2
         if not half:
             return self.lane(INDEX(0))
-        picks = (ir.VectorType(INDEX, half)(list(range(start, start + half))) for start in (0, half))
-        return merge(*(self._like(self.builder.shuffle_vector(self.value, self.value, one)) for one in picks)).folded(
-            merge
-        )
+        return merge(self.shuffled(range(half)), self.shuffled(range(half, 2 * half))).folded(merge)
 
     def converted(self, instruction: str, element: ir.Type) -> "Lanes":
         """By one of LLVM's casts, such as "fptrunc" or "bitcast"."""

@@ -138,7 +138,8 @@ def _compiled(function: FunctionType) -> CFunc:
 
 @functools.cache
 def _version() -> int:
-    return zlib.crc32(Path(__file__).read_bytes()) if Path(__file__).exists() else 0
+    sources = Path(__file__), Path(__file__).with_name("lanes.py")
+    return zlib.crc32(b"".join(source.read_bytes() for source in sources if source.exists()))
 
 
 def _unpacker(row: list[types.Type]) -> Any:

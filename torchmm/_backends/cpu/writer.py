@@ -22,7 +22,7 @@ class Writer:
         self.function = ir.Function(ir.Module(), team.SIGNATURE, "code")
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.start, self.stop, self.words, self.task = self.function.args
-        self.zeros = Lanes(self.builder, ir.VectorType(self.number, count)(None))
+        self.zeros = Lanes.zeros(self.builder, self.number, count)
 
     def word(self, number: int) -> ir.Value:
         return word(self.builder, self.words, number)

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..._backends.cpu.lanes import INDEX, Lanes
 from ..._backends.cpu.loops import Words, arguments
 
 TILE = 16  # an image is held as squares of this side, so that the bins in use stay in the first cache
@@ -49,16 +50,17 @@ def backproject(start: int, stop: int, words: Words, task: int) -> None:
 
 
 def lay_out(start: int, stop: int, words: Words, task: int) -> None:
-    """Copies each entry of each slice to its places. A place counts lanes or, if they are PAIRED, halves of them."""
-    items, places, laid = arguments(words)
+    """Fills each place with its entry of each slice. A place counts lanes or, if they are PAIRED, halves of them.
+
+    It goes by place, since threads that went by entry would write to the same lines of the cache.
+    """
+    items, entries, laid = arguments(words)
     size = len(items) // SLICES
-    for entry in range(start, stop):
-        for copy in range(COPIES):
-            place = places[np.uint64(entry * COPIES + copy)]
-            if place >= 0:
-                first = (place & ~PAIRED) * SLICES + (place & PAIRED)
-                for item in range(SLICES):
-                    laid[np.uint64(first + (item << PAIRED))] = items[np.uint64(item * size + entry)]
+    for place in range(start, stop):
+        entry, first = entries[np.uint64(place)], (place & ~PAIRED) * SLICES + (place & PAIRED)
+        if entry >= 0:
+            for item in range(SLICES):
+                laid[np.uint64(first + (item << PAIRED))] = items[np.uint64(item * size + entry)]
 
 
 def collect(start: int, stop: int, words: Words, task: int) -> None:
@@ -75,32 +77,6 @@ def collect(start: int, stop: int, words: Words, task: int) -> None:
             items[np.uint64(item * size + entry)] = total
 
 
-class _Vectors:
-    """Writes vector instructions, which numba would not find by itself."""
-
-    def __init__(self, builder: Any) -> None:
-        self.builder = builder
-
-    def advance(self, pointer: Any, index: Any, stride: int = 1) -> Any:
-        index = ir.IntType(64)(index) if isinstance(index, int) else self.builder.sext(index, ir.IntType(64))
-        return self.builder.gep(pointer, [self.builder.mul(index, index.type(stride))])
-
-    def load(self, pointer: Any, element: Any, count: int) -> Any:
-        vector = ir.VectorType(element, count)
-        return self.builder.load(self.builder.bitcast(pointer, vector.as_pointer()), align=4)
-
-    def store(self, vector: Any, pointer: Any) -> None:
-        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
-
-    def shuffle(self, first: Any, order: Any, second: Any = None) -> Any:
-        mask = ir.VectorType(ir.IntType(32), len(order))(list(order))
-        return self.builder.shuffle_vector(first, first if second is None else second, mask)
-
-    def add_product(self, total: Any, first: Any, second: Any) -> Any:
-        product = self.builder.fmul(first, second, flags=["contract"])
-        return product if total is None else self.builder.fadd(total, product, flags=["contract"])
-
-
 def _write_sweep(
     typing_context: Any,
     image: Any,
@@ -115,56 +91,58 @@ def _write_sweep(
     """Add the projection of one tile onto one group of views to `pairs`, or its transpose to `image`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        v, real, integer = _Vectors(builder), context.get_value_type(image.dtype), ir.IntType(32)
+        def at(pointer: Any, index: Any, stride: int = 1) -> Any:
+            index = ir.IntType(64)(index) if isinstance(index, int) else builder.sext(index, ir.IntType(64))
+            return builder.gep(pointer, [builder.mul(index, index.type(stride))])
+
+        def load(pointer: Any, lanes: int, element: ir.Type | None = None) -> Lanes:
+            return Lanes.zeros(builder, element or real, lanes).loaded(pointer)
+
+        real, count = context.get_value_type(image.dtype), lanes.literal_value
         arrays = zip(signature.args[:5], values, strict=False)
         pixels, bins, whole, fraction, view = (context.make_array(kind)(context, builder, a).data for kind, a in arrays)
         tile, group, first_bin, top, left = cgutils.unpack_tuple(builder, values[5])
-        count, constant = lanes.literal_value, ir.VectorType(real, GROUP)
-        pixels, bins = v.advance(pixels, tile, TILE * TILE * count), v.advance(bins, first_bin)
-        view = v.advance(view, group, 2 * GROUP)
-        width, path = v.load(view, real, GROUP), v.load(v.advance(view, GROUP), real, GROUP)
-        starts = cgutils.alloca_once(builder, integer, size=TILE * GROUP)
+        pixels, bins, view = at(pixels, tile, TILE * TILE * count), at(bins, first_bin), at(view, group, 2 * GROUP)
+        width, path = load(view, GROUP), load(at(view, GROUP), GROUP)
+        starts = cgutils.alloca_once(builder, INDEX, size=TILE * GROUP)
         weights = cgutils.alloca_once(builder, real, size=TILE * GROUP * 2)
 
-        def part(line: Any) -> tuple[Any, Any]:
-            whole_bins = v.load(v.advance(whole, line, GROUP), integer, GROUP)
-            return whole_bins, v.load(v.advance(fraction, line, GROUP), real, GROUP)
+        def part(line: Any) -> tuple[Lanes, Lanes]:
+            return load(at(whole, line, GROUP), GROUP, INDEX), load(at(fraction, line, GROUP), GROUP)
 
-        def weigh(row_part: tuple[Any, Any], column: Any) -> None:
-            column_part, one = part(builder.add(left, column)), constant([1.0] * GROUP)
-            inside = builder.fadd(row_part[1], column_part[1])
-            carry = builder.fcmp_ordered(">=", inside, one)
-            room = builder.fsub(builder.select(carry, constant([2.0] * GROUP), one), inside)
-            own = builder.select(builder.fcmp_ordered("<", room, width), room, width)
-            taps = builder.fmul(own, path), builder.fmul(builder.fsub(width, own), path)
-            interleaved = v.shuffle(taps[0], [k // 2 + k % 2 * GROUP for k in range(2 * GROUP)], taps[1])
-            v.store(interleaved, v.advance(weights, column, 2 * GROUP))
-            start = builder.add(builder.add(row_part[0], column_part[0]), builder.zext(carry, row_part[0].type))
-            v.store(builder.mul(start, start.type([2 * count] * GROUP)), v.advance(starts, column, GROUP))
+        def weigh(row_part: tuple[Lanes, Lanes], column: Any) -> None:
+            column_part = part(builder.add(left, column))
+            inside = row_part[1] + column_part[1]
+            carry = inside.compared(">=", 1)
+            room = carry.pick(inside.filled(2), 1) - inside
+            own = room.compared("<", width).pick(room, width)
+            interleaved = [k // 2 + k % 2 * GROUP for k in range(2 * GROUP)]
+            (own * path).shuffled(interleaved, (width - own) * path).store(at(weights, column, 2 * GROUP))
+            start = row_part[0] + column_part[0] + carry.converted("zext", INDEX)
+            (start * (2 * count)).store(at(starts, column, GROUP))
 
         def visit(pixel: Any, column: Any) -> None:
-            value, totals = v.load(pixel, real, count), [None, None]
+            value, products = load(pixel, count), []
             for k in range(GROUP):
                 entry = builder.add(builder.mul(column, column.type(GROUP)), column.type(k))
-                target = v.advance(bins, builder.load(v.advance(starts, entry)))
-                both = v.shuffle(v.load(v.advance(weights, entry, 2), real, 2), [0, 1] * count)
-                held = v.load(target, real, 2 * count)
+                target = at(bins, builder.load(at(starts, entry)))
+                both, held = load(at(weights, entry, 2), 2).shuffled([0, 1] * count), load(target, 2 * count)
                 if transposed.literal_value:
-                    totals[k % 2] = v.add_product(totals[k % 2], both, held)
+                    products.append(both * held)
                 else:
-                    v.store(v.add_product(held, both, v.shuffle(value, [n // 2 for n in range(2 * count)])), target)
-            if transposed.literal_value:
-                total = builder.fadd(*totals)
-                halves = (v.shuffle(total, range(tap, 2 * count, 2)) for tap in (0, 1))
-                v.store(builder.fadd(value, builder.fadd(*halves)), pixel)
+                    (held + both * value.shuffled(n // 2 for n in range(2 * count))).store(target)
+            if products:  # in two chains, so that no sum waits for another
+                total = sum(products[2::2], products[0]) + sum(products[3::2], products[1])
+                first, second = (total.shuffled(range(tap, 2 * count, 2)) for tap in (0, 1))
+                (value + (first + second)).store(pixel)
 
         side = ir.IntType(64)(TILE)
         with cgutils.for_range(builder, side) as row:
-            row_part, line = part(builder.add(top, row.index)), v.advance(pixels, row.index, TILE * count)
+            row_part, line = part(builder.add(top, row.index)), at(pixels, row.index, TILE * count)
             with cgutils.for_range(builder, side) as column:
                 weigh(row_part, column.index)
             with cgutils.for_range(builder, side) as column:
-                visit(v.advance(line, column.index, count), column.index)
+                visit(at(line, column.index, count), column.index)
 
     return numba.void(image, pairs, wholes, fractions, views, place, lanes, transposed), generate
 

@@ -37,6 +37,8 @@ class Swept:
         first_bin, bins = self._tabulate(folding)
         self.image_size, self.pairs_size = math.prod(self.tiles) * TILE * TILE, self.groups * GROUP * bins * 2
         self.pixel_places, self.bin_places = self._pixel_places(folding), self._bin_places(folding, first_bin, bins)
+        self.place_pixels = _owners(self.pixel_places, self.pixels, self.image_size * self.symmetries)
+        self.place_bins = _owners(self.bin_places, self.rays, self.pairs_size * self.symmetries)
         self._routes: dict[tuple[int, bool], _Route] = {}
 
     def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
@@ -65,7 +67,10 @@ class Swept:
             )
             layout = {"SLICES": slices, "COPIES": 2 if bins else self.symmetries, "PAIRED": int(bins)}
             outside = Array(None, self.dtype, entries * slices, written=loop is _rays.collect)
-            return Launch(loop, [outside, places, laid], items=entries, span=_ENTRIES_IN_A_TASK, work=entries, **layout)
+            if loop is _rays.lay_out:
+                places = self.place_bins if bins else self.place_pixels
+            items = places.entries if loop is _rays.lay_out else entries
+            return Launch(loop, [outside, places, laid], items=items, span=_ENTRIES_IN_A_TASK, work=items, **layout)
 
         loop, items, span = (
             (_rays.backproject, math.prod(self.tiles), _TILES_IN_A_TASK)
@@ -110,6 +115,14 @@ class Swept:
         starts = np.arange(folding.geometry.detectors)[:, None] - first - np.arange(2)
         lanes = (folding.base[:, None, None] * bins + starts) * self.symmetries + folding.column[:, None, None]
         return _places(np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1))
+
+
+def _owners(places: Array, entries: int, total: int) -> Array:
+    """For each place, the entry that goes there, or -1."""
+    assert places.tensor is not None
+    owners = np.full(total + 1, -1)  # the last takes what has no place
+    owners[places.tensor.numpy().reshape(entries, -1)] = np.arange(entries)[:, None]
+    return _places(owners[:-1])
 
 
 def _places(array: np.ndarray) -> Array:
