@@ -166,6 +166,7 @@ class Iteration:
                 step, unbounded = where(fell, step, sure), (unbounded & fell) | (endless & ~fell)
                 place, locals_ = objective.move(point.place, ray, step)
 
+        point.leave()
         refresh = self.monitor.wants_refresh(settings.tol)
         for retreat in (0.5, 0.01, 0.0, 0.0):
             if refresh:

@@ -67,7 +67,8 @@ class Bearing(NamedTuple):
         return Bearing(self.gradient, self.metric, descent, free, natural, room)
 
 
-class Point(NamedTuple):
+@dataclass(slots=True)
+class Point:
     place: Place
     fresh: Images  # the images as the operators last gave them
     parts: list[Local]  # each term's share, kept only where a closure may change beside them
@@ -89,6 +90,15 @@ class Point(NamedTuple):
     @property
     def metric(self) -> Tensor:
         return self.bearing.metric
+
+    @property
+    def is_left(self) -> bool:
+        """A point that is still the latest when it is left has seen an iteration fail, and must be made again."""
+        return self.bearing.metric is None
+
+    def leave(self) -> None:
+        """Let go of what only serves to find a step from here, so that the next point can have its memory."""
+        self.kept, self.bearing, self.free_gradient, self.ramp_share = [], Bearing(self.gradient, None), None, None
 
 
 class Difference(NamedTuple):

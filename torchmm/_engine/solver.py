@@ -69,7 +69,7 @@ class Solver:
             undisturbed = False
         was_running = self.monitor.running
         point, edits = self.point, _NO_EDITS if undisturbed else self._edits(closure, not everywhere(was_running))
-        if point is None or edits or (closure is not None and not same_closure):
+        if point is None or point.is_left or edits or (closure is not None and not same_closure):
             point = self._catch_up(closure, edits)
         loss = point.scores.value
         try:
@@ -141,7 +141,7 @@ class Solver:
                 moved = moved | objective.replay(_differ, None, place.x, old.x)
         else:
             place, fresh = old.place, old.fresh
-        parts = old.parts if old is not None and not edits else self._checked_parts(place)
+        parts = old.parts if old is not None and not (edits or old.is_left) else self._checked_parts(place)
         outside = None
         if closure is not None:
             outside, known = self._checked_outside(closure, place.x), None if old is None else old.outside

@@ -73,7 +73,7 @@ class BarrierSchedule:
     def step(self) -> None:
         """Lower μ if the optimizer's last step brought x near the path."""
         solver, track = self.optimizer._solver, self._track
-        if self.finished or solver is None or solver.point is None:
+        if self.finished or solver is None or solver.point is None or solver.point.is_left:
             return
         at, reason = solver.monitor.at, solver.monitor.reason
         if reason == "running" and at.iteration == track["iteration"]:

@@ -66,26 +66,29 @@ class Fit:
         return f"The image does not explain the data: {evidence}. {cause}"
 
 
-def standard_residual(problem: Problem, x: Tensor, noise: Noise) -> Tensor:
-    """Data less prediction, in standard deviations of the noise; zero where masked. On the host."""
-    prediction, data = on_host(problem.predict(x)), on_host(problem.data)
+def _deviation(problem: Problem, prediction: Tensor, noise: Noise) -> Tensor:
+    """The noise's standard deviation, on the host."""
     variance = noise.variance(prediction)
     if problem.noise == "poisson":
         # One stray count where almost none is expected is no sign of a wrong model.
-        variance = torch.maximum(variance, noise.variance(data) / 4)
-    return counted(((data - prediction) / variance.sqrt()).nan_to_num_(0, 0, 0), problem.mask)
+        variance.clamp_(min=noise.variance(problem.data).div_(4))
+    return variance.sqrt_()
 
 
 def check_fit(problem: Problem, x: Tensor, noise: Noise, is_cut_short: bool = False) -> Fit:
-    residual = standard_residual(problem, x, noise)
-    seen = counted(torch.ones_like(residual), problem.mask)
-    count = int(seen.sum())
+    count = problem.data.numel() if problem.mask is None else int(problem.mask.expand_as(problem.data).sum())
     if not count:
         return Fit(math.nan, math.nan, 0)
+    prediction, data = problem.predict(x), on_host(problem.data)
+    residual = counted(data - on_host(prediction), problem.mask)
+    error = residual.norm() / counted(data - counted(data, problem.mask).sum() / count, problem.mask).norm()
+    del data
+    residual.div_(_deviation(problem, prediction, noise)).nan_to_num_(0, 0, 0)
     misfit, structure = float(residual.norm()) / math.sqrt(count), 0.0
     if problem.leeway is not None:
-        leeway = on_host(problem.leeway(problem, x)) / noise.variance(problem.predict(x)).sqrt()
+        leeway = on_host(problem.leeway(problem, x)) / noise.variance(prediction).sqrt()
         residual = residual.sign() * (residual.abs() - leeway.nan_to_num_(0, 0, 0)).clamp_(min=0)
+    seen = counted(torch.ones_like(residual), problem.mask)
     for block in _block_shapes(residual.shape, problem.batch_dims):
         sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
@@ -93,8 +96,6 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise, is_cut_short: bool = Fa
             structure = max(
                 structure, float((sums.square().sum() / (sizes + (_BIAS * sizes).square()).sum()).sqrt()) / chance
             )
-    data = on_host(problem.data)[seen > 0]
-    error = (data - on_host(problem.predict(x))[seen > 0]).norm() / (data - data.mean()).norm()
     excess = float(residual.norm()) / math.sqrt(count)
     return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), excess, is_cut_short)
 

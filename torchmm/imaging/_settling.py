@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._engine.stopping import Status
+from .._vectors import norm
 from ._arguments import on_host
 from ._problem import Problem
 
@@ -17,6 +18,7 @@ _WAY_LEFT = 0.03  # of the way so far
 _FALL = 1e-3  # of the loss, from one look to the next
 _JAMMED = 0.2  # steps shorter than this were cut by a wall, and say nothing of the way that is left
 _DECAY = (0.5, 0.75)  # the range within which the ratio of two moves is trusted to hold on
+_PIECE = 2**20  # entries of an image that are compared at a time
 
 
 class Settling:
@@ -35,12 +37,13 @@ class Settling:
         if len(self.step_sizes) % _EVERY:
             return False
         is_free = on_host(torch.stack(self.step_sizes[-_EVERY:]).amax(0)).numpy() > _JAMMED
-        move, way = self._length(x - self.x), self._length(x - self.problem.start)
+        move, way = self._distance(x, self.x), self._distance(x, self.problem.start)
         with np.errstate(all="ignore"):
             decay = np.nan_to_num(move / self.move).clip(*_DECAY)
         loss, fall = on_host(status.loss).numpy(), on_host(self.loss - status.loss).numpy()
         is_calm = is_free & (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
-        self.x, self.loss = self.kept(x, status.loss)
+        x, self.loss = self.kept(x, status.loss)
+        self.x = x.clone() if self.x is self.problem.start else self.x.copy_(x)
         self.settled, self.move = self.settled | (is_calm & (len(self.step_sizes) > 2 * _EVERY)), move
         return bool(self.settled.all())
 
@@ -52,8 +55,11 @@ class Settling:
         spread = settled.view(settled.shape + (1,) * (x.ndim - settled.ndim))
         return torch.where(spread, self.x, x), torch.where(settled, self.loss, loss)
 
-    def _length(self, change: Tensor) -> np.ndarray:
+    def _distance(self, first: Tensor, second: Tensor) -> np.ndarray:
         """The margin, which is thrown away and hardly seen, would never come to rest."""
-        rows = self.problem.window(change).flatten(self.problem.batch_dims)
-        unit = rows.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)  # squares could overflow
-        return (on_host((rows / unit).norm(dim=-1)) * on_host(unit[..., 0])).numpy()
+        axis, lengths = self.problem.batch_dims, []
+        first, second = self.problem.window(first), self.problem.window(second)
+        pieces = 1 + first.shape[axis:].numel() // _PIECE
+        for one, other in zip(first.chunk(pieces, axis), second.chunk(pieces, axis), strict=True):
+            lengths.append(norm((one - other).flatten(axis)))
+        return np.hypot.reduce(lengths)

@@ -9,14 +9,17 @@ from torch import Tensor
 
 from .._engine.stopping import Status
 from ..solve import Result, minimize
+from ..solve._run import Onlooker, Surrendered
 from ..terms import FieldOfExperts, Term
 from ._arguments import on_host
+from ._memory import give_back
 from ._problem import Problem
 from ._request import Request
 from ._settling import Settling
 
 _MOST_ITERATIONS = 60
 _SETTLED = 0.02
+_LARGE = 2**21  # unknowns, from which the holes that setting up has left in the heap are worth the time to close
 
 
 class Stopped(Exception):
@@ -27,11 +30,17 @@ class Stopped(Exception):
 
 
 def solve(problem: Problem, priors: list[Term], start: Tensor, request: Request, label: str) -> Result:
-    """To the user's `tol` or, without one, until the image has settled. With no prior it never would."""
+    """To the user's `tol` or, without one, until the image has settled. With no prior it never would.
+
+    A start that is not the problem's own is overwritten.
+    """
+    first = start if start is problem.start else Surrendered(start)
+    if start.numel() > _LARGE:
+        give_back()
     if not priors or request.options.get("tol") is not None:
-        return _minimize(problem, priors, start, request, label, None, request.options)
+        return _minimize(problem, priors, first, request, label, None, request.options)
     settling = Settling(problem)
-    result = _minimize(problem, priors, start, request, label, settling.is_over, request.options)
+    result = _minimize(problem, priors, first, request, label, settling.is_over, request.options)
     x, loss = settling.kept(result.x, result.loss)
     if not settling.settled.all() or result.reason == "stopped":
         return replace(result, x=x, loss=loss)
@@ -67,7 +76,7 @@ def trial(
 def _minimize(
     problem: Problem,
     priors: list[Term],
-    start: Tensor,
+    start: Tensor | Surrendered,
     request: Request,
     label: str,
     is_over: Callable[[Tensor, Status], bool] | None,
@@ -91,7 +100,7 @@ def _minimize(
         bounds=request.bounds,
         batch_dims=problem.batch_dims,
         progress=bool(request.progress) and label,
-        callback=watch if is_over or request.callback else None,
+        callback=watch if request.callback else is_over and Onlooker(is_over),
         **options,
     )
     if stopped:

@@ -18,7 +18,7 @@ from ..constraints import Inequality
 from ..optimizer import CONVERGED, MM
 from ..terms import Term
 from ._graph import differentiated
-from ._run import solve
+from ._run import Surrendered, solve
 
 
 @dataclass
@@ -89,6 +89,8 @@ def minimize(
 
 
 def _variable(x0: Any) -> Tensor:
+    if isinstance(x0, Surrendered):
+        return _variable(x0.x) if x0.x.is_inference() else x0.x.detach().contiguous().requires_grad_()
     if x0.is_complex() if isinstance(x0, Tensor) else isinstance(x0, complex | np.ndarray) and np.iscomplexobj(x0):
         return torch.as_tensor(x0).detach().resolve_conj().clone(memory_format=torch.contiguous_format).requires_grad_()
     x = real_tensor(x0, "x0")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -44,7 +45,7 @@ class Minimum:
             point = arrive(objective, place, place.images, parts, point.outside, Wants(False, True))[0]
             self.sides = held_along_path(point, earlier, objective.box)
         self.free = (~(self.sides.lower | self.sides.upper)).to(point.x.dtype)
-        self.objective, self.point = objective, point._replace(bearing=point.bearing._replace(free=self.free))
+        self.objective, self.point = objective, replace(point, bearing=point.bearing._replace(free=self.free))
         if schedule is not None:
             self.rows = ActiveRows(
                 [one for _, one in barriers[:inequalities]], point.x, earlier, _unit_free(self.point)

@@ -31,6 +31,21 @@ class Run(NamedTuple):
     tol: float
 
 
+class Surrendered(NamedTuple):
+    """A start of ours that nobody needs afterwards, and so may be overwritten."""
+
+    x: Tensor
+
+
+class Onlooker(NamedTuple):
+    """A callback of ours, which changes nothing and keeps no hold on x, and so is given x itself."""
+
+    look: Callable[[Tensor, Status], bool]
+
+    def __call__(self, x: Tensor, status: Status) -> bool:
+        return self.look(x, status)
+
+
 def solve(
     x: Tensor,
     terms: list[Term],
@@ -108,7 +123,8 @@ def _run(
     lr, group["lr"] = group["lr"], 0.0
     optimizer._step(closure)  # checks the start, and judges it, without moving
     group["lr"] = lr
-    monitor, stopped = optimizer._monitor(), False
+    monitor, stopped, x = optimizer._monitor(), False, group["params"][0].detach()
+    harmless = callback is None or isinstance(callback, Onlooker)
 
     def status(record: Record) -> Status:
         return monitor.status(record) if schedule is None else replace(monitor.status(record), reason="running")
@@ -126,11 +142,11 @@ def _run(
                 *map(status, records[:-1]),
                 *(replace(status(last), reason=reason) for last in records[-1:]),
             ], reason
-        optimizer._step(closure, same_closure=True, undisturbed=closure is callback is schedule is None)
+        optimizer._step(closure, same_closure=True, undisturbed=harmless and closure is schedule is None)
         records.append(monitor.at)
         bar.show(len(records), float(np.max(monitor.at.residual)) if schedule is None else schedule._track["error"])
         if callback is not None:
-            stopped = _is_true(callback(group["params"][0].detach().clone(), status(monitor.at)))
+            stopped = _is_true(callback(x if harmless else x.clone(), status(monitor.at)))
 
 
 def _is_true(answer: Any) -> bool:

@@ -84,15 +84,21 @@ class DataBinding(Binding):
         term._check()
 
     def live(self, name: str) -> Tensor:
-        array = self.flat(self.term._live(name, self.like), name)
-        if array.dtype != getattr(self.term, name).dtype:
+        live, given = self.term._live(name, self.like), getattr(self.term, name)
+        if live is not given and (live.dtype, live.device) == (given.dtype, given.device) and live.equal(given):
+            live = given  # a mask that changes nothing need not cost a copy
+        array = self.flat(live, name)
+        if array.dtype != given.dtype:
             require_finite(array, f"{name}, cast to {array.dtype},")
         return array
 
     def live_or_number(self, name: str) -> Tensor | float:
-        """One number stays a number, which no mask has touched."""
-        array = getattr(self.term, name)
-        return self.live(name) if array.ndim or not abs(number := float(array.detach())) < self.limits.max else number
+        """One number stays a number, even if it was expanded, and no mask touches it."""
+        array = getattr(self.term, name).detach()
+        is_one = array.layout == torch.strided and array.numel() and not any(array.squeeze().stride())
+        if is_one and abs(number := float(array[(0,) * array.ndim])) < self.limits.max:
+            return number
+        return self.live(name)
 
 
 def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:

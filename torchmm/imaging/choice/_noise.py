@@ -30,7 +30,7 @@ class Noise:
 
     def variance(self, values: Tensor) -> Tensor:
         """On the host."""
-        return (self.slope * on_host(values) + self.intercept).clamp(min=self.floor)
+        return (self.slope * on_host(values)).add_(self.intercept).clamp_(min=self.floor)
 
 
 def measure_noise(problem: Problem, psf: Tensor | None, gain: float | None) -> tuple[Noise, str]:

@@ -102,7 +102,10 @@ class Frames:
 
     def zeros(self) -> Tensor:
         """For a result: with its channels first, but laid out in memory as the input is."""
-        return self._channels_first(self.data.new_zeros(self.shape))
+        zeros = self.data.new_zeros(())
+        if zeros.is_cpu and type(zeros) is Tensor:  # NumPy's take no memory until they are written, after the solve
+            return self._channels_first(torch.from_numpy(np.zeros(self.shape, zeros.numpy().dtype)))
+        return self._channels_first(zeros.new_zeros(self.shape))
 
     def as_given(self, values: Tensor) -> Tensor:
         """With the input's order of axes."""

@@ -1,7 +1,6 @@
 """A PSF that is a product of profiles, as a Gaussian is, blurs one axis at a time and needs no FFT."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -36,7 +35,6 @@ class _Route(NamedTuple):
 
     jobs: list["Job"]
     shape: tuple[int, ...]  # of the product
-    scratch: Pool  # for what lies between two passes, unless x or the product comes from a pool that will do
 
 
 class Separable:
@@ -46,6 +44,7 @@ class Separable:
         lines = profiles(psf.detach().cpu().numpy().astype(float), torch.finfo(dtype).eps)
         self.passes, self.dtype = None, dtype
         self._routes: dict[tuple[torch.Size, bool], _Route] = {}
+        self._scratch: Pool | None = None  # for what lies between two passes, unless x's pool or the product's will do
         if lines is not None and sum(np.ptp(line.nonzero()) for line in lines) < MOST_TAPS * len(lines):
             from ._passes import Pass, run  # it loads LLVM
 
@@ -65,13 +64,16 @@ class Separable:
             return None
         route = self._routes.pop(key, None) or self._route(*key)  # taken out, so that another thread makes its own
         result = result_for(x, route.shape)
-        larger = LOANS.get(id(result if transposed else x))
-        scratch = (larger and larger.pool()) or route.scratch
-        for job in route.jobs[:-1]:
-            between, loan = scratch.lend()
-            self._run(job, source, loan.address)
-            source, held = loan.address, [between]
-        self._run(route.jobs[-1], source, memory.address(result, self.dtype, result.numel()))
+        larger, target = result if transposed else x, memory.address(result, self.dtype, result.numel())
+        scratch = self._scratch_like(larger)
+        for number, job in enumerate(route.jobs, 1 - len(route.jobs)):
+            if number == 0 or (number == -2 and result.numel() == larger.numel()):
+                between, place = result, target
+            else:
+                between, loan = scratch.lend()
+                place = loan.address
+            self._run(job, source, place)
+            source, held = place, [between]
         self._routes[key] = route
         return result
 
@@ -84,6 +86,11 @@ class Separable:
             assert shape[axis] == one.taken
             jobs.append(one.job(tuple(shape), axis))
             shape[axis] = one.given
-        entries = max(math.prod(taken), math.prod(shape))
-        shared = (route.scratch for route in list(self._routes.values()) if route.scratch.flat == (entries,))
-        return _Route(jobs, tuple(shape), next(shared, None) or Pool((entries,), self.dtype))
+        return _Route(jobs, tuple(shape))
+
+    def _scratch_like(self, tensor: Tensor) -> Pool:
+        if (loan := LOANS.get(id(tensor))) is not None and (pool := loan.pool()) is not None:
+            self._scratch = None
+        elif (pool := self._scratch) is None or pool.flat != (tensor.numel(),):
+            pool = self._scratch = Pool((tensor.numel(),), self.dtype)
+        return pool
