@@ -8,6 +8,7 @@ _LISTED = {f"{name}({{}}, {{}})": f"torch._foreach_{name}({{}}, {{}})" for name 
 _LISTED["larger({}, {})"] = "torch._foreach_clamp_min({}, {})"
 _LISTED["torch.addcmul({}, {}, {}, value=1)"] = "torch._foreach_addcmul({}, {}, {})"
 _ADD_A_MULTIPLE = "torch.add({}, {}, alpha={})"
+WINDOW = 16  # calls among which one may be moved forward; further, and their results would all be held at once
 
 
 class Call(NamedTuple):
@@ -28,7 +29,7 @@ def launches(calls: list[Call]) -> Iterator[list[Call]]:
     """Those that go alone go first, so that as many others as possible are ready together."""
     while calls:
         pending = {call.result for call in calls}
-        ready = [call for call in calls if pending.isdisjoint(call.operands)]
+        ready = [call for call in calls[:WINDOW] if pending.isdisjoint(call.operands)]
         alone = [call for call in ready if call.kind is None]
         group = alone[:1] or [call for call in ready if call.kind == ready[0].kind]
         calls = [call for call in calls if call not in group]

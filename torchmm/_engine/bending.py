@@ -75,9 +75,9 @@ def _bend(
     if active is not None:
         step = finite(step * active)
     rates = [finite(step / way) for way in room if way is not None]
-    fastest = peak(functools.reduce(larger, rates)) if rates else None
+    slope, fastest = total(gradient * step), peak(functools.reduce(larger, rates)) if rates else None
     if spent is not None and rates:
         # Steps that stop short of the cap would only ever halve the way to a bound, so aim a rounding error past it.
         past = LANDING * clamp(natural * (eps / LANDING), *room)
         step = step + (past if active is None else finite(past * active))
-    return replacing(spent, step), total(gradient * step), fastest, total(gradient * straight) if strict else None
+    return replacing(spent, step), slope, fastest, total(gradient * straight) if strict else None
