@@ -54,7 +54,7 @@ class MM(torch.optim.Optimizer):
     _layout: Any  # the parameters that the solver was built for
     _bounds: Any  # and their bounds
     _pending: dict[str, Any] | None  # a saved state that the next solver is to take up
-    profile_hook_step = staticmethod(hooked_when_observed)
+    profile_hook_step = staticmethod(hooked_when_observed)  # type: ignore[assignment]
 
     def __init__(
         self,

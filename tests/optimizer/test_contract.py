@@ -7,6 +7,7 @@ from scipy.optimize import lsq_linear
 from stepping import F64, closure_of, finish, near, regression, ridge, variable
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.testing import assert_close
 
 import torchmm as mm
@@ -137,6 +138,15 @@ def test_hooks_run_once_a_step():
     optimizer.step()
     optimizer.load_state_dict(optimizer.state_dict())
     assert seen == [[9, 9], x.tolist(), "saved", "loaded"] and x.tolist() != [9, 9]
+
+
+def test_global_hooks_and_the_profiler_see_a_step():
+    optimizer, seen = mm.MM([variable(9, 9)], [mm.Poisson([1, 2])]), []
+    with register_optimizer_step_post_hook(lambda one, *_: seen.append(one)):
+        optimizer.step()
+    with torch.profiler.profile() as profile:
+        optimizer.step()
+    assert seen == [optimizer] and "Optimizer.step#MM.step" in [event.name for event in profile.events()]
 
 
 def test_lr_scales_the_step_and_follows_a_scheduler():

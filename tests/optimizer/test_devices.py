@@ -10,7 +10,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmm as mm
-from bench.launches import launches_in_an_iteration
+from bench.launches import Launches, launches_in_an_iteration
+from torchmm.terms.experts._bank import shipped
+from torchmm.terms.experts._field import Field
 
 SHAPE = (8, 8)
 ANGLES = np.arange(0, 180, 20)
@@ -108,7 +110,7 @@ def test_the_counter_sees_every_kind_of_read():
 
 
 @pytest.mark.parametrize("batch", [(), (2,)], ids=["single", "batch"])
-@pytest.mark.parametrize("direction", ["lbfgs", "nlcg"])
+@pytest.mark.parametrize("direction", ["auto", "lbfgs", "nlcg"])
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_a_step_on_terms_reads_from_the_device_at_most_twelve_times(problem, direction, batch, device):
     x = torch.full((*batch, *SHAPE), 0.5, requires_grad=True)
@@ -123,6 +125,21 @@ def test_a_step_on_terms_reads_from_the_device_at_most_twelve_times(problem, dir
 @pytest.mark.parametrize(("fused", "most"), [(False, 100), pytest.param(True, 25, marks=pytest.mark.slow)])
 def test_launches_in_an_iteration_of_the_torch_back_end(fused, most):
     assert launches_in_an_iteration(fused) <= most
+
+
+@pytest.mark.parametrize(("small", "large"), [((1024, 1024), (4096, 4096)), ((32, 256, 256), (256, 512, 512))])
+def test_the_experts_launch_no_more_on_a_larger_image(small, large):
+    """The other terms are formulas on whole vectors, which know nothing of their size."""
+
+    def launches(shape):
+        x = torch.empty(1, *shape, device="meta")
+        field = Field(shipped(len(shape)), shape, x)
+        placed = field.canvas.place(x)
+        with Launches() as counter:
+            field.evaluate(placed), field.along(placed, placed, x.new_zeros(1))
+        return counter.count
+
+    assert 0 < launches(large) <= launches(small)
 
 
 @pytest.mark.parametrize("parts", ["terms", "both", "batch"])

@@ -1,5 +1,7 @@
 """MM notices what users change between steps."""
 
+from unittest import mock
+
 import pytest
 import torch
 from stepping import F64, finish, near, regression, ridge, variable
@@ -7,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchmm as mm
+from torchmm._engine import watch
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -81,6 +84,33 @@ DATA_EDITS = {
     "through data": lambda term, new: term.counts.data.copy_(new),
     "loaded": lambda term, new: term.load_state_dict({**term.state_dict(), "counts": new}),
 }
+
+
+def test_data_that_has_not_moved_its_version_counter_is_not_read_between_steps():
+    blur = mm.Convolution(mm.psf.gaussian(2.0), (40, 40))
+    counts = torch.poisson(blur(100 * torch.rand(40, 40) ** 9) + 1)
+    optimizer = mm.MM([torch.ones(40, 40)], [mm.Poisson(counts, blur, 1.0)], bounds=(0, None))
+    optimizer.step()
+    with mock.patch.object(watch, "_checksum", wraps=watch._checksum) as checksum:
+        for _ in range(20):
+            optimizer.step()
+        assert not checksum.called and optimizer.status.iteration == 21
+        counts.add_(1)
+        optimizer.step()
+        assert checksum.called
+
+
+@pytest.mark.parametrize("steps", [0, 3, 500])
+@pytest.mark.parametrize("value", [0.0, 1000.0])
+def test_one_count_that_is_edited_behind_the_version_counter_is_noticed_before_the_end(steps, value):
+    counts = torch.linspace(20, 200, 10_000, dtype=F64)
+    x = torch.ones_like(counts)
+    optimizer = mm.MM([x], [mm.Poisson(counts, background=1)], bounds=(0, None))
+    for _ in range(steps):
+        optimizer.step()
+    counts.data[1] = value
+    finish(optimizer)
+    near(x, (counts - 1).clamp(min=0))
 
 
 @pytest.mark.parametrize("size", [6, 10_000], ids=["torch", "machine code"])

@@ -129,7 +129,7 @@ class Run(NamedTuple):
     dtype: torch.dtype = DOUBLE
     terms: Callable | None = deblurring
     loss: Callable | None = None
-    direction: str | mm.directions.Direction = "lbfgs"
+    direction: str | mm.directions.Direction | None = "lbfgs"  # None leaves it to the default
     preconditioner: str | None = "auto"
     bounds: tuple | None = (0, None)
     start: float = 10.0
@@ -139,6 +139,8 @@ class Run(NamedTuple):
         x = torch.full(self.shape, self.start, dtype=self.dtype, requires_grad=True)
         terms = self.terms(self.shape, self.dtype) if self.terms else []
         options = {name: getattr(self, name) for name in ("direction", "preconditioner", "bounds")}
+        if self.direction is None:
+            del options["direction"]
         return mm.MM([x], terms, batch_dims=len(self.shape) - 2, **options)
 
     def step(self, optimizer):
@@ -191,6 +193,13 @@ RUNS = {
     "large-plain": Run(LARGE, SINGLE, preconditioner=None),
     "large-batch": Run((2, *LARGE), SINGLE, batch_of_deblurrings),
     "large-tomography": Run((92, 92), SINGLE, tomography, start=0.002),
+}
+# Of commit 340ddbd, whose default direction was L-BFGS. All are large enough for "auto" to choose another.
+DEFAULT_RUNS = {
+    "deblurring": Run((32, 16), direction=None),
+    "in machine code": Run(LARGE, SINGLE, direction=None),
+    "batch": Run((2, 32, 16), SINGLE, batch_of_deblurrings, direction=None),
+    "tomography": Run((24, 24), terms=tomography, direction=None, start=0.01),
 }
 
 

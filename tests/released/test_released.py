@@ -1,4 +1,4 @@
-"""What users stored with commit a97769c loads, and goes on as it did there. `write_fixtures.py` made the files."""
+"""What users stored with a release loads, and goes on as it did there. `write_fixtures.py` made the files."""
 
 import pickle
 
@@ -50,6 +50,25 @@ def test_an_optimizer_takes_the_same_next_steps(name, form):
     for expected in record["iterates"]:
         run.step(optimizer)
         assert_near(cases.variable(optimizer), expected, SAME_STEP)
+
+
+@forms
+@pytest.mark.parametrize("name", cases.DEFAULT_RUNS)
+def test_a_run_on_the_former_default_direction_keeps_it(name, form):
+    run, record = cases.DEFAULT_RUNS[name], fixture("default-runs")[name]
+    optimizer = loaded(record[form], weights_only=form == "state")
+    optimizer = restore(run.optimizer(), optimizer) if form == "state" else optimizer
+    for expected in record["iterates"]:
+        run.step(optimizer)
+        assert_near(cases.variable(optimizer), expected, SAME_STEP)
+    run.finish(optimizer)
+    assert_near(cases.variable(optimizer), record["answer"], AT_THE_MINIMUM[run.dtype])
+
+    fresh = run.optimizer()  # takes another way, so the steps above did follow the state
+    for _ in range(run.steps + 1):
+        run.step(fresh)
+    with pytest.raises(AssertionError):
+        assert_near(cases.variable(fresh), record["iterates"][0], SAME_STEP)
 
 
 @pytest.mark.parametrize("form", ["state", pytest.param("pickle", marks=pytest.mark.slow)])

@@ -1,10 +1,13 @@
 """Writes the fixtures. They are the record of commit a97769c, so run this on a checkout of that commit only:
 
 PYTHONPATH=<the checkout> python tests/released/write_fixtures.py
+
+With the argument `defaults` it writes the record of commit 340ddbd instead.
 """
 
 import lzma
 import pickle
+import sys
 
 import numpy as np
 import released_cases as cases
@@ -88,6 +91,8 @@ def write(name, records):
 
 
 def main():
+    if sys.argv[1:] == ["defaults"]:
+        return write("default-runs", {name: record_run(run) for name, run in cases.DEFAULT_RUNS.items()})
     kinds = ("python", "numpy", "tensor")
     write("terms", {(kind, name): record_term(one) for kind in kinds for name, one in cases.terms_with(kind).items()})
     write("operators", {name: record_operator(operator) for name, operator in cases.operators().items()})

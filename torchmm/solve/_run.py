@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,8 @@ class Surrendered(NamedTuple):
     x: Tensor
 
 
-class Onlooker(NamedTuple):
+@dataclass
+class Onlooker:
     """A callback of ours, which changes nothing and keeps no hold on x, and so is given x itself."""
 
     look: Callable[[Tensor, Status], bool]

@@ -132,7 +132,7 @@ class _Pass:
         self.packer = struct.Struct(f"{words}q{self.problems * code.numbers}d")
         last = merging() if code.columns else 0
         self.job = team.Job(code.address, self.packer.size, self.problems, size, SPAN, self.problems * size, last)
-        self._checked: dict[int, tuple[weakref.ref[Tensor], int, int]] = {}  # by the place among the words
+        self._checked: dict[int, tuple[Callable[[], Any], int, int]] = {}  # by the place among the words
 
     def prepare(self, operands: Operands, outputs: list[Tensor | None], held: list[Tensor]) -> None:
         code, pool, size, words = self.code, self.pool, self.size, self.header.copy()
@@ -140,7 +140,7 @@ class _Pass:
         for vector in vectors:
             if (loan := LOANS.get(id(vector))) is not None and loan.pool() is pool:
                 words += loan.address, size
-            elif (last := self._checked.get(len(words))) and last[0]() is vector and vector.data_ptr() == last[1]:
+            elif (last := self._checked.get(len(words))) and vector is last[0]() and vector.data_ptr() == last[1]:
                 words += last[1:]
             else:
                 words += self._foreign(vector, held, len(words))
