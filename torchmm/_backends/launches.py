@@ -20,9 +20,11 @@ class Call(NamedTuple):
     @property
     def kind(self) -> Hashable:
         """What calls must share to go together; None for one that goes alone."""
+        if not self.are_tensors[0]:
+            return None
         if self.template == _ADD_A_MULTIPLE:
             return self.operands[2]
-        return (self.template, self.are_tensors) if self.template in _LISTED and self.are_tensors[0] else None
+        return (self.template, self.are_tensors) if self.template in _LISTED else None
 
 
 def launches(calls: list[Call]) -> Iterator[list[Call]]:
