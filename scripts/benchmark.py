@@ -22,7 +22,7 @@ from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
 
 SECTIONS = ("peers", "cost", "searches", "closures", "gradients", "size", "jobs", "cone", "projectors")
-BASELINE = "SciPy L-BFGS-B"
+BASELINE, TORCH_PEER = "SciPy L-BFGS-B", "torch LBFGS on u²"
 PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
 
@@ -67,10 +67,14 @@ def against_peers(cases: Cases, plot: Path | None) -> None:
     over_best = {name: min(t for solver, t in row.items() if solver != "MM") / row["MM"] for name, row in times.items()}
     rows = [
         [BASELINE, *(f"{ratio:.1f}" for ratio in over_baseline.values())],
+        [TORCH_PEER, *(f"{row[TORCH_PEER] / row['MM']:.1f}" for row in times.values())],
         ["the best peer", *(f"{ratio:.1f}" if ratio <= PATIENCE else f"> {PATIENCE}" for ratio in over_best.values())],
     ]
     print(table(["times faster than", *runs], rows), end="\n\n")
     show_means(f"times faster than {BASELINE}", over_baseline)
+    show_means(f"times faster than {TORCH_PEER}", {name: row[TORCH_PEER] / row["MM"] for name, row in times.items()})
+    worst, mean = min(over_best.values()), geometric_mean(list(over_best.values()))
+    print(f"times faster than the best peer: at worst {worst:.2f}, and {mean:.2f} in the geometric mean\n")
     if plot is not None:
         draw(runs).savefig(plot, dpi=80)
 
@@ -194,8 +198,9 @@ def main() -> None:
         against_peers(cases, arguments.plot)
     if "cost" in sections:
         costs(cases, building)
+        print(size.small_images(), end="\n\n")
         eager, fused = map(launches_in_an_iteration, (False, True))
-        print(f"launches in an iteration of the torch back end: {eager:.0f}, and {fused:.0f} with compile=True\n")
+        print(f"launches in an iteration of the torch back end: {eager:.1f}, and {fused:.1f} with compile=True\n")
     if "searches" in sections:
         line_searches(cases)
     if "large" in sections:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import warnings
 from collections.abc import Callable
@@ -119,6 +120,25 @@ def deep_stack() -> tuple[float, float, float]:
     before = psutil.Process().memory_info().rss
     seconds = seconds_per_call(optimizer.step, x.device, 10, 5)
     return seconds, _pair(blur, x, 10), (psutil.Process().memory_info().rss - before) / x.nbytes
+
+
+def small_images(sides: tuple[int, ...] = (32, 64, 90, 128, 256, 512, 1024)) -> str:
+    """An iteration of deblurring at each size. The sizes take turns, so that the machine's moods hit all alike."""
+    problems, times = [], dict[int, list[float]]()
+    for side in sides:
+        blur = mm.Convolution(mm.psf.gaussian(2.0), (side, side), "periodic")
+        counts = torch.poisson(blur(500 * scene(side).float()) + 1, torch.Generator().manual_seed(0))
+        problems.append(Problem(str(side), blur, counts, 0.015, 5.0, 1.0))
+    for _ in range(15):
+        for side, problem in zip(sides, problems, strict=True):
+            optimizer = mm.MM([problem.start()], problem.terms(), bounds=(0, None))
+            times.setdefault(side, []).append(seconds_per_call(optimizer.step, problem.counts.device, 12, 1))
+    medians = {side: statistics.median(own) for side, own in times.items()}
+    rows = [
+        ["an iteration, ms", *(f"{1000 * seconds:.2f}" for seconds in medians.values())],
+        ["over that at 128²", *(f"{seconds / medians[128]:.2f}" for seconds in medians.values())],
+    ]
+    return table(["", *(f"{side}²" for side in sides)], rows)
 
 
 def growth_over_steps(steps: int = 10000) -> float:

@@ -6,6 +6,7 @@ A volume is filtered slice by slice, since the rays of a cone, too, run nearly w
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,8 @@ from torch.nn.functional import pad
 
 from .._backends.fourier import images_of, spectrum_of
 from .._backends.tensors import Plans
-from .._backends.vocabulary import Entry, sqrt, total
+from .._backends.tracing import kinds_of
+from .._backends.vocabulary import Entry, Inline, sqrt, total
 from .._scalars import Scalar, as_tensor, finite, maximum
 from ..operators.projection._projector import Projector
 from ..terms._binding import Binding
@@ -91,19 +93,19 @@ class Filtering:
     prior: Scalar
 
     def __call__(self, vector: Tensor) -> Tensor:
-        return self._image(*self._filter([vector]))
+        return self._image(*self._filter([vector])).mul_(self.scale)
 
-    def with_energy(self, vector: Tensor, other: Tensor) -> tuple[Tensor, Scalar]:
+    def with_energy(self, vector: Inline, other: Tensor) -> tuple[Inline, Scalar]:
         """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
         filtered, energy = self._filter([vector, other])
-        return self._image(filtered), energy
+        return Inline(operator.mul, [self._image(filtered), self.scale]), energy
 
-    def _filter(self, vectors: list[Tensor]) -> Entry:
+    def _filter(self, vectors: list[Tensor | Inline]) -> Entry:
         ramp, binding = self.ramp, self.ramp.binding
-        scaled = ramp.on_x(_scaled, len(vectors), vectors, self.scale)
+        scaled = ramp.on_x(_scaled, kinds_of(vectors), vectors, self.scale)
         spectra = [binding.backend.product(ramp.transformed, vector, binding.shape) for vector in scaled]
         return ramp.on_spectra(_filtered, len(vectors), spectra, ramp.tables, self.projector, self.prior)
 
     def _image(self, spectrum: Tensor) -> Tensor:
         ramp = self.ramp
-        return ramp.binding.backend.product(ramp.restored, spectrum, ramp.spectrum).mul_(self.scale)
+        return ramp.binding.backend.product(ramp.restored, spectrum, ramp.spectrum)

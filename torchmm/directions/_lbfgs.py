@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._backends.tensors import FEW_ROWS, Backend, Plans
 from .._backends.tracing import kinds_of
-from .._backends.vocabulary import Entry, Rows, dots, mix, total
+from .._backends.vocabulary import Entry, Inline, Rows, dots, mix, total
 from .._checks import whole_number
 from .._scalars import finite, on_host, where
 from .._vectors import dot
@@ -73,19 +73,19 @@ class LBFGS(Direction):
                 _scaled_remainder, (used, kinds_of(factors)), changes, gradient, factors, newest
             )
         else:
-            remainder = replay(_remainder, used, changes, gradient)
             if shortcut := getattr(precondition, "with_energy", None):
-                scaled, energy = shortcut(remainder, newest)
+                scaled, energy = shortcut(Inline(_remainder, [changes, gradient]), newest)
             else:
-                scaled, energy = precondition(remainder), on_host(dot(newest, precondition(newest)))
-            along = replay(dots, used, changes, scaled)
+                scaled = precondition(replay(_remainder, used, changes, gradient))
+                energy = on_host(dot(newest, precondition(newest)))
+            along = replay(dots, (used, type(scaled)), changes, scaled)
 
         # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
         fitted = finite(curvatures[..., slot] / energy)
         memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
         factor = memory["scale"] + (memory["scale"] == 0)
         second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
-        return replay(_proposal, used, Rows(steps.matrix, used, -second), scaled, factor)
+        return replay(_proposal, (used, type(scaled)), Rows(steps.matrix, used, -second), scaled, factor)
 
     def update(self, move: Move, memory: Memory) -> None:
         self._rows_in_use(move.step, memory, move)

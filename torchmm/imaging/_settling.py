@@ -14,7 +14,7 @@ from ._arguments import on_host
 from ._problem import Problem
 
 _EVERY = 4  # iterations
-_WAY_LEFT = 0.03  # of the way so far
+_WAY_LEFT = 0.06  # of the way so far
 _FALL = 1e-3  # of the loss, from one look to the next
 _JAMMED = 0.2  # steps shorter than this were cut by a wall, and say nothing of the way that is left
 _DECAY = (0.5, 0.75)  # the range within which the ratio of two moves is trusted to hold on

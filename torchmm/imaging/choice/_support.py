@@ -19,6 +19,7 @@ from ._search import is_clear
 SUPPORTED = ("learned", "hessian")  # with any other prior, a slice is what it would be alone
 
 _STRENGTHS = (0.4, 1.6, 6.4)
+_DOUBT = 1.5  # standard errors; support costs time, and at 1 chance alone would ask for it in one scan of six
 _STEPS = 8  # the same for each trial, or the later ones would gain by that
 
 Solver = Callable[[Problem, list[Term], Tensor, str, float, int], Tensor]
@@ -42,7 +43,7 @@ class Support:
         best = self._attempt(name, weight, 0, start)
         for strength in _STRENGTHS if name in SUPPORTED else ():
             trial = self._attempt(name, weight, strength, start)
-            if not is_clear(best.misfits - trial.misfits, 1):
+            if not is_clear(best.misfits - trial.misfits, _DOUBT):
                 break
             best, start = trial, trial.x
         return best
