@@ -63,7 +63,11 @@ def search(
     """
     both_ways, step = options.majorant == "global", ZERO
     if predicted is not None:
-        step, settled, going = predicted if cap is None else minimum(predicted, cap), SETTLED**options.iterations, True
+        step, settled, going = (
+            predicted if cap is None else minimum(predicted, cap),
+            SETTLED**options.iterations,
+            np.True_,
+        )
         falling, falling_slope = ZERO, slope  # the last step at which f was seen to fall
     for move_number in range(options.iterations):
         sample = sampled(lines, step if move_number or predicted is not None else None, both_ways)
@@ -88,7 +92,8 @@ def search(
         move = maximum(move, -step if both_ways and sample.reversible else ZERO)
         if predicted is not None:
             passed = here > 0
-            move = where(passed, finite((falling - step) * here / (here - falling_slope)), move) * going
+            move = where(passed, finite((falling - step) * here / (here - falling_slope)), move)
+            move = where(going, move, ZERO)
             falling, falling_slope = where(passed, falling, step), where(passed, falling_slope, here)
         start, step = step, step + move
         if cap is not None:

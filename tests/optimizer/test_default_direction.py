@@ -122,6 +122,16 @@ def test_the_loss_never_rises(data, prior, start):
     assert np.diff(losses).max() <= 1e-12 * losses[-1] and losses[-1] < losses[0]
 
 
+@pytest.mark.parametrize("prior", [[], [mm.TotalVariation(0.03, 1.0)]])
+def test_an_empty_frame_goes_as_it_would_alone_while_its_neighbour_searches_on(prior):
+    """Its line is straight, so its move is infinite until the bound cuts it."""
+    bright = blurred()
+    term = mm.Poisson(torch.stack([100 * bright.counts, 0 * bright.counts]), bright.operator, 1.0)
+    x, optimizer = optimizer_of(term, *prior, shape=(2, *SHAPE), batch_dims=1)
+    optimizer.step()
+    assert not x[1].any() and optimizer.status.reasons == ["running", "precision"]
+
+
 def test_a_predicted_step_that_fails_is_replaced_by_the_search_from_zero():
     def misled(lines, slope, cap, options, eps, prefer_cap, predicted):
         return search(lines, slope, cap, options, eps, prefer_cap) if predicted is None else np.fmin(cap, 30.0)
