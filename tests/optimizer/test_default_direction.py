@@ -128,8 +128,10 @@ def test_an_empty_frame_goes_as_it_would_alone_while_its_neighbour_searches_on(p
     bright = blurred()
     term = mm.Poisson(torch.stack([100 * bright.counts, 0 * bright.counts]), bright.operator, 1.0)
     x, optimizer = optimizer_of(term, *prior, shape=(2, *SHAPE), batch_dims=1)
-    optimizer.step()
-    assert not x[1].any() and optimizer.status.reasons == ["running", "precision"]
+    expected, alone = optimizer_of(mm.Poisson(0 * bright.counts, bright.operator, 1.0), *prior)
+    optimizer.step(), alone.step()
+    assert expected.max() < 1
+    near(x[1], expected.detach(), 1e-9)
 
 
 def test_a_predicted_step_that_fails_is_replaced_by_the_search_from_zero():
