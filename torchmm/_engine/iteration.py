@@ -229,7 +229,9 @@ class Iteration:
         unbounded: Scalar,
     ) -> Outcome:
         objective, monitor, scale = self.objective, self.monitor, self.preconditioner.scale
-        fresh, due = place.images if refreshed else old.fresh, refreshed or objective.steep or monitor.wants_drift()
+        fresh = place.images if refreshed else old.fresh
+        # With torch.compile, a second form of the pass would cost far more than it could save.
+        due = refreshed or objective.steep or objective.backend.fuse or monitor.wants_drift()
         new, difference = arrive(objective, place, fresh, parts, outside, self.wants, old, due)
         assert difference is not None
         drift = difference.drift if due else monitor.at.drift

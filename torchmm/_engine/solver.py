@@ -110,6 +110,8 @@ class Solver:
 
     def _edits(self, closure: Closure | None, thorough: bool) -> Edits:
         point, rebound = self.point, self.watch.changed_data(thorough and self.point is not None)
+        if point is None and self.objective.backend.fuse:  # so that the first step does all the compiling
+            self.objective.replay(_differ, None, self.space.read(), self.space.read().clone())
         if point is None or self.bounds_moved:
             moved = np.ones(self.space.batch, dtype=bool)[()]
         else:
