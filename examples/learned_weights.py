@@ -41,12 +41,14 @@ def error(counts: Tensor, truth: Tensor) -> Tensor:
 torch.manual_seed(0)
 model, unseen = Restorer(), pairs(8)
 adam = torch.optim.Adam(model.parameters(), lr=0.1)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, 40)  # at a constant rate the error keeps bouncing
 with torch.no_grad():
     before = error(*unseen)
-for _ in range(30):
+for _ in range(40):
     adam.zero_grad()
     error(*pairs(4)).backward()
     adam.step()
+    schedule.step()
 with torch.no_grad():
     print(
         f"weight {model.log_weight.exp():.3f}; on unseen images, error before {before:.3f}, after {error(*unseen):.3f}"

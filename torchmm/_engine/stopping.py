@@ -125,7 +125,7 @@ class Monitor:
         """Whether a trial is not finite, or higher than rounding can explain."""
         at = self.at
         allowed = 100 * self.eps * (abs(at.value) + at.force + report.size) if not refreshed else np.inf
-        fine = (report.value <= at.value + allowed) & np.isfinite(report.value) & np.isfinite(report.stationarity)
+        fine = (report.value <= at.value + allowed) & (abs(report.value) < np.inf) & (abs(report.stationarity) < np.inf)
         return ~fine & self.running
 
     def record(self, report: Report, tol: float, has_closure: bool, escaping: Callable[[], Scalar]) -> Scalar:
@@ -142,14 +142,14 @@ class Monitor:
         failures = (at.failures + 1) * failed
         better = (residual < 0.9 * at.best_residual) | (report.value < at.best_value - 4 * eps * abs(report.value))
         # Steps far above the rounding of x may be slow progress that neither F nor the residual shows.
-        idle = (at.idle + where(moved > 30 * eps, 0.2, 1) + 3 * (moved < eps)) * ~better
+        idle = (at.idle + where(moved > 30 * eps, 0.2, 1) + where(moved < eps, 3, 0)) * ~better
         age = at.age + 1
         peak = maximum(at.peak_extent, report.extent)
 
         trusted = report.drift <= TRUSTED_DRIFT
         # In a long valley the residual is small well before the end, but x still moves and F still falls.
         settled = (movement <= MOVEMENT * tol) & (gain <= GAIN * tol * (abs(report.value) + 10 * tol * report.force))
-        met = trusted & settled & (residual <= tol) & (age > has_closure) & (tol > 0)
+        met = trusted & settled & (residual <= (tol or -1)) & (age > has_closure)
         floor = trusted & self._at_floor(report, residual, 1) & (movement <= 4 * eps)
         # A minimum at x = 0 has no relative accuracy to reach.
         dwindled = at.dwindled + ((report.extent < 0.9 * at.extent) & (at.extent < eps * eps * peak))
@@ -224,7 +224,9 @@ class Monitor:
         return ZERO + (verdict if verdict != RUNNING or lapsed else at.audit), ZERO
 
     def _store(self, problems: Scalar, new: dict[str, Scalar]) -> None:
-        if anywhere(problems):
+        if type(problems) is np.bool_ and problems:  # a lone problem, which is spared a choice for each field
+            self.at = self.at._replace(**dict(zip(new, map(np.float64, new.values()), strict=True)))
+        elif anywhere(problems):
             self.at = self.at._replace(**{name: where(problems, new[name], getattr(self.at, name)) for name in new})
 
     def _residual(self, report: Report) -> Scalar:

@@ -51,7 +51,8 @@ class Loan:
 
     def _holders(self) -> int:
         """In Python, inside torch, and by way of views."""
-        return int(getrefcount(self.tensor) + self.tensor._use_count() + _storage_users(self.storage._cdata))  # type: ignore[attr-defined]
+        count: int = getrefcount(self.tensor) + self.tensor._use_count()  # type: ignore[attr-defined]
+        return count + _storage_users(self.storage._cdata)
 
 
 class Pool:
