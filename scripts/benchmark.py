@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import itertools
 import math
 import statistics
 import tempfile
@@ -164,6 +165,8 @@ def line_searches(cases: Cases) -> None:
     for direction in ("lbfgs", "nlcg"):
         print(f"\ndirection={direction}\n")
         solvers = searches(direction).items()
+        for (_, solver), case in itertools.product(solvers, cases.values()):
+            race(solver, *case, 5, 0.5)  # loads code
         show(
             {name: {label: race(s, *case, 5, GOALS[0]) for label, s in solvers} for name, case in cases.items()},
             GOALS[0],

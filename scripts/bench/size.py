@@ -119,7 +119,8 @@ def deep_stack() -> tuple[float, float, float]:
         optimizer.step()
     before = psutil.Process().memory_info().rss
     seconds = seconds_per_call(optimizer.step, x.device, 10, 5)
-    return seconds, _pair(blur, x, 10), (psutil.Process().memory_info().rss - before) / x.nbytes
+    gained = (psutil.Process().memory_info().rss - before) / x.nbytes
+    return seconds, _pair(blur, x, 10), gained
 
 
 def small_images(sides: tuple[int, ...] = (32, 64, 90, 128, 256, 512, 1024)) -> str:

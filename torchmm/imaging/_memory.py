@@ -14,7 +14,7 @@ import torch
 from .._sizes import read_size, show_size
 from ..terms.experts._field import MOST_SLABS_ON_A_DEVICE, NUMBERS_PER_SAMPLE
 
-# Arrays the size of the unknown that a solve holds at its peak, with the default direction and the learned prior.
+# Arrays the size of the unknown that a solve holds at its peak, with the learned prior and a PSF that needs the FFT.
 ARRAYS_IN_A_SOLVE = 50
 
 _BATCH_BYTES = 2**31  # larger batches are no faster
