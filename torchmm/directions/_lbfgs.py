@@ -78,14 +78,14 @@ class LBFGS(Direction):
             else:
                 scaled = precondition(replay(_remainder, used, changes, gradient))
                 energy = on_host(dot(newest, precondition(newest)))
-            along = replay(dots, (used, type(scaled)), changes, scaled)
+            along = replay(dots, (used, isinstance(scaled, Inline)), changes, scaled)
 
         # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
         fitted = finite(curvatures[..., slot] / energy)
         memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
         factor = memory["scale"] + (memory["scale"] == 0)
         second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
-        return replay(_proposal, (used, type(scaled)), Rows(steps.matrix, used, -second), scaled, factor)
+        return replay(_proposal, (used, isinstance(scaled, Inline)), Rows(steps.matrix, used, -second), scaled, factor)
 
     def update(self, move: Move, memory: Memory) -> None:
         self._rows_in_use(move.step, memory, move)
