@@ -1,5 +1,6 @@
 """A parallel beam on the CPU, for pixels no wider than a bin. It stores no weights, and is the fastest form."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from ..._backends.cpu.loops import Array, Launch, Loop
 from . import _rays
+from ._patchwise import Patchwise
 from ._rays import GROUP, TILE
 from ._symmetry import Folding
 
 _LANES = 16  # images in one product, symmetric copies counted; more gain nothing and fall out of cache
+_FEWEST_LANES = 4  # fewer leave most of a vector empty, and it is better filled with a patch of pixels
 _TILES_IN_A_TASK = 2
 _ENTRIES_IN_A_TASK = 2**12
 _KEPT_SCRATCH = 2**21  # entries; for smaller scans, setting a product up costs a good part of making it
@@ -28,9 +31,29 @@ class _Route(NamedTuple):
 class Swept:
     """Maps (slices, rows, columns) to (slices, views, detectors) and back."""
 
+    def __init__(self, folding: Folding, angles: np.ndarray, dtype: torch.dtype) -> None:
+        self.folding, self.dtype, self.patchwise = folding, dtype, Patchwise(folding.geometry, angles, dtype)
+
+    @functools.cached_property
+    def shared(self) -> "_Shared":
+        return _Shared(self.folding, self.dtype)
+
+    def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
+        """Both have one leading axis, or none."""
+        total, start, symmetries = len(items) if items.ndim > 2 else 1, 0, len(self.folding.symmetries)
+        while start < total:
+            count = min(_LANES // symmetries, 2 ** ((total - start).bit_length() - 1))  # so few widths need compiling
+            source, target = (one if count == total else one[start : start + count] for one in (items, results))
+            form = self.shared if count * symmetries >= _FEWEST_LANES else self.patchwise
+            form.multiply(source, target, transposed)
+            start += count
+
+
+class _Shared:
+    """One weight serves all the lanes of a vector, which are the symmetries times the slices."""
+
     def __init__(self, folding: Folding, dtype: torch.dtype) -> None:
         geometry, self.symmetries = folding.geometry, len(folding.symmetries)
-        self.slices = max(_LANES // self.symmetries, 1)
         self.tiles = math.ceil(geometry.rows / TILE), math.ceil(geometry.columns / TILE)
         self.dtype, self.groups = dtype, math.ceil(len(folding.angles) / GROUP)
         self.pixels, self.rays = geometry.pixels, len(folding.base) * geometry.detectors
@@ -42,19 +65,14 @@ class Swept:
         self._routes: dict[tuple[int, bool], _Route] = {}
 
     def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
-        """Both have one leading axis, or none."""
-        total, start = len(items) if items.ndim > 2 else 1, 0
-        while start < total:
-            count = min(self.slices, 2 ** ((total - start).bit_length() - 1))  # so few widths need compiling
-            source, target = (one if count == total else one[start : start + count] for one in (items, results))
-            # Taken out while in use, so that another thread makes its own.
-            route = self._routes.pop((count, transposed), None) or self._route(count, transposed)
-            route.lay_out.run_on(source)
-            route.sweep.run()
-            route.collect.run_on(target)
-            if (self.image_size + self.pairs_size) * count * self.symmetries <= _KEPT_SCRATCH:
-                self._routes[count, transposed] = route
-            start += count
+        slices = items.shape[:-2].numel()
+        # Taken out while in use, so that another thread makes its own.
+        route = self._routes.pop((slices, transposed), None) or self._route(slices, transposed)
+        route.lay_out.run_on(items)
+        route.sweep.run()
+        route.collect.run_on(results)
+        if (self.image_size + self.pairs_size) * slices * self.symmetries <= _KEPT_SCRATCH:
+            self._routes[slices, transposed] = route
 
     def _route(self, slices: int, transposed: bool) -> _Route:
         """What is never laid out stays zero."""
