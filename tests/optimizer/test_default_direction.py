@@ -14,7 +14,7 @@ import torchmm as mm
 from torchmm._backends import tensors
 from torchmm._backends.cpu.compiled import CompiledBackend
 from torchmm._backends.tracing import kinds_of
-from torchmm._engine import iteration
+from torchmm._engine import iteration, ramp
 from torchmm.imaging.phantoms import shepp_logan
 from torchmm.linesearch import Options, Sample, search
 
@@ -52,6 +52,19 @@ def test_what_auto_stands_for():
     assert direction_of(optimizer_of(signed, shape=(576,))[1]) == "LBFGS"
     assert direction_of(optimizer_of(blurred(), mm.Entropy(0.1))[1]) == "LBFGS"
     assert direction_of(optimizer_of(preconditioner=None)[1]) == "LBFGS"
+
+
+@pytest.mark.parametrize(("options", "transforms"), [({}, 1), ({"lr": 0.3}, 2), ({"relaxation": 0.5}, 2)])
+def test_the_filter_is_fitted_only_after_damped_steps(options, transforms):
+    terms = scanned(), mm.TotalVariation(0.5, 1.0)
+    (x, optimizer), (expected, named) = optimizer_of(*terms, **options), optimizer_of(*terms, direction="lbfgs")
+    optimizer.step()
+    with mock.patch.object(ramp, "spectrum_of", wraps=ramp.spectrum_of) as spectrum_of:
+        optimizer.step()
+    assert spectrum_of.call_count == transforms
+    finish(optimizer)
+    finish(named)
+    near(x, expected.detach(), 1e-4)
 
 
 @pytest.mark.parametrize(("name", "label"), [("lbfgs", "LBFGS"), ("nlcg", "NLCG"), ("steepest", "Steepest")])

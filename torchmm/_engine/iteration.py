@@ -8,7 +8,7 @@ from torch import Tensor
 from .._scalars import ONE, ZERO, Scalar, anywhere, as_tensor, everywhere, finite, maximum, minimum, where
 from ..directions import NLCG, Direction, Newton, Position, TruncatedNewton
 from ..directions._base import HostMove, HostPosition
-from ..directions._lean import Conjugation, HestenesStiefel
+from ..directions._lean import Conjugation, HestenesStiefel, TwoPairs
 from ..linesearch import Options, search
 from ..terms._formulas import Local
 from .bending import Bent, bend
@@ -31,6 +31,11 @@ class Settings(NamedTuple):
     lr: float
     tol: float
     max_iter: int
+
+    @property
+    def plain_search(self) -> bool:
+        """Whether the search is free to go for the line's minimum."""
+        return self.search.majorant == "forward" and self.search.relaxation == 1
 
 
 class Outcome(NamedTuple):
@@ -85,7 +90,7 @@ class Iteration:
         else:
             outcome = self._along_closure(point, bent, settings, closure, direction)
         if not auditing:
-            self._learn(outcome, bent)
+            self._learn(outcome, bent, settings.lr == 1 and settings.plain_search)
         if anywhere(outcome.unbounded):
             monitor.stop(outcome.unbounded, UNBOUNDED)
         new = outcome.point
@@ -155,7 +160,7 @@ class Iteration:
     def _along_terms(self, point: Point, bent: Bent, expected: float, settings: Settings) -> Outcome:
         objective, ray, options = self.objective, bent.ray, settings.search
         predicted = None
-        if self.direction._predicts and options.majorant == "forward" and options.relaxation == 1:
+        if self.direction._predicts and settings.plain_search:
             predicted = where((bent.stretch > 0) & (self.monitor.at.age > 0), expected, ZERO)
         step, unbounded = self._damped(self.search(point, ray, options, predicted), settings.lr)
         place, locals_ = objective.move(point.place, ray, step)
@@ -243,7 +248,7 @@ class Iteration:
             report, unbounded = Report(*agreed), unbounded > 0
         return Outcome(new, difference, step, report, unbounded)
 
-    def _learn(self, outcome: Outcome, bent: Bent) -> None:
+    def _learn(self, outcome: Outcome, bent: Bent, undamped: bool) -> None:
         """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
         step, change, curvature, conjugacy, *_ = outcome.difference
@@ -254,6 +259,8 @@ class Iteration:
             self.stretch = where(length > 0, length / maximum(used, 0.25), 1)
             return
         self.direction.update(HostMove(step, change, length, trusted, plans=self.objective.plans), self.memory)
+        if isinstance(self.direction, TwoPairs):
+            self.direction.rescale(self.memory, where(trusted > 0, length / used, ZERO) if undamped else None)
         if not self.direction.full_step:
             self.stretch = where(length > 0, length * 1.25 / minimum(maximum(used, 0.25), 1), 1)
             return

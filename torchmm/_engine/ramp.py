@@ -95,10 +95,10 @@ class Filtering:
     def __call__(self, vector: Tensor) -> Tensor:
         return self._image(*self._filter([vector])).mul_(self.scale)
 
-    def with_energy(self, vector: Inline, other: Tensor) -> tuple[Inline, Scalar]:
-        """P·vector, and otherᵀ·P·other by Parseval's theorem, which saves a transform."""
-        filtered, energy = self._filter([vector, other])
-        return Inline(operator.mul, [self._image(filtered), self.scale]), energy
+    def with_energy(self, vector: Inline, other: Tensor | None) -> tuple[Inline, Scalar | None]:
+        """P·vector, and any otherᵀ·P·other by Parseval's theorem, which saves a transform."""
+        filtered, *energy = self._filter([vector] if other is None else [vector, other])
+        return Inline(operator.mul, [self._image(filtered), self.scale]), energy[0] if energy else None
 
     def _filter(self, vectors: list[Tensor | Inline]) -> Entry:
         ramp, binding = self.ramp, self.ramp.binding

@@ -66,7 +66,7 @@ class LBFGS(Direction):
         pulls, products = replay(_products, used, steps, gradient, newest)
         self._take_in(memory, slot, products)
         first = _times(inverse, pulls)
-        changes = Rows(memory["changes"], used, first)
+        changes, fits = Rows(memory["changes"], used, first), self._fits(memory)
         if isinstance(precondition, Scaling):
             factors = precondition.factors
             scaled, along, energy = replay(
@@ -74,15 +74,15 @@ class LBFGS(Direction):
             )
         else:
             if shortcut := getattr(precondition, "with_energy", None):
-                scaled, energy = shortcut(Inline(_remainder, [changes, gradient]), newest)
+                scaled, energy = shortcut(Inline(_remainder, [changes, gradient]), newest if fits else None)
             else:
                 scaled = precondition(replay(_remainder, used, changes, gradient))
                 energy = on_host(dot(newest, precondition(newest)))
             along = replay(dots, (used, isinstance(scaled, Inline)), changes, scaled)
 
-        # The preconditioner's factor is fitted to the newest pair, or left as it was if that pair was of no use.
-        fitted = finite(curvatures[..., slot] / energy)
-        memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
+        if fits:  # a pair that was of no use leaves the factor as it was
+            fitted = finite(curvatures[..., slot] / energy)
+            memory["scale"] = np.asarray(where(fitted > 0, fitted, memory["scale"]))
         factor = memory["scale"] + (memory["scale"] == 0)
         second = _times(inverse.swapaxes(-1, -2), factor[..., None] * along + curvatures[..., :used] * first)
         return replay(_proposal, (used, isinstance(scaled, Inline)), Rows(steps.matrix, used, -second), scaled, factor)
@@ -98,6 +98,10 @@ class LBFGS(Direction):
         curvature = move.numbers["curvature"] if isinstance(move, HostMove) else move.curvature
         memory["curvatures"][..., slot] = on_host(curvature) if isinstance(curvature, Tensor) else curvature
         memory.update(count=memory["count"] + 1, pending=1)
+
+    def _fits(self, memory: Memory) -> bool:
+        """Whether the preconditioner's factor is to be fitted to the newest pair."""
+        return True
 
     @np.errstate(all="ignore")
     def _take_in(self, memory: Memory, slot: int, products: np.ndarray) -> None:

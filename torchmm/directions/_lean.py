@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._backends.tensors import Backend
 from .._backends.vocabulary import Entry
-from .._scalars import ZERO, Scalar, finite, maximum
+from .._scalars import ZERO, Scalar, finite, maximum, minimum, where
 from ._base import Direction, Memory
 from ._lbfgs import LBFGS
+
+MOST_GROWTH = 4  # a minimum that lies far past the step is only a guess
 
 
 class Conjugation(NamedTuple):
@@ -53,6 +55,18 @@ class TwoPairs(LBFGS):
 
     def __init__(self) -> None:
         super().__init__(2)
+
+    def rescale(self, memory: Memory, best: Scalar | None) -> None:
+        """The line had its minimum at `best` times the proposal, and P's factor goes halfway there. Unlike a fit, that
+        costs no transform. None stands for a damped step: after those the factor would wander, so it is fitted.
+        """
+        memory["damped"] = int(best is None)
+        if best is not None:
+            scale = memory["scale"] + (memory["scale"] == 0)
+            memory["scale"] = np.asarray(scale * where(best > 0, np.sqrt(minimum(best, MOST_GROWTH)), 1.0))
+
+    def _fits(self, memory: Memory) -> bool:
+        return bool(memory.get("damped"))
 
     def _label(self) -> str:
         return "TwoPairs"
