@@ -22,6 +22,7 @@ GEOMETRIES = {
     "oblong": {"shape": (17, 50), "angles": HALF_TURN, "center": 20.3},
     "no symmetry": {"shape": (19, 16), "angles": np.random.default_rng(0).uniform(-400, 400, 13)},
     "repeats": {"shape": (20, 20), "angles": np.r_[HALF_TURN, HALF_TURN[:9], 720, -1e-15][::-1]},
+    "angles from float32": {"shape": (30, 30), "angles": torch.arange(13) * 360 / 13},
     "one view": {"shape": (20, 21), "angles": [90.0]},
     "one pixel": {"shape": (1, 1), "angles": HALF_TURN},
     "one row": {"shape": (1, 70), "angles": HALF_TURN},

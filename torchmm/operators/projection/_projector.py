@@ -116,7 +116,7 @@ class Projector(Builtin):
         if key not in self._cache:
             from ._swept import Swept  # it loads numba
 
-            self._cache[key] = Swept(self._folding, self._angles, like.dtype)
+            self._cache[key] = Swept(self._folding, like.dtype)
         return self._cache[key]
 
     def _project(self, images: Tensor) -> Tensor:

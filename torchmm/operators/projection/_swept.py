@@ -31,8 +31,9 @@ class _Route(NamedTuple):
 class Swept:
     """Maps (slices, rows, columns) to (slices, views, detectors) and back."""
 
-    def __init__(self, folding: Folding, angles: np.ndarray, dtype: torch.dtype) -> None:
-        self.folding, self.dtype, self.patchwise = folding, dtype, Patchwise(folding.geometry, angles, dtype)
+    def __init__(self, folding: Folding, dtype: torch.dtype) -> None:
+        self.folding, self.dtype = folding, dtype
+        self.patchwise = Patchwise(folding.geometry, folding.view_angles, dtype)
 
     @functools.cached_property
     def shared(self) -> "_Shared":

@@ -38,6 +38,12 @@ class Folding:
         further = len(self.symmetries) - 1
         return len(self.angles) * (1 + 0.4 * further) + further
 
+    @property
+    def view_angles(self) -> np.ndarray:
+        """Each view's angle as its base view gives it, which may differ from the user's by rounding."""
+        turns, mirrored = np.array(self.symmetries)[self.column].T
+        return np.asarray(90 * turns + (1 - 2 * mirrored) * self.angles[self.base])
+
     def copies(self, images: Tensor) -> Tensor:
         """(rows, columns, batch) to (rows, columns, symmetries, batch)."""
         result = images.new_empty(*images.shape[:2], len(self.symmetries), images.shape[2])
