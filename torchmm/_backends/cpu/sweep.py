@@ -163,10 +163,8 @@ class _Sweep(Writer):
         return self.masks[axis, step]
 
     def _lanes(self, comparison: str, limit: ir.Value) -> Lanes:
-        b, whole = self.builder, ir.IntType(8 * self.itemsize)
-        room = self.least(self.most(b.sub(limit, self.index), WORD(0)), WORD(self.count))
-        order = Lanes(b, ir.VectorType(whole, self.count)(list(range(self.count))))
-        return order.compared(comparison, Lanes.repeated(b, b.trunc(room, whole), self.count))
+        room = self.least(self.most(self.builder.sub(limit, self.index), WORD(0)), WORD(self.count))
+        return self.lanes_where(comparison, room)
 
     def _interior(self, reached: list[Offset]) -> tuple[ir.Value, ir.Value]:
         """The first and the last place of this line from which a whole register reaches no edge."""

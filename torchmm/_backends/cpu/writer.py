@@ -61,6 +61,16 @@ class Writer:
     def most(self, first: ir.Value, second: ir.Value) -> ir.Value:
         return self.builder.select(self.builder.icmp_signed("<", first, second), second, first)
 
+    def covering(self, length: ir.Value, step: ir.Value) -> ir.Value:
+        """How many steps it takes to cover the length."""
+        return self.builder.udiv(self.builder.add(length, self.builder.sub(step, WORD(1))), step)
+
+    def lanes_where(self, comparison: str, limit: ir.Value) -> Lanes:
+        """A mask of the lanes whose number compares so with the limit, which must fit in 32 bits."""
+        b, whole = self.builder, ir.IntType(8 * self.itemsize)
+        order = Lanes(b, ir.VectorType(whole, self.count)(list(range(self.count))))
+        return order.compared(comparison, Lanes.repeated(b, b.trunc(limit, whole), self.count))
+
     def clear(self, target: ir.Value, entries: ir.Value) -> None:
         self._on_bytes("llvm.memset", [_BYTES, WORD], target, _BYTE(0), entries)
 

@@ -107,7 +107,7 @@ class _Code(Writer):
 
     def across(self, copy: ir.Value) -> None:
         b, count = self.builder, WORD(self.count)
-        block, first, last = self._piece(b.udiv(self.task, b.udiv(b.add(self.given, WORD(ROWS - 1)), WORD(ROWS))))
+        block, first, last = self._piece(b.udiv(self.task, self.covering(self.given, WORD(ROWS))))
         source = self.at(self.array(_SOURCE), b.mul(b.mul(block, self.taken), self.width))
         target = self.at(self.array(_TARGET), b.mul(b.mul(block, self.given), self.width))
         with self.loop(first, last, self.count) as index:

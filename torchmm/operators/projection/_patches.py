@@ -92,8 +92,8 @@ class _Code(Writer):
         number = b.udiv(self.task, given.tasks)
         self.image = self.at(self.array(0), b.mul(number, b.mul(given.rows, given.columns)))
         self.sinogram = self.at(self.array(1), b.mul(number, b.mul(given.views, given.detectors)))
-        self.rows, self.columns = (self._covering(pixels, WORD(PATCH)) for pixels in (given.rows, given.columns))
-        self.tiles_across = self._covering(self.columns, given.width)
+        self.rows, self.columns = (self.covering(pixels, WORD(PATCH)) for pixels in (given.rows, given.columns))
+        self.tiles_across = self.covering(self.columns, given.width)
         self.patches, self.fractions = self.room(TILE * TILE * _LANES), self.room(TILE * TILE)
         self.starts, self.bins = b.alloca(INDEX, TILE * TILE), self.room(_WINDOW)
         shifted = self.room((_SHIFTS + _WINDOW) * _LANES)
@@ -104,7 +104,7 @@ class _Code(Writer):
         b, given = self.builder, self.given
         own = self.at(self.sinogram, b.mul(self.start, given.detectors))
         self.clear(own, b.mul(b.sub(self.stop, self.start), given.detectors))
-        with self.loop(0, b.mul(self._covering(self.rows, given.height), self.tiles_across), 1) as number:
+        with self.loop(0, b.mul(self.covering(self.rows, given.height), self.tiles_across), 1) as number:
             tile = self._blank_tile(number)
             self._exchange(tile, outward=False)
             with self._windows(tile, self.start, self.stop) as window:
@@ -184,7 +184,7 @@ class _Code(Writer):
         with self.loop(0, tile.width, _LANES) as column:
             columns = self._double(b.add(tile.left, column)) + self._doubles(range(_LANES))
             top = _place(view, self._double(tile.top), columns) - self._double(first)
-            inside, down = self._first_lanes(b.sub(tile.width, column)), view.down * PATCH
+            inside, down = self.lanes_where("<", b.sub(tile.width, column)), view.down * PATCH
             with self.loop(0, tile.height, 1) as row:
                 places, patch = top + down * self._double(row), b.add(b.mul(row, tile.width), column)
                 wholes = places.function("floor")
@@ -217,20 +217,13 @@ class _Code(Writer):
             first = self._vector(self.shifted, b.add(place, window.skipped))
             earlier = [[self.load(first, (k - shift) * _LANES) for shift in range(_SHIFTS)] for k in range(_LANES)]
             bins = _totals([_dot(window.shifts, vectors) for vectors in earlier])
-            target, inside = self.at(window.sinogram, place), self._first_lanes(b.sub(window.seen, place))
+            target, inside = self.at(window.sinogram, place), self.lanes_where("<", b.sub(window.seen, place))
             (self.zeros.loaded(target, inside) + bins).store(target, inside)
         with self.loop(0, window.length, 1) as place:
             self.store(self.zeros, self._vector(self.shifted, place))
 
     def _vector(self, array: ir.Value, number: ir.Value) -> ir.Value:
         return self.at(array, self.builder.mul(number, WORD(_LANES)))
-
-    def _first_lanes(self, count: ir.Value) -> Lanes:
-        numbers = Lanes(self.builder, ir.VectorType(INDEX, _LANES)(list(range(_LANES))))
-        return numbers.compared("<", Lanes.repeated(self.builder, self.builder.trunc(count, INDEX), _LANES))
-
-    def _covering(self, length: ir.Value, step: ir.Value) -> ir.Value:
-        return self.builder.udiv(self.builder.add(length, self.builder.sub(step, WORD(1))), step)
 
     def _double(self, whole: ir.Value) -> Lanes:
         return Lanes.repeated(self.builder, self.builder.sitofp(whole, _DOUBLE), _LANES)
