@@ -48,6 +48,9 @@ def test_what_auto_stands_for():
     signed = mm.LeastSquares(torch.randn(30, dtype=F64), torch.randn(30, 576, dtype=F64))
     assert direction_of(optimizer_of()[1]) == "HestenesStiefel"
     assert direction_of(optimizer_of(scanned())[1]) == "TwoPairs"
+    cone = mm.ConeBeam((8, 8, 8), np.arange(0, 360, 30.0), 40, 20)
+    views = mm.Poisson(torch.ones(cone.output_shape, dtype=F64), cone, 1.0)
+    assert direction_of(optimizer_of(views, shape=(8, 8, 8))[1]) == "TwoPairs"
     assert direction_of(optimizer_of(shape=(8, 8))[1]) == "LBFGS"
     assert direction_of(optimizer_of(signed, shape=(576,))[1]) == "LBFGS"
     assert direction_of(optimizer_of(blurred(), mm.Entropy(0.1))[1]) == "LBFGS"
