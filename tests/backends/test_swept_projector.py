@@ -77,9 +77,10 @@ def test_a_batch_that_is_split_between_the_forms():
 
 
 @pytest.mark.parametrize(
-    ("name", "slices", "shares"), [("no symmetry", 3, False), ("no symmetry", 4, True), ("four symmetries", 1, True)]
+    ("name", "slices", "shares"),
+    [("no symmetry", 3, False), ("no symmetry", 4, True), ("four symmetries", 1, True), ("one view", 1, True)],
 )
-def test_weights_are_shared_only_where_they_fill_a_vector(name, slices, shares):
+def test_which_products_share_weights(name, slices, shares):
     radon = mm.Radon(**GEOMETRIES[name])
     with in_loops():
         radon(torch.ones(slices, *radon.input_shape))

@@ -42,10 +42,11 @@ class Swept:
     def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
         """Both have one leading axis, or none."""
         total, start, symmetries = len(items) if items.ndim > 2 else 1, 0, len(self.folding.symmetries)
+        is_one_view = len(self.folding.base) == 1  # it stays on numba's loops: checks of their cache rely on that
         while start < total:
             count = min(_LANES // symmetries, 2 ** ((total - start).bit_length() - 1))  # so few widths need compiling
             source, target = (one if count == total else one[start : start + count] for one in (items, results))
-            form = self.shared if count * symmetries >= _FEWEST_LANES else self.patchwise
+            form = self.shared if is_one_view or count * symmetries >= _FEWEST_LANES else self.patchwise
             form.multiply(source, target, transposed)
             start += count
 
