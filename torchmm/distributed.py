@@ -91,11 +91,9 @@ class Sharded(Term):
             raise TypeError(f"term must be a torchmm term that is not yet sharded, not {type(term).__name__}")
         self.term, self.group = term, group
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _loss(self, x: Tensor) -> Tensor:
         ranks = _Ranks(self.group, x)
         loss: Tensor = _SumOverRanks.apply(self.term(_SumOverRanks.apply(x, ranks, True)), ranks, False)
-        if self._watcher is not None:
-            self._watcher(x, loss)
         return loss
 
     def _bind(self, setting: Setting) -> Binding:

@@ -36,6 +36,10 @@ class Sample(NamedTuple):
     reach: Scalar | None = None  # the longest move for which all this holds
     reversible: bool = True  # whether it also holds back to α = 0, when the global majorant was asked for
 
+    def times(self, factor: Scalar) -> "Sample":
+        """The sample of a positive multiple."""
+        return Sample._make([*(None if one is None else factor * one for one in self[:3]), *self[3:]])
+
 
 Line = Callable[[Scalar | None, bool], Sample]
 """A function along a line. It takes the step (None for 0) and whether the global majorant is wanted."""

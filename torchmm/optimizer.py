@@ -1,28 +1,29 @@
 """`MM`: the `torch.optim` contract around the iteration in `_engine/iteration.py`."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._backends.choice import backend_for
 from ._checks import real_tensor, whole_number
 from ._engine import options, snapshot
-from ._engine.automatic import automatic
+from ._engine.automatic import suited
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
 from ._engine.context import OwnArithmetic
+from ._engine.habit import Habit
 from ._engine.hooks import hooked_when_observed
 from ._engine.inner import refuse_inner_parameters
-from ._engine.iteration import Iteration
-from ._engine.objective import Objective
+from ._engine.recipe import Recipe
+from ._engine.replicas import has_other_ranks
 from ._engine.solver import Solver
 from ._engine.space import Space
 from ._engine.stopping import Monitor, Status
-from .directions import LBFGS, Direction
+from .directions import Direction
 from .terms import Term
 
 CONVERGED = ("tolerance", "precision")
@@ -54,6 +55,9 @@ class MM(torch.optim.Optimizer):
     _layout: Any  # the parameters that the solver was built for
     _bounds: Any  # and their bounds
     _pending: dict[str, Any] | None  # a saved state that the next solver is to take up
+    _habit: Habit | None = None
+    _takes_over = True
+    _reads = 0  # of the status. A closure that reads it can tell one step from the next
     profile_hook_step = staticmethod(hooked_when_observed)  # type: ignore[assignment]
 
     def __init__(
@@ -89,11 +93,12 @@ class MM(torch.optim.Optimizer):
         # Terms need no autograd, so a lone image without requires_grad is not taken for a frozen one.
         self._always = [] if any(param.requires_grad for param in every) else [param for param, _ in self._terms]
         if moving := self._moving():
-            self._suited_direction(Space(moving, batch_dims))
+            suited(self._fixed["direction"], Space(moving, batch_dims), (), False)  # type: ignore[arg-type]
 
     @property
     def status(self) -> Status:
         """The iteration, loss, step size, residual and reason for stopping, after the last step."""
+        self._reads += 1
         status = self._monitor().status()
         status.loss = sum(self._frozen_values(), status.loss)
         return status
@@ -196,13 +201,34 @@ class MM(torch.optim.Optimizer):
                 if not moving:
                     raise RuntimeError("no parameter requires grad, so MM has nothing to optimise")
                 solver = self._current_solver(moving)
-                closure = None if function is None else Closure(function, solver.objective, terms, as_called)
-                return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
+                closure = None if function is None else Closure(function, terms, as_called)
+                if solver.awaited is not None:
+                    snapshot.resume(solver, closure)
+                with self._habitually(None if same_closure else closure):
+                    return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
         except Skipped:
             return None
         finally:
             for param in params:
                 param.grad = None
+
+    @contextmanager
+    def _habitually(self, closure: Closure | None) -> Iterator[None]:
+        """Lets a step begin without a call, where the closure is sure to give what it last gave."""
+        habit = self._habit = self._habit or Habit()
+        if closure is None or has_other_ranks():  # all ranks must make the same calls
+            habit.forget()
+            yield
+            return
+        # Where the optimizer is reached, it is its settings that a closure may read.
+        roots, apart = [closure.function, self.param_groups], [self, *self._moving()]
+        reads, closure.presumed = self._reads, habit.begin(roots, apart)
+        try:
+            yield
+        except BaseException:
+            habit.forget()
+            raise
+        habit.end(roots, apart, closure.repeated, reads == self._reads)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -216,7 +242,7 @@ class MM(torch.optim.Optimizer):
         return [term(p) for p, own in self._terms if all(p is not one for one in moving) for term in own]
 
     def _forget_solver(self) -> None:
-        self._solver = self._layout = self._bounds = self._pending = None
+        self._solver = self._layout = self._bounds = self._pending = self._habit = None
 
     def _saved(self) -> dict[str, Any]:
         if self._pending is not None:
@@ -233,13 +259,6 @@ class MM(torch.optim.Optimizer):
             return self._solver.monitor
         first = self._params()[0].detach()
         return Monitor(first, first.shape[: self._fixed["batch_dims"]])
-
-    def _suited_direction(self, space: Space) -> Direction:
-        inner = [part for _, own in self._terms for term in own for part in term.modules() if isinstance(part, Term)]
-        has_data = any(term.operator is not None and term._data != "offset" for term in inner)
-        direction: Direction = self._fixed["direction"] or LBFGS()  # type: ignore[assignment]
-        bounded = any(side is not None for group in self.param_groups for side in group["bounds"] or ())
-        return direction._suited(space.batch.numel(), space.size, has_data, bounded)
 
     def _current_solver(self, moving: list[Tensor]) -> Solver:
         """The solver, built again if the parameters have changed in number, shape, dtype or device."""
@@ -260,14 +279,10 @@ class MM(torch.optim.Optimizer):
             return self._solver
         fixed: dict[str, Any] = self._fixed
         space, owned = Space(moving, fixed["batch_dims"]), {id(param): own for param, own in self._terms}
-        direction = self._suited_direction(space)
         terms = [owned.get(id(param), []) for param in moving]
-        # Beside a closure alone, machine code would save too little to pay for compiling it.
-        backend = backend_for(space.like, space.batch, space.size * any(terms), fixed["compile"])
-        objective = Objective(space, terms, bounds, backend)
-        general = None if fixed["direction"] else direction
-        direction = automatic(objective, fixed["preconditioner"], direction) if general else direction
-        solver = Solver(Iteration(objective, direction, fixed["preconditioner"], fixed["curvature"]), general)
+        chosen = (fixed[name] for name in ("direction", "preconditioner", "curvature", "compile"))
+        solver = Solver(Recipe(space, terms, *chosen), bounds)
+        solver.refused = solver.refused if self._takes_over else None
         if self._pending is not None and "x" in self._pending:
             snapshot.load(solver, self._pending)
         elif self._solver is not None and self._solver.space.batch == space.batch:

@@ -1,47 +1,124 @@
-"""Calling a user's closure at points of our choosing."""
+"""Calling a user's closure at points of our choosing, and setting its own part apart from the terms' in the result."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import finite
-from .._vectors import norm
-from ..operators._autodiff import leaves
+from .._backends.vocabulary import Entry, indicator, same, total
+from .._scalars import ZERO, Scalar, finite
 from ..terms import Term
-from .objective import Images, Objective
+from ..terms._formulas import Formulas, Local
+from .hearing import Hearing, reaches
+from .means import PastWall
+from .objective import Key, Objective, Place, Taken
 from .point import Outside, Point
 from .replicas import mean_over_replicas, noticing_replicas
+from .stopping import Monitor
+from .takeover import Lender, Loan
+from .user_code import Start
+
+ROUNDING = 4  # ulps of the terms' shares, below which nothing counts as the closure's own
 
 
 class Skipped(Exception):
     """The closure returned None."""
 
 
+class Changed(Exception):
+    """The closure is not what the iteration took it for."""
+
+    def __init__(self, moved: set[Key] | None = None) -> None:
+        """The taken terms that have `moved` lost their factor. If none has, the closure has a part of its own."""
+        self.moved = moved
+
+
 class Closure:
-    """`as_called` puts back the autocast and NumPy settings under which the user called `step`."""
+    """It lasts for one step. `as_called` puts back the autocast and NumPy settings under which the user called `step`."""
+
+    objective: Objective
+    monitor: Monitor
+    is_current: Callable[[int, Start | None], bool]  # whether a term is as the optimizer knows it
 
     def __init__(
         self,
         function: Callable[[], Any],
-        objective: Objective,
-        terms: Sequence[Term],
+        given: Sequence[Term],
         as_called: Callable[[], AbstractContextManager[None]],
     ) -> None:
-        self.function, self.objective, self.space, self.terms = function, objective, objective.space, terms
-        self.as_called = as_called
+        self.function, self.given, self.as_called = function, given, as_called
+        self.presumed = False  # whether the start was taken from the last step, with no call
+        self.repeated: bool | None = None  # whether a call there gave what the last step had got, if one was made
+        self.wants_sensitivity = False
+        self.calls = 0
 
-    def at(self, x: Tensor) -> Outside:
-        """The value and gradient at x, where the parameters are left."""
-        space = self.space
+    def opening(self, start: Start, refused: set[Key] | None) -> tuple[Outside, list[Taken]]:
+        """Where a step begins, the closure may have changed. So the terms that could now be taken come back too."""
+        outside, lender, loss = self._call(start.place.x, self._loans(start.place.x, start.parts, start), refused)
+        return outside, lender.takeable(loss)
+
+    def at(self, x: Tensor, parts: list[Local] | None = None, start: Outside | None = None) -> Outside:
+        """The closure's own value and gradient at x, where the parameters are left.
+
+        `parts` are the terms there, if known. Past the wall of a mean that counted at the `start`, the value is infinite.
+        """
+        objective = self.objective
+        if parts is None and objective.taken:
+            parts = objective.pull(objective.evaluate(Place(x, objective.project(x))))
+        outside, lender, _ = self._call(x, self._loans(x, parts or []), None, start)
+        if np.isfinite(outside.value) and (moved := lender.moved()):
+            raise Changed(moved)
+        return outside
+
+    def require_silence(self, x: Tensor, parts: list[Local], start: Outside) -> None:
+        """Raise unless the closure is still the sum of the taken terms and the same constant."""
+        there = self.at(x, parts, start)
+        if there.gradient is not None or not abs(there.value - start.value) <= self._rounding(start.value, parts):
+            raise Changed
+
+    def confirm(self, point: Point) -> None:
+        """Make the call that the step began without, and raise if it was needed."""
+        if self.presumed and not self.repeats(point):
+            raise Changed(set())
+
+    def repeats(self, point: Point) -> bool:
+        outside, taken = self.opening(Start(point.place, point.fresh, point.parts), None)
+        repeated = taken == self.objective.taken and self.is_same(outside, point)
+        self.presumed = self.presumed and not repeated
+        return repeated
+
+    def is_same(self, outside: Outside, point: Point) -> bool:
+        known = point.outside
+        assert known is not None
+        if known.gradient is None:
+            return outside.gradient is None and abs(outside.value - known.value) <= self._rounding(known.value, point.parts)
+        return outside.value == known.value and torch.equal(outside.spoken(point.x).gradient, known.gradient)
+
+    def whole(self, x: Tensor) -> np.float64:
+        """The loss with every term computed as usual."""
+        return self._call(x, [], None)[0].value
+
+    def _call(
+        self, x: Tensor, loans: list[Loan], refused: set[Key] | None, start: Outside | None = None
+    ) -> tuple[Outside, Lender, object]:
+        space, lender = self.objective.space, Lender(loans, refused)
+        hearing = Hearing(space, self.given, lender, () if start is None else start.means, self.wants_sensitivity)
         space.write(x)
-        for param in space.params:
-            param.grad = None
-        with self.as_called(), self._watching_terms(), noticing_replicas(space.params) as groups:
-            loss = self.function()
+        self.calls += 1
+        loss: object = None
+        try:
+            afresh = _without_old_gradients(space.params, self.calls == 1)
+            with afresh, noticing_replicas(space.params) as groups, self.as_called(), hearing:
+                loss = self.function()
+        except PastWall:
+            pass
+        if hearing.is_past_wall:
+            return Outside(ZERO + np.inf, torch.zeros_like(x), means=hearing.means), lender, loss
         if loss is None:
             raise Skipped
         value = torch.as_tensor(loss.detach() if isinstance(loss, Tensor) else loss, dtype=x.dtype, device=x.device)
@@ -49,83 +126,79 @@ class Closure:
             raise ValueError(f"the closure must return one number, not shape {tuple(value.shape)}")
         number = np.float64(mean_over_replicas(value, groups).item())
         silent = all(param.grad is None for param in space.params) and np.isfinite(number)
-        if silent and (not self.terms or (isinstance(loss, Tensor) and _reaches(loss, space.params))):
+        if silent and (not self.given or (isinstance(loss, Tensor) and reaches(loss, space.params))):
             raise RuntimeError("the closure left no gradient on any parameter; call loss.backward() in it")
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.detach().to_dense() for p in space.params]
-        return Outside(number, space.join(grads).clone())
+        gradient = self._own_gradient(space.join(grads), loans)
+        values = [loan.taken.factor * loan.value for loan in loans]
+        number = number - sum(values)
+        if gradient is None and abs(number) <= ROUNDING * space.limits.eps * sum(map(abs, values)):
+            number = ZERO
+        return Outside(number, gradient, sensitivity=hearing.sensitivity(), means=hearing.means), lender, loss
 
-    def hessian(self, point: Point, vector: Tensor, deltas: Images) -> Tensor:
-        """A difference of gradients, over a step that is small beside x in each variable's own units."""
-        if vector.ndim > 1:
-            rows = [[None if delta is None else delta[row] for delta in deltas] for row in range(len(vector))]
-            return torch.stack([self.hessian(point, one, row) for one, row in zip(vector, rows, strict=True)])
-        assert point.outside is not None
-        units = point.outside.units
-        x, along, descent = (one if units is None else one / units for one in (point.x, vector, point.bearing.descent))
-        length = float(norm(along))
-        if not length:
-            return torch.zeros_like(vector)
-        # The variables that the vector moves set the scale, unless they are zero.
-        scale = float(norm(x * (along / length))) + 1e-3 * float(x.abs().max())
-        wanted = torch.finfo(vector.dtype).eps ** 0.5 * (scale or float(norm(descent)) or length) / length
-        return finite(self.change(point, vector, deltas, wanted))
+    def _loans(self, x: Tensor, parts: list[Local], start: Start | None = None) -> list[Loan]:
+        objective, loans = self.objective, []
+        for number, taken in enumerate(objective.taken, len(objective.terms) - len(objective.taken)):
+            part, block = parts[number], objective.space.block(x, taken.index)
+            gradient = part.gradient
+            if gradient is None or taken.factor != 1:
+                gradient = objective.on_parameter(number, _gradient, block, objective.formulas[number], part)
+            is_current = partial(self.is_current, number, start)
+            loans.append(Loan(taken, part.value, gradient, is_current))
+        return loans
 
-    def change(self, point: Point, vector: Tensor, deltas: Images, wanted: float) -> Tensor:
-        """The change of the gradient per unit of step, over the `wanted` step or as much of it as is feasible."""
-        assert point.outside is not None
-        forward, backward = (min(wanted, 0.5 * self._room(point, vector, deltas, sign)) for sign in (1, -1))
-        if max(forward, backward) > 0:
-            step = forward if forward >= backward else -backward
-            there = self.at(point.x + step * vector)
-            return (there.gradient - point.outside.gradient) / (step if np.isfinite(there.value) else np.nan)
-        # Bounds block both ways, so take apart the variables that can only go back.
-        blocked = vector * (self.objective.box.project(point.x, vector) == 0)
-        if not blocked.any() or torch.equal(blocked, vector):
-            return torch.zeros_like(vector)
-        first, second = (
-            self.hessian(point, part, self.objective.project(part)) for part in (blocked, vector - blocked)
+    def _own_gradient(self, gradient: Tensor, loans: list[Loan]) -> Tensor | None:
+        """None if there is nothing but the terms'."""
+        if not loans:
+            return gradient.clone()
+        objective, shares = self.objective, [loan.gradient for loan in loans]
+        if len(objective.space.params) > 1:
+            shares = [objective.space.gather([(loan.taken.index, loan.gradient)], gradient) for loan in loans]
+        own, speaking = objective.replay(_own, None, gradient, shares, ROUNDING * objective.space.limits.eps)
+        return own if speaking else None
+
+    def _rounding(self, constant: Scalar, parts: list[Local]) -> Scalar:
+        """Of a constant that was told apart from the taken terms, now or when the run began."""
+        pairs = zip(self.objective.factors, parts, strict=True)
+        size = abs(constant) + sum(abs(factor * part.value) for factor, part in pairs)
+        return ROUNDING * self.monitor.eps * (size + abs(finite(self.monitor.at.first_value)))
+
+
+def _gradient(x: Entry, term: Formulas, local: Local) -> Entry:
+    return same(term.part(x, abs(x), local).gradient)
+
+
+def _own(gradient: Entry, shares: list[Entry], rounding: Entry) -> Entry:
+    own = gradient - sum(shares)
+    return own, total(indicator(abs(own) > rounding * sum(map(abs, shares))) + (own - own))
+
+
+@contextmanager
+def _without_old_gradients(params: Sequence[Tensor], is_first: bool) -> Iterator[None]:
+    """Each call starts from no gradient. One from before the step, which the closure does not clear, gets a warning."""
+    old = [(param, param.grad) for param in params if is_first and param.grad is not None]
+    kept: list[bool] = []
+
+    def drop(param: Tensor, gradient: Tensor, incoming: Tensor | None = None) -> None:
+        if param.grad is gradient:
+            kept.append(bool(gradient.to_dense().any()))
+            param.grad = None
+
+    hooks = [param.register_hook(partial(drop, param, gradient)) for param, gradient in old if param.requires_grad]
+    for param in params:
+        param.grad = None
+    for param, gradient in old:
+        param.grad = gradient
+    try:
+        yield
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if any(kept):
+        warnings.warn(
+            "a parameter had a gradient from before step(), which the closure did not clear. MM cannot accumulate "
+            "gradients, since it needs the whole loss at each point that it tries, and has ignored that one: "
+            "compute all of the loss in the closure, or call zero_grad() in it",
+            RuntimeWarning,
+            stacklevel=2,
         )
-        return first + second
-
-    def _room(self, point: Point, vector: Tensor, deltas: Images, sign: int) -> float:
-        objective = self.objective
-        box = objective.box
-        rates = [objective.space.zero]
-        if box.lower is not None:
-            rates.append((-sign * vector / (point.x - box.lower)).nan_to_num(0.0, torch.inf).max())
-        if box.upper is not None:
-            rates.append((sign * vector / (box.upper - point.x)).nan_to_num(0.0, torch.inf).max())
-        images, changes = objective.arguments(*point.place), objective.arguments(vector, deltas)
-        for (_, binding), u, delta in zip(objective.bindings, images, changes, strict=True):
-            if (offset := binding.offset) is not None:
-                rates.append(binding.share.max((-sign * delta / (u + offset)).max()))
-        return float(torch.stack(rates).max().abs().reciprocal())
-
-    @contextmanager
-    def _watching_terms(self) -> Iterator[None]:
-        doubled: list[str] = []
-        for term in self.terms:
-            term._watcher = _watcher(type(term).__name__, doubled, self.space.params)
-        try:
-            yield
-        finally:
-            for term in self.terms:
-                term._watcher = None
-        if doubled:
-            raise RuntimeError(
-                f"{doubled[0]} was handed to MM as a term and is also differentiated in the closure, so it would "
-                "count twice; leave it out of the closure"
-            )
-
-
-def _watcher(name: str, doubled: list[str], params: Sequence[Tensor]) -> Callable[[Tensor, Tensor], None]:
-    def watch(x: Tensor, loss: Tensor) -> None:
-        if loss.requires_grad and _reaches(x, params):
-            loss.register_hook(lambda gradient: doubled.append(name))
-
-    return watch
-
-
-def _reaches(tensor: Tensor, params: Sequence[Tensor]) -> bool:
-    """Whether autograd leads from this tensor to one of the parameters."""
-    return any(one is param for one in (tensor, *leaves(tensor)) for param in params)

@@ -11,17 +11,22 @@ from ..directions._base import HostMove, HostPosition
 from ..directions._lean import Conjugation, HestenesStiefel, TwoPairs
 from ..linesearch import Options, search
 from ..terms._formulas import Local
+from . import differences
+from .automatic import suits_roots
 from .bending import Bent, bend
 from .closure import Closure
 from .objective import Images, Objective, Place, Ray
 from .point import Difference, Outside, Point, Wants, arrive, escaping
 from .preconditioner import Choice, Preconditioner
-from .stopping import UNBOUNDED, Monitor, Report
-from .survey import auditor, has_unlike_sizes, surveyed
-from .verified import Curvature, VerifiedSearch, secant_curvature
+from .roots import RootLBFGS, Roots
+from .stopping import STALLED, UNBOUNDED, Monitor, Report
+from .survey import auditor, has_unlike_sizes, is_far_stiffer, surveyed
+from .user_code import UserCode
+from .verified import Curvature, VerifiedSearch, first_curvature, secant_curvature
 
 # A bent direction cannot be followed past its end, so it is made this many times longer than the expected step.
 HEADROOM, CONJUGATE_HEADROOM = 1.5, 2.0
+FIRST_SURVEY_OF_ROOTS = 128
 
 
 class Settings(NamedTuple):
@@ -44,6 +49,7 @@ class Outcome(NamedTuple):
     step: Scalar  # as a multiple of the bent direction
     report: Report
     unbounded: Scalar
+    blocked: bool = False  # whether F was still falling where it ceased to be finite
 
 
 def _uses_hessian(direction: Direction) -> bool:
@@ -54,12 +60,17 @@ class Iteration:
     """The state that iterations hand on, and the way from one point to the next."""
 
     def __init__(
-        self, objective: Objective, direction: Direction, preconditioner: Choice, curvature: Curvature
+        self,
+        objective: Objective,
+        direction: Direction,
+        general: Direction | None,
+        preconditioner: Choice,
+        curvature: Curvature,
+        monitor: Monitor,
     ) -> None:
-        space = objective.space
-        self.objective, self.curvature = objective, curvature
-        self.preconditioner = Preconditioner(preconditioner, objective)
-        self.monitor = Monitor(space.like, space.batch)
+        """`general` is the direction that "auto" falls back on, and None if one was named."""
+        self.objective, self.general, self.curvature, self.monitor = objective, general, curvature, monitor
+        self.preconditioner, self.code = Preconditioner(preconditioner, objective), UserCode(objective)
         self.follow(direction)
 
     def follow(self, direction: Direction) -> None:
@@ -68,10 +79,36 @@ class Iteration:
         self.stretch: Scalar = np.ones(self.objective.space.batch)[()]  # the predicted step, over the proposal
         holds = self.preconditioner.choice is not None and not _uses_hessian(direction)
         self.conjugate = direction if isinstance(direction, HestenesStiefel) else None
+        self.roots = Roots(self.objective, direction) if isinstance(direction, RootLBFGS) else None
         self.wants = Wants(holds, vectors=self.conjugate is None)
 
+    def suits_roots(self) -> bool:
+        is_free = self.general is not None and self.curvature is None
+        return is_free and suits_roots(self.objective, self.preconditioner.choice)
+
+    def begin(self, x: Tensor, outside: Outside, known: Outside | None, moved: bool) -> Outside:
+        """Choose the direction for a closure that is new or has changed, and give it units and a curvature."""
+        if outside.gradient is None:
+            return outside
+        is_new = known is None or known.gradient is None
+        if self.general is not None and (is_new or self.roots):
+            if not self.suits_roots():
+                if self.roots or self.direction._predicts:
+                    self.follow(self.general)
+            elif not self.roots or self.roots.box is not self.objective.box:
+                self.follow(RootLBFGS())
+        if self.roots:
+            sensitivity = self.roots.usable(outside.sensitivity, x) if known is None else known.sensitivity
+            outside = self.roots.with_units(outside._replace(sensitivity=sensitivity), x)
+        else:
+            outside = outside._replace(units=None if known is None else known.units, sensitivity=None)
+        curvature = first_curvature(x, outside) if known is None or is_new or moved else known.curvature
+        return outside._replace(curvature=curvature)
+
     def run(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
-        objective, monitor = self.objective, self.monitor
+        objective, monitor, witness = self.objective, self.monitor, None
+        if point.outside is not None and point.outside.gradient is None:  # the closure is only its terms
+            closure, witness = None, closure
         if closure is not None and (monitor.wants_audit() or (self.preconditioner.learns and self._lacks_units(point))):
             point = self._surveyed(point, closure)
         auditing = closure is not None and monitor.wants_audit()
@@ -82,19 +119,23 @@ class Iteration:
         headroom = CONJUGATE_HEADROOM if self.conjugate else HEADROOM if capped else 1
         stretch = ONE if auditing else self.stretch * headroom
         proposal = self._proposal(direction, point, closure, auditing)
-        bent = bend(objective, point, proposal, stretch, monitor.running, self.wants.holds, newton)
+        bent = bend(
+            objective, point, proposal, ONE if self.roots else stretch, monitor.running, self.wants.holds, newton
+        )
         del proposal
 
         if closure is None:
-            outcome = self._along_terms(point, bent, 1 / headroom, settings)
+            outcome = self._along_terms(point, bent, 1 / headroom, settings, witness)
         else:
             outcome = self._along_closure(point, bent, settings, closure, direction)
         if not auditing:
-            self._learn(outcome, bent, settings.lr == 1 and settings.plain_search)
+            self._learn(point, outcome, bent, settings.lr == 1 and settings.plain_search)
         if anywhere(outcome.unbounded):
             monitor.stop(outcome.unbounded, UNBOUNDED)
         new = outcome.point
         self.forget(monitor.record(outcome.report, settings.tol, closure is not None, lambda: escaping(objective, new)))
+        if outcome.blocked and auditing:
+            monitor.overrule(STALLED)
         return new
 
     def search(self, point: Point, ray: Ray, options: Options, predicted: Scalar | None = None) -> Scalar:
@@ -127,6 +168,8 @@ class Iteration:
     ) -> Tensor | Conjugation:
         if self.conjugate:
             return self.conjugate.conjugation(self.memory, self.objective.backend, self.objective.space.size)
+        if self.roots:
+            return self.roots.propose(point, self.memory, self.stretch)
         proposal = direction.propose(self._position(point, closure, auditing), self.memory)
         if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
             raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
@@ -138,7 +181,7 @@ class Iteration:
         def hessian(vector: Tensor) -> Tensor:
             deltas = objective.project(vector)
             product = objective.hessian(point.place, point.gradient, vector, deltas)
-            return product if closure is None else product + closure.hessian(point, vector, deltas)
+            return product if closure is None else product + differences.hessian(closure, point, vector, deltas)
 
         free = point.bearing.free
         gradient = point.gradient.clone() if point.free_gradient is None else point.free_gradient
@@ -147,17 +190,27 @@ class Iteration:
         return HostPosition(gradient, precondition, hessian, free, residual, plans=objective.plans)
 
     def _lacks_units(self, point: Point) -> bool:
+        if self.roots:  # those are units already, and a short run should not pay for a survey
+            return self.monitor.wants_survey() and self.monitor.at.age >= FIRST_SURVEY_OF_ROOTS
         return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
 
     def _surveyed(self, point: Point, closure: Closure) -> Point:
+        """A verdict is never given in roots, and nor does a run go on in them if some variables are far stiffer."""
         outside = surveyed(closure, point)
-        if outside is point.outside:
+        if self.roots and self.general:
+            if not (self.monitor.wants_audit() or is_far_stiffer(outside, point)):
+                return point
+            self.follow(self.general)
+            outside = outside._replace(sensitivity=None)
+        elif outside is point.outside:
             return point
         self.forget(True)
         self.monitor.rescaled()
         return self.point(point.place, point.fresh, point.parts, outside)
 
-    def _along_terms(self, point: Point, bent: Bent, expected: float, settings: Settings) -> Outcome:
+    def _along_terms(
+        self, point: Point, bent: Bent, expected: float, settings: Settings, witness: Closure | None
+    ) -> Outcome:
         objective, ray, options = self.objective, bent.ray, settings.search
         predicted = None
         if self.direction._predicts and settings.plain_search:
@@ -165,22 +218,26 @@ class Iteration:
         step, unbounded = self._damped(self.search(point, ray, options, predicted), settings.lr)
         place, locals_ = objective.move(point.place, ray, step)
         if predicted is not None:
-            fell = self.monitor.fell(objective.value(locals_), step * ray.slope, point.scores.size)
+            constant = ZERO if point.outside is None else point.outside.value
+            fell = self.monitor.fell(objective.value(locals_) + constant, step * ray.slope, point.scores.size)
             if not everywhere(fell):  # the majorant from 0 is sure
                 sure, endless = self._damped(self.search(point, ray, options), settings.lr)
                 step, unbounded = where(fell, step, sure), (unbounded & fell) | (endless & ~fell)
                 place, locals_ = objective.move(point.place, ray, step)
 
-        point.leave()
+        if witness is None:
+            point.leave()
         refresh = self.monitor.wants_refresh(settings.tol)
         for retreat in (0.5, 0.01, 0.0, 0.0):
             if refresh:
-                locals_ = objective.evaluate(place := objective.refresh(place))
+                locals_ = objective.evaluate(place := self._refreshed(place, point))
             parts, locals_ = objective.pull(locals_), []
-            outcome = self._outcome(point, place, refresh, parts, None, bent, step, settings.lr, unbounded)
+            outcome = self._outcome(point, place, refresh, parts, point.outside, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
             if not anywhere(wrong):
+                if witness is not None and point.outside is not None:
+                    witness.require_silence(place.x, parts, point.outside)
                 return outcome
             step = step * where(wrong, retreat, 1.0)
             place, locals_ = objective.move(point.place, ray, step)
@@ -188,6 +245,11 @@ class Iteration:
             "an operator or a term gave values that are not finite, or that change from call to call; "
             "the parameters are at the last good point"
         )
+
+    def _refreshed(self, place: Place, old: Point) -> Place:
+        new = self.objective.refresh(place)
+        self.code.check_refresh(new.images, place.images, old.fresh)
+        return new
 
     def _damped(self, step: Scalar, lr: float) -> tuple[Scalar, Scalar]:
         """The step to take, and where F is unbounded."""
@@ -198,28 +260,42 @@ class Iteration:
         self, point: Point, bent: Bent, settings: Settings, closure: Closure, used: Direction
     ) -> Outcome:
         objective = self.objective
+        is_guess = not self.monitor.at.iteration
         found = VerifiedSearch(closure, point, bent.ray, settings.search, settings.lr)
         given = self.curvature if used is self.direction else None
-        found.run(given, _uses_hessian(used), 0.25 if isinstance(used, NLCG) else 0.9)
+        age = int(self.monitor.at.age) + 1
+        # It changes fast only at first.
+        is_due = age < 4 or age.bit_count() == 1 or not age % 16
+        closure.wants_sensitivity = is_due and found.outside.sensitivity is not None
+        found.run(given, _uses_hessian(used), 0.25 if isinstance(used, NLCG) else 0.9, is_guess)
+        closure.wants_sensitivity = False
         trial, place, parts, outside = found.best, point.place, point.parts, found.outside
         if trial is not None:
-            place, outside = trial.place, outside._replace(value=trial.outside.value, gradient=trial.outside.gradient)
+            place, there = trial.place, trial.outside
+            outside = outside._replace(value=there.value, gradient=there.gradient, means=there.means)
+            if self.roots:
+                if (sensitivity := self.roots.usable(there.sensitivity, place.x)) is not None:
+                    outside = outside._replace(sensitivity=sensitivity)
+                outside = self.roots.with_units(outside, place.x)
         # Newton's step seeks out the flattest direction, which says nothing of a typical one.
         if (sampled := trial or found.nearest) is not None and used is self.direction:
             outside = outside._replace(curvature=secant_curvature(point, sampled))
         refresh = self.monitor.wants_refresh(settings.tol) and any(image is not None for image in place.images)
         if refresh:
-            place = objective.refresh(place)
+            place = self._refreshed(place, point)
             parts = objective.pull(objective.evaluate(place))
+            if objective.taken:  # the closure's own part must be what a call at the next step's start will find
+                there = closure.at(place.x, parts).spoken(place.x)
+                outside = outside._replace(value=there.value, gradient=there.gradient)
         elif trial is not None:
-            parts = objective.pull(trial.locals_)
+            parts = trial.parts or objective.pull(trial.locals_)
         step = ZERO + (trial.step if trial else 0)
         outcome = self._outcome(
             point, place, refresh, parts, outside, bent, step, settings.lr, np.bool_(found.unbounded)
         )
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
-        return outcome
+        return outcome._replace(blocked=found.is_blocked())
 
     def _outcome(
         self,
@@ -248,7 +324,7 @@ class Iteration:
             report, unbounded = Report(*agreed), unbounded > 0
         return Outcome(new, difference, step, report, unbounded)
 
-    def _learn(self, outcome: Outcome, bent: Bent, undamped: bool) -> None:
+    def _learn(self, old: Point, outcome: Outcome, bent: Bent, undamped: bool) -> None:
         """Hand the step to the direction, and predict the length of the next."""
         # The share of the slope that the step used up: 1 at the minimum of a parabola, 0 on a straight line.
         step, change, curvature, conjugacy, *_ = outcome.difference
@@ -258,7 +334,11 @@ class Iteration:
             self.conjugate.remember(self.memory, bent.ray.direction, outcome.step, conjugacy, trusted)
             self.stretch = where(length > 0, length / maximum(used, 0.25), 1)
             return
-        self.direction.update(HostMove(step, change, length, trusted, plans=self.objective.plans), self.memory)
+        if self.roots:
+            self.roots.update(old, outcome.point, length, self.memory)
+            length = length * self.stretch
+        else:
+            self.direction.update(HostMove(step, change, length, trusted, plans=self.objective.plans), self.memory)
         if isinstance(self.direction, TwoPairs):
             self.direction.rescale(self.memory, where(trusted > 0, length / used, ZERO) if undamped else None)
         if not self.direction.full_step:

@@ -1,6 +1,6 @@
 """The sum of the terms: its value and gradient at a point, and the lines through that point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,12 +13,24 @@ from .._scalars import ZERO, Scalar
 from ..linesearch import Line
 from ..terms import Term
 from ..terms._binding import Binding, Setting, Share
-from ..terms._formulas import Formulas, Local, joint_line
+from ..terms._formulas import Formulas, Local, Track, joint_line, weighted
 from .box import Bounds, Box, clamp, merged
 from .roles import roles_of
 from .space import Space
 
 Images = list[Tensor | None]  # operator(x) for each term; None where the term reads x itself
+
+
+Key = tuple[int, int, int]  # a term's place in a closure: its class, its parameter, and how many such calls came before
+
+
+class Taken(NamedTuple):
+    """A term of the closure's that has joined the objective."""
+
+    index: int  # type: ignore[assignment]  # of its parameter
+    term: Term
+    factor: float
+    key: Key
 
 
 class Place(NamedTuple):
@@ -57,16 +69,28 @@ class Objective:
     """
 
     def __init__(
-        self, space: Space, terms: Sequence[Sequence[Term]], bounds: Sequence[Bounds], backend: Backend
+        self,
+        space: Space,
+        terms: Sequence[Sequence[Term]],
+        bounds: Sequence[Bounds],
+        backend: Backend,
+        taken: Sequence[Taken] = (),
     ) -> None:
         self.shape = space.shapes[0][len(space.batch) :] if len(space.params) == 1 else torch.Size([space.size])
         self.space, self.backend, self.run = space, backend, partial(backend.run, self.shape)
         self.plans = Plans(backend, self.shape)  # they last until the terms or the bounds change
         self.replay = self.plans.replay
         self.terms = [(index, term) for index, own in enumerate(terms) for term in own]
-        self.bounds = bounds
+        self.bounds, self.taken = bounds, list[Taken]()
+        self.take(taken)
         self.bindings: list[tuple[int, Binding]] = []  # each with the number of its parameter
         self.bind(range(len(self.terms)))
+
+    def take(self, taken: Sequence[Taken]) -> None:
+        """These follow the given terms, in place of any before. They have yet to be bound."""
+        given = self.terms[: len(self.terms) - len(self.taken)]
+        self.terms, self.taken = given + [(one.index, one.term) for one in taken], list(taken)
+        self.factors = [1.0] * len(given) + [one.factor for one in taken]
 
     def bind(self, numbers: Sequence[int]) -> None:
         """Tie these terms to their parameters, as their data now are. On an error, nothing changes."""
@@ -128,8 +152,14 @@ class Objective:
         return place, self._completed(place, locals_)
 
     def value(self, locals_: list[Local]) -> Scalar:
-        pairs = zip(self.bindings, locals_, strict=True)
-        return sum([binding.share.added(local.value) for (_, binding), local in pairs], ZERO)
+        rows = zip(self.factors, self.bindings, locals_, strict=True)
+        return sum([factor * binding.share.added(local.value) for factor, (_, binding), local in rows], ZERO)
+
+    def on_parameter(self, number: int, formula: Callable[..., Entry], *operands: object) -> Any:
+        """Run a formula over the parameter of one term."""
+        if len(self.space.params) == 1:
+            return self.replay(formula, number, *operands)
+        return self.bindings[number][1].run_on_x(formula, *operands)
 
     def pull(self, locals_: list[Local]) -> list[Local]:
         """The terms with respect to x: one adjoint product for each."""
@@ -138,13 +168,14 @@ class Objective:
     def lines(self, place: Place, kept: list[Entry], ray: Ray) -> list[Line]:
         """One for all the terms that can share a pass, and one for each other."""
         lines, tracks, space = [], [], self.space
-        for (index, binding), own, u, delta in zip(self.bindings, kept, place.images, ray.deltas, strict=True):
+        rows = zip(self.bindings, self.factors, kept, place.images, ray.deltas, strict=True)
+        for (index, binding), factor, own, u, delta in rows:
             x = space.block(place.x, index)
             along = (x, space.block(ray.direction, index)) if u is None or delta is None else (u, delta)
             if binding.tracked and binding.share.whole and len(space.params) == 1:
-                tracks.append(binding.track(*along, binding.set_out(x, own)))
+                tracks.append(_weighted_track(binding.track(*along, binding.set_out(x, own)), factor))
             else:
-                lines.append(binding.share.line(binding.line(*along, binding.set_out(x, own))))
+                lines.append(_weighted_line(binding.share.line(binding.line(*along, binding.set_out(x, own))), factor))
         return [joint_line(self.replay, tracks), *lines] if tracks else lines
 
     def refresh(self, place: Place) -> Place:
@@ -159,6 +190,8 @@ class Objective:
     def hessian(self, place: Place, gradient: Tensor, vector: Tensor, deltas: Images) -> Tensor:
         rows = zip(self.bindings, self.arguments(*place), self.arguments(vector, deltas), strict=True)
         products = [(index, one.share.sum(one.back(one.hessian(u, delta)))) for (index, one), u, delta in rows]
+        pairs = zip(products, self.factors, strict=True)
+        products = [(index, product if factor == 1 else factor * product) for (index, product), factor in pairs]
         for index in {index for index, binding in self.bindings if binding.lowest is not None}:
             # Newton's step overshoots entropy's wall without limit. This stops it, and vanishes at the minimum.
             push, x, part = (self.space.block(whole, index) for whole in (gradient, place.x, vector))
@@ -167,7 +200,7 @@ class Objective:
 
     def _drop_plans(self) -> None:
         lone, every = len(self.space.params) == 1, [binding for _, binding in self.bindings]
-        self.formulas = [binding.formulas for binding in every]
+        self.formulas = [weighted(one.formulas, factor) for one, factor in zip(every, self.factors, strict=True)]
         self._fused = [one.formulas if lone and one.fused and one.share.whole else None for one in every]
         self.plans.forget()
 
@@ -176,6 +209,14 @@ class Objective:
             return locals_
         rows = zip(self.bindings, locals_, self.arguments(*place), strict=True)
         return [binding.evaluate(u) if local is None else local for (_, binding), local, u in rows]
+
+
+def _weighted_track(track: Track, factor: float) -> Track:
+    return track if factor == 1 else lambda step: [weighted((own := track(step))[0], factor), *own[1:]]
+
+
+def _weighted_line(line: Line, factor: float) -> Line:
+    return line if factor == 1 else lambda step, both_ways: line(step, both_ways).times(factor)
 
 
 def _highest(first: Tensor | None, second: Tensor) -> Tensor:

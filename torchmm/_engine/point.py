@@ -1,8 +1,10 @@
 """A point, with all that an iteration needs to leave it and the scales by which it is judged."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._backends.vocabulary import (
@@ -29,12 +31,18 @@ WALL_SHARE = 0.5
 
 
 class Outside(NamedTuple):
-    """The closure at a point. Its Hessian's diagonal is taken to be curvature/units²."""
+    """The closure at a point, without the terms taken from it. Its Hessian's diagonal is taken to be curvature/units²."""
 
     value: Scalar
-    gradient: Tensor
+    gradient: Entry  # a tensor, or None where the closure adds only a constant to those terms
     curvature: Scalar = 0.0
     units: Tensor | None = None  # of each variable; None until a survey has found that they differ
+    sensitivity: Tensor | None = None  # of the means to each variable
+    means: Sequence[Any] = ()  # of the Poisson terms on a model's output
+
+    def spoken(self, like: Tensor) -> "Outside":
+        """With a gradient, if only of zeros."""
+        return self if self.gradient is not None else self._replace(gradient=torch.zeros_like(like))
 
 
 class Scores(NamedTuple):
@@ -71,7 +79,7 @@ class Bearing(NamedTuple):
 class Point:
     place: Place
     fresh: Images  # the images as the operators last gave them
-    parts: list[Local]  # each term's share, kept only where a closure may change beside them
+    parts: list[Local]  # each term's share; only its value, unless a closure may change beside them
     kept: list[Entry]  # what each term has kept for its line
     outside: Outside | None
     bearing: Bearing
@@ -143,13 +151,14 @@ def arrive(
     space, sides, x = objective.space, objective.box.sides, place.x
     terms, locals_, roles = objective.formulas, parts, objective.roles
     if len(space.params) > 1:
-        terms, locals_, roles = gathered(space, x, objective.bindings, parts, roles)
-    if outside is not None:
+        terms, locals_, roles = gathered(space, x, objective.bindings, terms, parts, roles)
+    own = outside is not None and outside.gradient is not None
+    if outside is not None and own:
         terms, roles = [*terms, _Secant(outside.curvature, outside.units)], (*roles, Role(forceless=True))
         locals_ = [*locals_, Local(outside.value, outside.gradient)]
     spent = objective.spent if outside is None else None
     layout = _Layout(roles, wants, objective.box.nonnegative, objective.ramp, spent)
-    variant = wants, outside is None or (outside.units is None,), before is None, measures_drift
+    variant = wants, outside is None or (own, outside.units is None), before is None, measures_drift
 
     flat = None
     if objective.forceless:  # where nothing curves, take the stiffness at which the gradient would move x by its size
@@ -163,9 +172,10 @@ def arrive(
     )
     if beside_walls is not None:
         scores[:2] = objective.replay(_beside_walls, variant, x, sides, bearing, *beside_walls, float(space.size))
-    value = sum([part.value for part in parts], ZERO if outside is None else outside.value)
+    pairs = zip(objective.factors, parts, strict=True)
+    value = sum([factor * part.value for factor, part in pairs], ZERO if outside is None else outside.value)
     bearing, kept = Bearing(*bearing, *stored or ()), [part.kept for part in parts]
-    parts = [] if outside is None else parts
+    parts = [Local(part.value) for part in parts] if outside is None else parts
     return Point(
         place, fresh, parts, kept, outside, bearing, free_gradient, ramp_share, Scores(value, *scores)
     ), difference

@@ -12,6 +12,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 
+def has_other_ranks() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
 @contextmanager
 def noticing_replicas(params: Sequence[Tensor]) -> Iterator[list["dist.ProcessGroup"]]:
     """Lists the process group of each such wrapper of these parameters that runs meanwhile."""

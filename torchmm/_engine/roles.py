@@ -66,14 +66,19 @@ class _Gathered(Formulas):
 
 
 def gathered(
-    space: Space, x: Tensor, bindings: Sequence[tuple[int, Binding]], locals_: list[Local], roles: tuple[Role, ...]
+    space: Space,
+    x: Tensor,
+    bindings: Sequence[tuple[int, Binding]],
+    terms: list[Formulas],
+    locals_: list[Local],
+    roles: tuple[Role, ...],
 ) -> tuple[list[Formulas], list[Local], tuple[Role, ...]]:
     """The terms of several parameters as a few terms of the whole x, one for each role."""
     groups: dict[Role, list[tuple[int, Part]]] = {}
-    for (index, binding), local, role in zip(bindings, locals_, roles, strict=True):
-        part = binding.run_on_x(_own_part, space.block(x, index), binding.formulas, local, role.forceless)
+    for (index, binding), term, local, role in zip(bindings, terms, locals_, roles, strict=True):
+        part = binding.run_on_x(_own_part, space.block(x, index), term, local, role.forceless)
         groups.setdefault(role._replace(forceless=False), []).append((index, part))
-    terms: list[Formulas] = []
+    terms = []
     for group in groups.values():
         fields = [[(i, part[field]) for i, part in group if part[field] is not None] for field in range(3)]
         terms.append(_Gathered(Part(*(space.gather(parts, x) if parts else None for parts in fields))))

@@ -15,17 +15,22 @@ from .._scalars import Scalar
 from ..directions import LBFGS, Direction
 from ..directions._conjugate import FORMULAS
 from ..directions._lean import HestenesStiefel, TwoPairs
+from .closure import Closure
 from .objective import Place
 from .options import NAMED, as_direction
 from .point import Outside
+from .roots import RootLBFGS
 from .solver import Solver
 from .stopping import Record
+from .user_code import DRIFT, agree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save(solver: Solver | None) -> dict[str, Any]:
     state: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if solver is not None and solver.awaited is not None:
+        return copy.deepcopy(solver.awaited)
     if solver is None or solver.point is None or solver.watch.changed_data(thorough=True):
         return state
     point, iteration = solver.point, solver.iteration
@@ -34,7 +39,9 @@ def save(solver: Solver | None) -> dict[str, Any]:
         x=point.x,
         images=[image for image in point.place.images if image is not None],
         fresh=[image for image in point.fresh if image is not None],
-        closure=[] if point.outside is None else list(map(_plain, point.outside)),
+        closure=[] if point.outside is None else list(map(_plain, point.outside[:-1])),
+        taken=[[*one.key, one.factor] for one in solver.objective.taken],
+        refused=None if solver.refused is None else sorted(map(list, solver.refused)),
         memory={key: _plain(kept) for key, kept in iteration.memory.items()},
         stretch=_plain(iteration.stretch),
         scale=_plain(iteration.preconditioner.scale),
@@ -48,7 +55,7 @@ def check_version(state: Any) -> None:
     version = state.get("format_version") if isinstance(state, dict) else None
     if version is None:
         raise ValueError("state_dict has no format_version: it was not written by torchmm's MM")
-    if version not in (1, FORMAT_VERSION):
+    if version not in (1, 2, FORMAT_VERSION):
         raise ValueError(
             f"state_dict has format version {version}, and this torchmm reads up to {FORMAT_VERSION}; upgrade it"
         )
@@ -56,7 +63,37 @@ def check_version(state: Any) -> None:
 
 def load(solver: Solver, state: dict[str, Any]) -> None:
     """Fill a new solver, or raise if the state is that of another problem."""
-    if state["problem"]["direction"] in (_mark(HestenesStiefel()), _mark(TwoPairs())) and solver.general is None:
+    # Before version 3 no term was taken from a closure, and such a run goes on as it began.
+    refused = state.get("refused", None if state["closure"] else [])
+    solver.refused = None if refused is None or solver.refused is None else {(*key,) for key in refused}
+    if not (taken := state.get("taken")):
+        return _fill(solver, state)
+    present = _marks(solver)
+    given = {"direction": present["direction"], "terms": state["problem"]["terms"][: -len(taken)]}
+    _require_same_problem({**state["problem"], **given}, present, solver)
+    solver.awaited, solver.monitor.at = state, _record(state)
+
+
+def resume(solver: Solver, closure: Closure | None) -> None:
+    """Take up the awaited state, if the closure has the same terms. It may have changed, and then a new run begins."""
+    state, at = solver.awaited, solver.monitor.at
+    assert state is not None
+    solver.catch_up(closure)
+    solver.awaited, solver.monitor.at = None, solver.monitor.at._replace(iteration=at.iteration)
+    if state["taken"] == [[*one.key, one.factor] for one in solver.objective.taken]:
+        direction = solver.iteration.direction
+        try:
+            _fill(solver, state)
+        except ValueError:
+            solver.iteration.follow(direction)
+
+
+def _record(state: dict[str, Any]) -> Record:
+    return Record(**{name: _scalar(values) for name, values in state["monitor"].items()})
+
+
+def _fill(solver: Solver, state: dict[str, Any]) -> None:
+    if state["problem"]["direction"] in map(_mark, _of_auto()) and solver.iteration.general is None:
         state = _for_named_lbfgs(state, solver.iteration.direction)
     _take_up_direction(solver, state)
     _require_same_problem(state["problem"], _marks(solver), solver)
@@ -67,11 +104,9 @@ def load(solver: Solver, state: dict[str, Any]) -> None:
     projected = solver.objective.project(state["x"])
     images, fresh = ([None if slot is None else state[key].pop(0) for slot in projected] for key in ("images", "fresh"))
     for (_, binding), new, old, anchor in zip(solver.objective.bindings, projected, images, fresh, strict=True):
-        if new is not None and old is not None and anchor is not None:
-            allowed = 1e3 * eps * torch.maximum(old.abs().amax(-1), anchor.abs().amax(-1))
-            if not ((new - old).abs().amax(-1) <= allowed).all():
-                raise ValueError(f"state_dict is that of a different problem: the operator of {binding.name} differs")
-    record = Record(**{name: _scalar(values) for name, values in state["monitor"].items()})
+        if new is not None and old is not None and anchor is not None and not agree(new, old, anchor, DRIFT * eps):
+            raise ValueError(f"state_dict is that of a different problem: the operator of {binding.name} differs")
+    record = _record(state)
     if not same_dtype:  # what was converged in one precision is only a start in another
         solver.monitor.at = solver.monitor.at._replace(iteration=record.iteration)
         return
@@ -84,6 +119,7 @@ def load(solver: Solver, state: dict[str, Any]) -> None:
     iteration, settings = solver.iteration, state["settings"]
     iteration.memory, iteration.stretch = state["memory"], _scalar(state["stretch"])
     iteration.preconditioner.scale, solver.monitor.at = _scalar(state["scale"]), record
+    iteration.code.note()
     # Weights that differ from the saved ones count as edited.
     solver.tol, solver.lr = settings["tol"], settings["lr"]
     solver.watch.tuning = settings["tuning"] if settings["tuning"] == solver.watch.tuning else None
@@ -92,14 +128,22 @@ def load(solver: Solver, state: dict[str, Any]) -> None:
 def _take_up_direction(solver: Solver, state: dict[str, Any]) -> None:
     """Under "auto", go on with the saved direction, if it is one of ours."""
     saved, iteration = state["problem"]["direction"], solver.iteration
-    if solver.general is None or saved == _mark(iteration.direction):
+    if iteration.general is None or saved == _mark(iteration.direction):
         return
     named = [as_direction(name) for name in (*NAMED, *FORMULAS)]
     history = state["memory"]["steps"].shape[-2] if isinstance(state["memory"].get("steps"), Tensor) else None
-    for direction in (solver.general, LBFGS(history), HestenesStiefel(), TwoPairs(), *named):
-        if direction is not None and _mark(direction) == saved:
+    for direction in (iteration.general, LBFGS(history), *_of_auto(), *named):
+        if (
+            direction is not None
+            and _mark(direction) == saved
+            and (type(direction) is not RootLBFGS or iteration.suits_roots())
+        ):
             iteration.follow(direction)
             return
+
+
+def _of_auto() -> list[Direction]:
+    return [HestenesStiefel(), TwoPairs(), RootLBFGS()]
 
 
 def _for_named_lbfgs(state: dict[str, Any], direction: Direction) -> dict[str, Any]:

@@ -37,6 +37,8 @@ class Status:
     """For a batch, "running" while any problem runs, and then the worst of `reasons`."""
     reasons: Any
     """The reason of each problem, as nested lists of the batch's shape."""
+    taken_over: tuple[str, ...] = ()
+    """The classes of the closure's terms that are treated as if they had been given to the optimizer."""
 
 
 class Report(NamedTuple):
@@ -84,6 +86,7 @@ class Monitor:
     def __init__(self, like: Tensor, batch: torch.Size) -> None:
         self.like = like
         self.eps, self.largest = torch.finfo(like.dtype).eps, torch.finfo(like.dtype).max
+        self.taken_over: tuple[str, ...] = ()
         zero = np.zeros(batch)[()]
         self.at = Record(*[zero] * len(Record._fields))._replace(value=zero + np.nan, residual=zero + np.nan)
 
@@ -101,7 +104,7 @@ class Monitor:
         loss, step_size, residual = as_tensor([at.value, at.step_size, at.residual], self.like.real)
         iteration = torch.from_numpy(np.array(at.iteration, dtype=np.int64)).to(self.like.device)
         reasons = np.array(REASONS)[np.asarray(at.reason, dtype=int)].tolist()
-        return Status(iteration, loss, step_size, residual, _worst(at), reasons)
+        return Status(iteration, loss, step_size, residual, _worst(at), reasons, self.taken_over)
 
     def reopen(self, changed: Scalar, report: Report, has_closure: bool) -> None:
         """Begin anew where the problem or the point has `changed`."""
@@ -183,6 +186,10 @@ class Monitor:
 
     def stop(self, problems: Scalar, reason: int) -> None:
         self._store(problems & self.running, {"reason": float(reason)})
+
+    def overrule(self, reason: int) -> None:
+        """A verdict of convergence has turned out to lack evidence."""
+        self._store((self.at.reason == TOLERANCE) | (self.at.reason == PRECISION), {"reason": float(reason)})
 
     def resume(self, reason: int) -> None:
         self._store(self.at.reason == reason, {"reason": RUNNING, "failures": 0, "idle": 0})

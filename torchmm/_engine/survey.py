@@ -13,6 +13,7 @@ from .._scalars import on_host
 from .._vectors import normal_probes
 from ..directions import Direction, Newton, TruncatedNewton
 from .closure import Closure
+from .differences import change
 from .point import Outside, Point
 
 PROBES = 4  # in a round; up to twice as many variables are nudged one by one instead
@@ -59,6 +60,14 @@ def surveyed(closure: Closure, point: Point) -> Outside:
     )
 
 
+def is_far_stiffer(outside: Outside, point: Point) -> bool:
+    """Whether a survey has found many variables to be far stiffer, beside the rest, than the point's units say."""
+    assert point.outside is not None
+    if outside.units is None or point.outside.units is None:
+        return False
+    return bool((_deviation(point.outside.units.log(), outside.units.log()) > SETTLED).float().mean() > 0.01)
+
+
 def _deviation(found: Tensor, known: Tensor) -> Tensor:
     """What a common factor does not explain."""
     return found - known - (found - known).median()
@@ -79,7 +88,7 @@ def _measured(closure: Closure, point: Point, nudge: Tensor, known: Tensor) -> T
         ahead, back = objective.box.project(x, probe), objective.box.project(x, -probe)
         probe = torch.where(ahead.abs() >= back.abs(), ahead, back)
         if probe.any():
-            response = torch.hypot(response, closure.change(point, probe, objective.project(probe), 1.0))
+            response = torch.hypot(response, change(closure, point, probe, objective.project(probe), 1.0))
             moved = torch.hypot(moved, probe)
     # A change that is lost in the gradient's rounding shows only that the curvature is below that.
     found = torch.maximum(response, 4 * torch.finfo(x.dtype).eps * point.outside.gradient.abs()).log() - moved.log()

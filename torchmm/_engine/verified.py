@@ -18,11 +18,13 @@ from .._vectors import norm
 from ..linesearch import Line, Options, Sample, parabola, sampled, search
 from ..terms._formulas import Local
 from .closure import Closure
+from .means import chord
 from .objective import Place, Ray
 from .point import Outside, Point
 from .stopping import ARMIJO
 
 TRIALS = 40
+FIRST_ARMIJO = 0.1
 
 Curvature: TypeAlias = float | Callable[[Any, Any], Any] | None  # the closure's, as the user gave it
 
@@ -31,6 +33,7 @@ class Trial(NamedTuple):
     step: float
     place: Place
     locals_: list[Local]
+    parts: list[Local] | None  # those with respect to x, if the closure needed them
     outside: Outside
     fall: float  # the change of F
     slope: float
@@ -63,10 +66,25 @@ class VerifiedSearch:
         self.noise = 4 * self.limits.eps * (own + min(float(point.scores.size), 8 * own) + terms)
         self.best: Trial | None = None
         self.nearest: Trial | None = None
-        self.unbounded = False
+        self.unbounded = self.met_infinity = False
+        self.chord: list[Line] = []  # of the means, from the last trial
 
-    def run(self, given: Curvature, exact_model: bool, steepness: float) -> None:
-        """`steepness` is the share of the first slope that may remain before the step is tried again."""
+    def run(self, given: Curvature, exact_model: bool, steepness: float, is_guess: bool) -> None:
+        """`steepness` is the share of the first slope that may remain before the step is tried again.
+
+        A step whose length `is_guess` must gain much of what it promised, or it may have leapt onto a plateau.
+        """
+        self.armijo = FIRST_ARMIJO if is_guess and given is None else ARMIJO
+        self._search(given, exact_model, steepness)
+        if self.best is None:
+            self.closure.confirm(self.point)
+        self.closure.presumed = False
+
+    def is_blocked(self) -> bool:
+        """Whether it was a value that is not finite, and no rise of F, that cut the step short."""
+        return self.met_infinity and (self.nearest is None or self.nearest.slope < 0.5 * self.slope)
+
+    def _search(self, given: Curvature, exact_model: bool, steepness: float) -> None:
         if not self.slope < 0:
             return
         cap = math.inf if self.ray.cap is None else float(self.ray.cap)
@@ -87,13 +105,15 @@ class VerifiedSearch:
             elif poison or (trial := self._try(step, place, locals_)) is None:
                 if self.best is not None:
                     return
-                ceiling, limit = 0.5 * step, shrink * step
+                ceiling, limit, self.met_infinity = 0.5 * step, shrink * step, True
+                if self.chord and shrink == 0.5:  # it knows where the wall is
+                    curvature, ceiling, limit = 0.0, 0.9 * step, 0.9 * step
                 shrink = max(shrink * shrink, 1e-4) if shrink < 0.2 else shrink * 0.6
             elif not self._descends(trial):
                 if self.best is not None:
                     return
-                target = self._interpolate(trial)
-                curvature = max(curvature, -self.slope / target - trial.terms_rise / step)
+                target, known_rise = self._interpolate(trial), trial.terms_rise + self._refit(trial.outside, step)
+                curvature = max(0.0 if self.chord else curvature, -self.slope / target - known_rise / step)
                 ceiling = limit = 0.7 * step
             else:
                 self.best = trial
@@ -104,7 +124,8 @@ class VerifiedSearch:
                 if max(abs(self.value + trial.fall), float(place.x.abs().max())) > self.limits.max**0.75 and too_short:
                     self.best, self.unbounded = None, True
                     return
-                curvature = max(0.0, (trial.slope - self.slope - trial.terms_rise) / step)
+                known_rise = trial.terms_rise + self._refit(trial.outside, step)
+                curvature = max(0.0, (trial.slope - self.slope - known_rise) / step)
                 limit, growth, refined = min(ceiling, growth * step / self.lr), growth * growth, True
             step = self._step(self._parabola(curvature), min(limit, self.limits.max))
             if self.best is not None and 0.9 < step / self.best.step < 1.2:
@@ -125,7 +146,7 @@ class VerifiedSearch:
     def _step(self, line: Line, limit: float) -> float:
         cap = None if math.isinf(limit) else np.float64(limit)
         at_bound = self.ray.cap is not None and limit == float(self.ray.cap) and self.options.relaxation == 1
-        step = search([*self.lines, line], self.ray.slope, cap, self.options, self.limits.eps, at_bound)
+        step = search([*self.lines, *self.chord, line], self.ray.slope, cap, self.options, self.limits.eps, at_bound)
         return self.lr * float(step) if step <= self.limits.max else math.inf
 
     def _parabola(self, curvature: float) -> Line:
@@ -138,7 +159,7 @@ class VerifiedSearch:
             x, rise = self.point.x, None
             if step is not None and step <= self.limits.max:
                 x = self.objective.box.clamp(x + float(step) * direction)
-                rise = self._rise(self.closure.at(x))
+                rise = self._rise(self.closure.at(x, start=self.outside))
             if not callable(given):
                 return Sample(rise, given * norm(direction) ** 2)
             with self.closure.as_called():
@@ -158,18 +179,29 @@ class VerifiedSearch:
         terms = float(self.objective.value(locals_))
         if not abs(terms) <= self.limits.max:
             return None
-        outside = self.closure.at(place.x)
+        parts = self.objective.pull(locals_) if self.objective.taken else None
+        outside = self.closure.at(place.x, parts, self.outside).spoken(place.x)
         terms_rise = float(sampled(self.lines, np.float64(step)).rise or 0.0)
         slope, fall = self.slope + terms_rise + float(self._rise(outside)), float(outside.value) + terms - self.value
         if not math.isfinite(slope + fall):
+            self._refit(outside, step)
             return None
-        self.nearest = Trial(step, place, locals_, outside, fall, slope, terms_rise)
+        # A convex F falls at a rate between its slopes at the two ends, unless the start is that of another F.
+        if not step * min(slope, self.slope) - self.noise <= fall <= step * max(slope, self.slope) + self.noise:
+            self.closure.confirm(self.point)
+        self.nearest = Trial(step, place, locals_, parts, outside, fall, slope, terms_rise)
         return self.nearest
+
+    def _refit(self, there: Outside, step: float) -> float:
+        """Take the means' chord to a trial for a part of the line, and return its rise of slope there."""
+        line = chord(self.outside.means, there.means, step)
+        self.chord = [] if line is None else [line]
+        return 0.0 if line is None else float(line(np.float64(step), False).rise)
 
     def _descends(self, trial: Trial) -> bool:
         reference = 0.0 if self.best is None else self.best.fall
         if trial.step * -self.slope > 10 * self.noise:
-            return trial.fall <= min(reference, ARMIJO * trial.step * self.slope)
+            return trial.fall <= min(reference, self.armijo * trial.step * self.slope)
         # The values cannot resolve so small a decrease, but the slopes at the two ends still can.
         return trial.fall <= self.noise and trial.slope <= -0.8 * self.slope
 
@@ -187,9 +219,19 @@ class VerifiedSearch:
 
 
 def first_curvature(x: Tensor, outside: Outside) -> Scalar:
-    """A guess at the closure's curvature: that at which a step would change x by half, or bring the loss to zero."""
+    """A guess at the closure's curvature: that at which a step would change x by half, or bring the loss to zero.
+
+    The shorter of those steps counts. A loss may be near zero by chance, so that shortens the step only so far.
+    """
     slope, size = norm(_scaled(outside.gradient, outside.units, 1)), norm(_scaled(x, outside.units, -1))
-    guess = 2 * slope / size if size else slope * slope / (2 * abs(outside.value)) if outside.value else slope
+    by_loss = slope * slope / (2 * abs(outside.value)) if outside.value else slope
+    guess = (
+        min(max(by_loss, 2 * slope / size), 1e6 * slope / size)
+        if size and outside.value
+        else 2 * slope / size
+        if size
+        else by_loss
+    )
     return min(guess, np.float64(torch.finfo(x.dtype).max / 16))
 
 
@@ -198,7 +240,14 @@ def secant_curvature(point: Point, trial: Trial) -> Scalar:
     assert point.outside is not None
     units, largest = point.outside.units, torch.finfo(point.x.dtype).max / 16
     change, step = _scaled(trial.outside.gradient - point.outside.gradient, units, 1), trial.place.x - point.x
-    secant = min(np.nan_to_num(norm(change) / norm(_scaled(step, units, -1))), np.float64(largest))
+    length = norm(_scaled(step, units, -1))
+    secant = min(np.nan_to_num(norm(change) / length), np.float64(largest))
+    # Where F is straight, as behind a saturated sigmoid, a step is still to be at most 1/eps times as long as the last.
+    secant = max(
+        secant,
+        torch.finfo(point.x.dtype).eps
+        * np.nan_to_num(norm(_scaled(point.outside.gradient, units, 1)) / length, posinf=0),
+    )
     return max(secant, np.sqrt(secant) * np.sqrt(point.outside.curvature))
 
 

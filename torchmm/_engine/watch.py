@@ -14,8 +14,8 @@ from torch import Size, Tensor
 from .._scalars import Scalar
 from ..operators._held import Holder
 from ..terms import Term
+from .fingerprint import spread_entries
 
-SAMPLE = 64  # entries of an array that are compared at every step
 THOROUGH_EVERY = 64  # steps
 
 
@@ -26,17 +26,17 @@ class _Slot:
         self.home, self.name, self.held = home, name, home[name]
         held = self.held
         self.counted = held if isinstance(held, Tensor) and not held.is_inference() else None
-        self.version = None if self.counted is None else self.counted._version
+        self.version = None if self.counted is None else (self.counted._version, self.counted.requires_grad)
         self.data = held if is_data and isinstance(held, Tensor) and _has_bytes(held) else None
         if self.data is not None:
             self.address, self.checksum = self.data.data_ptr(), _checksum(self.data)
-            self.entries = _spread_entries(self.data)
+            self.entries = spread_entries(self.data)
             self.sample = self.entries.tobytes()
 
     def changed(self, thorough: bool) -> bool:
         if self.home.get(self.name) is not self.held:
             return True
-        if self.counted is not None and self.counted._version != self.version:
+        if self.counted is not None and (self.counted._version, self.counted.requires_grad) != self.version:
             return True
         if self.data is None:
             return False
@@ -57,15 +57,16 @@ class Watch:
     def changed_data(self, thorough: bool) -> list[int]:
         """The numbers of the terms that have to be bound again."""
         self.looks += 1
-        thorough, changed = thorough or not self.looks % THOROUGH_EVERY, []
-        for number, slots in enumerate(self.slots):
-            for operator in self.holders[number]:
-                operator._follow()
-            for slot in slots:
-                if slot.changed(thorough):
-                    changed.append(number)
-                    break
-        return changed
+        thorough = thorough or not self.looks % THOROUGH_EVERY
+        return [number for number in range(len(self.terms)) if self._has_other_data(number, thorough)]
+
+    def is_current(self, number: int) -> bool:
+        """Whether a term's data and settings are the accepted ones, and none of those wants a gradient."""
+        settings = [value for part in self.tuned[number] for value in part._settings()]
+        if any(isinstance(value, Tensor) and value.requires_grad for value in settings):
+            return False
+        is_tuned = self.tuning is not None and list(map(_plain, settings)) == self.tuning[number]
+        return is_tuned and not self._has_other_data(number, False)
 
     def accept_data(self, numbers: Sequence[int]) -> None:
         for number in numbers:
@@ -88,6 +89,14 @@ class Watch:
     def read_tuning(self) -> list[list[Scalar]]:
         """Each term's tunable settings, as numbers and lists."""
         return [[_plain(value) for part in own for value in part._settings()] for own in self.tuned]
+
+    def _has_other_data(self, number: int, thorough: bool) -> bool:
+        for operator in self.holders[number]:
+            operator._follow()
+        for slot in self.slots[number]:  # noqa: SIM110  (a generator would double the cost of a small step's checks)
+            if slot.changed(thorough):
+                return True
+        return False
 
 
 def _plain(value: object) -> object:
@@ -121,14 +130,3 @@ def _checksum(tensor: Tensor) -> int:
     values = tensor.detach().resolve_conj().resolve_neg().cpu().contiguous()
     flat = values.as_strided([values.numel()], [1])  # a lone entry counts as contiguous whatever its stride
     return zlib.crc32(flat.view(torch.uint8).numpy().data)
-
-
-def _spread_entries(tensor: Tensor) -> np.ndarray:
-    """A view of a few, which is empty where NumPy cannot see them."""
-    try:
-        array = tensor.detach().numpy()
-    except (TypeError, RuntimeError):
-        return np.empty(0)
-    if array.flags.c_contiguous:
-        return array.reshape(-1)[:: array.size // SAMPLE | 1]
-    return array[tuple(slice(None, None, length // 4 | 1) for length in array.shape)]

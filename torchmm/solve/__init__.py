@@ -79,7 +79,9 @@ def minimize(
         raise RuntimeError("differentiable=True serves backward() and autograd.grad, not forward mode or torch.func")
     differentiable = differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False):  # evaluation code runs under it, and fn needs autograd
-        run = solve(_variable(x0), terms, fn, bounds, constraints, tol, max_iter, callback, progress, options)
+        run = solve(
+            _variable(x0), terms, fn, bounds, constraints, tol, max_iter, callback, progress, options, differentiable
+        )
         x, loss = differentiated(run, terms, fn, bounds, len(constraints)) if differentiable else (run.x, run.loss)
     converged, gap = run.reason in CONVERGED, None if run.schedule is None else run.schedule.gap
     if differentiable and not converged:

@@ -58,6 +58,7 @@ def solve(
     callback: Callable[[Tensor, Status], Any] | None,
     progress: bool | str,
     options: dict[str, Any],
+    differentiable: bool,
 ) -> Run:
     def objective(point: Tensor) -> Tensor:
         parts = [term(point) for term in terms] + (
@@ -72,6 +73,8 @@ def solve(
     else:
         goal = DEFAULT_TOL if tol is None else tol
         optimizer = MM([x], terms, bounds=bounds, tol=goal, **options)
+    if differentiable:  # the backward pass takes fn's Hessian whole, from autograd
+        optimizer._takes_over = False
     with closing(Progress(progress, max(goal, torch.finfo(x.dtype).eps), max_iter)) as bar:
         history, reason = _run(optimizer, schedule, _closure(fn, x), max_iter, callback, bar)
     x, solver = x.detach(), optimizer._solver
@@ -122,7 +125,7 @@ def _run(
     # Small tensors that outlive an iteration would pin the large blocks that the allocator has freed around them.
     group, records = optimizer.param_groups[0], list[Record]()
     lr, group["lr"] = group["lr"], 0.0
-    optimizer._step(closure)  # checks the start, and judges it, without moving
+    optimizer._step(closure, same_closure=True)  # checks the start, and judges it, without moving
     group["lr"] = lr
     monitor, stopped, x = optimizer._monitor(), False, group["params"][0].detach()
     harmless = callback is None or isinstance(callback, Onlooker)

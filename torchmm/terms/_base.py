@@ -11,6 +11,7 @@ from .._checks import real_tensor
 from ..operators import Operator, as_operator, fit_operator
 from ..operators._given import Given, follow
 from ._binding import Binding, Setting
+from ._calls import CALLS
 from ._custom import CustomBinding
 from ._problems import PROBLEMS
 
@@ -26,7 +27,6 @@ class Term(Given):
     _data: str | None = None  # the buffer that has u's shape
     _tunable: tuple[str, ...] = ("weight", "mu")  # settings whose edits the optimizer notices
     _held: tuple[str, ...] = ()  # the arrays that `_hold` keeps
-    _watcher: Callable[[Tensor, Tensor], None] | None = None
 
     def __init__(self, operator: Any = None) -> None:
         super().__init__()
@@ -76,16 +76,25 @@ class Term(Given):
         """The term at x, summed over every axis."""
         if not isinstance(x, Tensor) or not x.is_floating_point():
             x = real_tensor(x, "x")
+        if torch.compiler.is_compiling() or (listener := CALLS.listener) is None:
+            return self._loss(x)
+        CALLS.listener = None  # what this term calls in turn is its own affair
+        try:
+            return listener(self, x)
+        finally:
+            CALLS.listener = listener
+
+    def _loss(self, x: Tensor) -> Tensor:
+        rows, batch = self.value(self._image(x)), x.shape[: PROBLEMS.batch_dims]
+        return rows.reshape(*batch, -1).sum(-1) if batch else rows.sum()
+
+    def _image(self, x: Tensor) -> Tensor:
         self._require_device(x)
         self._refuse_dropped()
         operator = self._operator_for(x)
         u = x if operator is None else operator(x)
         self._require_shape(u.shape, range(u.ndim + 1))
-        rows, batch = self.value(u), x.shape[: PROBLEMS.batch_dims]
-        loss = rows.reshape(*batch, -1).sum(-1) if batch else rows.sum()
-        if self._watcher is not None:
-            self._watcher(x, loss)
-        return loss
+        return u
 
     def _bind(self, setting: Setting) -> Binding:
         self._require_device(setting.x)

@@ -69,6 +69,7 @@ class Binding:
     has_force = False  # whether their `part` has one
     lowest: float | None = None  # a lower bound on x that keeps the arithmetic in range
     row_summed = False  # whether `part` gives the Hessian's row sums rather than its diagonal
+    rows_mark: object = None  # tells one choice of the rows that count from another
 
     def __init__(self, term: Any, operator: Operator | None, setting: Setting) -> None:
         self.term, self.operator, self.share = term, operator, setting.share

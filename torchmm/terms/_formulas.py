@@ -63,6 +63,33 @@ class Formulas:
         return peak(abs(fresh)) / peak(abs(u)) if offset is None else peak((fresh - u) / (u + offset))
 
 
+@dataclass(frozen=True, eq=False)
+class Weighted(Formulas):
+    """A positive multiple of a term. Its `Local` stays the term's own, so the value is still to be multiplied."""
+
+    term: Formulas
+    factor: Entry
+
+    def local(self, u: Entry) -> Local:
+        return self.term.local(u)
+
+    def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
+        return Part(*(None if one is None else self.factor * one for one in self.term.part(x, magnitude, local)))
+
+    def ray(self, u: Entry, delta: Entry, kept: Entry | None) -> list[Entry]:
+        return self.term.ray(u, delta, kept)
+
+    def along(self, ray: list[Entry], step: Entry | None, both_ways: bool) -> Sample:
+        return self.term.along(ray, step, both_ways).times(self.factor)
+
+    def offset(self) -> Entry | None:
+        return self.term.offset()
+
+
+def weighted(term: Formulas, factor: float) -> Formulas:
+    return term if factor == 1 else Weighted(term, factor)
+
+
 Track = Callable[[Scalar | None], list[Entry]]
 """A term along a line. At each step it gives its formulas, u, delta and what it has kept."""
 

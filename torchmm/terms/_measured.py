@@ -1,5 +1,6 @@
 """What the data terms share: arrays that are checked where a mask says they count, and ignored elsewhere."""
 
+import zlib
 from typing import Any
 
 import torch
@@ -82,6 +83,8 @@ class DataBinding(Binding):
         super().__init__(term, operator, setting)
         term._require_shape(self.batch + self.output_shape, (0, setting.batch_dims))
         term._check()
+        if term.mask is not None and not term.mask.is_meta:
+            self.rows_mark = zlib.crc32(term.mask.cpu().contiguous().numpy().data)
 
     def live(self, name: str) -> Tensor:
         live, given = self.term._live(name, self.like), getattr(self.term, name)

@@ -66,6 +66,11 @@ class _Likelihood(Formulas):
         return self.counted * self.background - self.counts if self.rows is None else self.rows[1]
 
 
+def bare_likelihood(counts: Tensor) -> Formulas:
+    """As a function of the mean itself, for a line search."""
+    return _Likelihood(counts, 0, 1, 0, 0)
+
+
 def _surveyed(likelihood: _Likelihood) -> Entry:
     """The rows, the photons, and how many times the largest count is above the faintest row that has any."""
     counts = likelihood.counts
@@ -142,11 +147,15 @@ class Poisson(DataTerm):
         super().__init__(operator, mask, counts=counts, background=background)
 
     def value(self, u: Tensor) -> Tensor:
+        return divergence(*self._rows(u))
+
+    def _rows(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The counts, the mean, and where there is a logarithm."""
         counts, background = self._live("counts", u), self._live("background", u)
         operator = self.operator
         known = None if operator is None else operator._output_shape
         axes = counts.ndim if known is None else min(len(known), counts.ndim)
-        return divergence(counts, self._counted(u) + background, self._logged(counts, background, axes))
+        return counts, self._counted(u) + background, self._logged(counts, background, axes)
 
     def _logged(self, counts: Tensor, background: Tensor | float, axes: int) -> Tensor:
         """The rows that carry a logarithm. The last `axes` axes hold one problem."""
