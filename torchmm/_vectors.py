@@ -16,8 +16,11 @@ def column(values: Tensor) -> Tensor:
 
 
 def norm(a: Tensor) -> Scalar:
-    """The Euclidean norm. It is taken relative to the largest entry, since a gradient's square can overflow."""
-    largest = a.abs().amax(-1).clamp(min=torch.finfo(a.dtype).tiny)
+    """The Euclidean norm. Where squares would leave the dtype's range, it is taken relative to the largest entry."""
+    limits = torch.finfo(a.dtype)
+    if a.ndim == 1 and limits.tiny**0.5 < (squares := on_host(torch.dot(a, a))) < limits.max:
+        return squares**0.5
+    largest = a.abs().amax(-1).clamp(min=limits.tiny)
     unit, length = on_host(torch.stack([largest, torch.linalg.vector_norm(a / column(largest), dim=-1)]))
     return unit * length
 

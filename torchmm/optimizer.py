@@ -1,8 +1,7 @@
 """`MM`: the `torch.optim` contract around the iteration in `_engine/iteration.py`."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,10 @@ from ._engine.automatic import suited
 from ._engine.box import checked_bounds
 from ._engine.closure import Closure, Skipped
 from ._engine.context import OwnArithmetic
-from ._engine.habit import Habit
+from ._engine.habit import Habit, Reach
 from ._engine.hooks import hooked_when_observed
 from ._engine.inner import refuse_inner_parameters
+from ._engine.iteration import Settings
 from ._engine.recipe import Recipe
 from ._engine.replicas import has_other_ranks
 from ._engine.solver import Solver
@@ -118,6 +118,13 @@ class MM(torch.optim.Optimizer):
                 return self._step(closure)
         return self._step(closure)
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As torch's, whose wrappers take longer than a pass over a small image."""
+        if not set_to_none or torch.autograd.profiler._is_profiler_enabled:
+            return super().zero_grad(set_to_none)
+        for param in self._params():
+            param.grad = None
+
     def reset(self) -> None:
         """Drop everything cached. Call it after a change that MM cannot see, as inside an operator's own function."""
         self._forget_solver()
@@ -204,31 +211,29 @@ class MM(torch.optim.Optimizer):
                 closure = None if function is None else Closure(function, terms, as_called)
                 if solver.awaited is not None:
                     snapshot.resume(solver, closure)
-                with self._habitually(None if same_closure else closure):
-                    return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
+                if closure is not None and not same_closure:
+                    return sum(constants, self._closure_step(solver, closure, settings))
+                self._habit = None
+                return sum(constants, solver.step(closure, settings, same_closure, undisturbed))
         except Skipped:
             return None
         finally:
             for param in params:
                 param.grad = None
 
-    @contextmanager
-    def _habitually(self, closure: Closure | None) -> Iterator[None]:
-        """Lets a step begin without a call, where the closure is sure to give what it last gave."""
-        habit = self._habit = self._habit or Habit()
-        if closure is None or has_other_ranks():  # all ranks must make the same calls
-            habit.forget()
-            yield
-            return
-        # Where the optimizer is reached, it is its settings that a closure may read.
-        roots, apart = [closure.function, self.param_groups], [self, *self._moving()]
-        reads, closure.presumed = self._reads, habit.begin(roots, apart)
-        try:
-            yield
-        except BaseException:
-            habit.forget()
-            raise
-        habit.end(roots, apart, closure.repeated, reads == self._reads)
+    def _closure_step(self, solver: Solver, closure: Closure, settings: Settings) -> Tensor:
+        """A step that begins without a call, where the closure is sure to give what it last gave."""
+        if has_other_ranks():  # all must make the same calls
+            return solver.step(closure, settings)
+        habit, reads = self._habit or Habit(), self._reads
+        # Where the closure reaches the optimizer, it is the settings that it may read.
+        reach = Reach(closure.function, self.param_groups, [self, *solver.space.params])
+        closure.presumed = habit.begin(reach, solver.is_all_terms)
+        self._habit = None  # after an error nothing is presumed
+        loss = solver.step(closure, settings)
+        habit.end(reach, solver.is_all_terms, closure.repeated, reads == self._reads)
+        self._habit = habit
+        return loss
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]

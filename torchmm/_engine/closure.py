@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.vocabulary import Entry, indicator, same, total
+from .._backends.vocabulary import Entry, indicator, total
 from .._scalars import ZERO, Scalar, finite
 from ..terms import Term
-from ..terms._formulas import Formulas, Local
+from ..terms._formulas import Local
 from .hearing import Hearing, reaches
-from .means import PastWall
+from .means import Mean, PastWall
 from .objective import Key, Objective, Place, Taken
 from .point import Outside, Point
 from .replicas import mean_over_replicas, noticing_replicas
@@ -39,11 +39,11 @@ class Changed(Exception):
 
 
 class Closure:
-    """It lasts for one step. `as_called` puts back the autocast and NumPy settings under which the user called `step`."""
+    """It lasts for one step. `as_called` puts back the autocast and NumPy settings under which that was called."""
 
     objective: Objective
     monitor: Monitor
-    is_current: Callable[[int, Start | None], bool]  # whether a term is as the optimizer knows it
+    is_current: Callable[[Start | None, int], bool]  # whether a term is as the optimizer knows it
 
     def __init__(
         self,
@@ -59,26 +59,30 @@ class Closure:
 
     def opening(self, start: Start, refused: set[Key] | None) -> tuple[Outside, list[Taken]]:
         """Where a step begins, the closure may have changed. So the terms that could now be taken come back too."""
-        outside, lender, loss = self._call(start.place.x, self._loans(start.place.x, start.parts, start), refused)
+        lender = self._lender(start.place.x, start.parts, start, refused)
+        outside, loss = self._call(start.place.x, lender)
         return outside, lender.takeable(loss)
 
-    def at(self, x: Tensor, parts: list[Local] | None = None, start: Outside | None = None) -> Outside:
+    def at(self, x: Tensor, start: Outside, parts: list[Local] | None = None, total: Tensor | None = None) -> Outside:
         """The closure's own value and gradient at x, where the parameters are left.
 
-        `parts` are the terms there, if known. Past the wall of a mean that counted at the `start`, the value is infinite.
+        `parts` are the terms there, and `total` the taken ones' gradient, if known. The value is infinite past the wall
+        of a mean that counted at the `start`.
         """
         objective = self.objective
         if parts is None and objective.taken:
             parts = objective.pull(objective.evaluate(Place(x, objective.project(x))))
-        outside, lender, _ = self._call(x, self._loans(x, parts or []), None, start)
+        lender = self._lender(x, parts or [], total=total)
+        outside, _ = self._call(x, lender, start.means)
         if np.isfinite(outside.value) and (moved := lender.moved()):
             raise Changed(moved)
         return outside
 
-    def require_silence(self, x: Tensor, parts: list[Local], start: Outside) -> None:
-        """Raise unless the closure is still the sum of the taken terms and the same constant."""
-        there = self.at(x, parts, start)
-        if there.gradient is not None or not abs(there.value - start.value) <= self._rounding(start.value, parts):
+    def require_silence(self, point: Point) -> None:
+        """Raise unless the closure is, here too, the sum of the taken terms and the same constant."""
+        assert point.outside is not None
+        is_whole = not self.objective.first_taken and len(self.objective.space.params) == 1
+        if not self.is_same(self.at(point.x, point.outside, point.parts, point.gradient if is_whole else None), point):
             raise Changed
 
     def confirm(self, point: Point) -> None:
@@ -96,65 +100,77 @@ class Closure:
         known = point.outside
         assert known is not None
         if known.gradient is None:
-            return outside.gradient is None and abs(outside.value - known.value) <= self._rounding(known.value, point.parts)
+            return outside.gradient is None and abs(outside.value - known.value) <= self._rounding(
+                known.value, point.parts
+            )
         return outside.value == known.value and torch.equal(outside.spoken(point.x).gradient, known.gradient)
 
     def whole(self, x: Tensor) -> np.float64:
         """The loss with every term computed as usual."""
-        return self._call(x, [], None)[0].value
+        return self._call(x, self._lender(x, []))[0].value
 
-    def _call(
-        self, x: Tensor, loans: list[Loan], refused: set[Key] | None, start: Outside | None = None
-    ) -> tuple[Outside, Lender, object]:
-        space, lender = self.objective.space, Lender(loans, refused)
-        hearing = Hearing(space, self.given, lender, () if start is None else start.means, self.wants_sensitivity)
+    def _call(self, x: Tensor, lender: Lender, walls: Sequence[Mean] = ()) -> tuple[Outside, object]:
+        space, loans = self.objective.space, lender.loans
+        hearing = Hearing(space, self.given, lender, walls, self.wants_sensitivity)
         space.write(x)
         self.calls += 1
         loss: object = None
+        afresh: AbstractContextManager[None] = nullcontext()
+        if self.calls == 1 and any(param.grad is not None for param in space.params):
+            afresh = _noticing_old_gradients(space.params)
+        else:
+            for param in space.params:
+                param.grad = None
         try:
-            afresh = _without_old_gradients(space.params, self.calls == 1)
             with afresh, noticing_replicas(space.params) as groups, self.as_called(), hearing:
                 loss = self.function()
         except PastWall:
             pass
+        finally:
+            for loan in loans:
+                loan.close()
         if hearing.is_past_wall:
-            return Outside(ZERO + np.inf, torch.zeros_like(x), means=hearing.means), lender, loss
+            return Outside(ZERO + np.inf, torch.zeros_like(x), means=hearing.means), loss
         if loss is None:
             raise Skipped
-        value = torch.as_tensor(loss.detach() if isinstance(loss, Tensor) else loss, dtype=x.dtype, device=x.device)
+        value = loss
+        if not isinstance(value, Tensor) or value.dtype != x.dtype or groups:
+            value = torch.as_tensor(loss.detach() if isinstance(loss, Tensor) else loss, dtype=x.dtype, device=x.device)
         if value.numel() != 1:
             raise ValueError(f"the closure must return one number, not shape {tuple(value.shape)}")
         number = np.float64(mean_over_replicas(value, groups).item())
         silent = all(param.grad is None for param in space.params) and np.isfinite(number)
         if silent and (not self.given or (isinstance(loss, Tensor) and reaches(loss, space.params))):
             raise RuntimeError("the closure left no gradient on any parameter; call loss.backward() in it")
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad.detach().to_dense() for p in space.params]
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in space.params]
         gradient = self._own_gradient(space.join(grads), loans)
-        values = [loan.taken.factor * loan.value for loan in loans]
+        values = [factor * part.value for loan in loans for factor, part in zip(loan.factors, loan.parts, strict=True)]
         number = number - sum(values)
         if gradient is None and abs(number) <= ROUNDING * space.limits.eps * sum(map(abs, values)):
             number = ZERO
-        return Outside(number, gradient, sensitivity=hearing.sensitivity(), means=hearing.means), lender, loss
+        return Outside(number, gradient, sensitivity=hearing.sensitivity(), means=hearing.means), loss
 
-    def _loans(self, x: Tensor, parts: list[Local], start: Start | None = None) -> list[Loan]:
-        objective, loans = self.objective, []
-        for number, taken in enumerate(objective.taken, len(objective.terms) - len(objective.taken)):
-            part, block = parts[number], objective.space.block(x, taken.index)
-            gradient = part.gradient
-            if gradient is None or taken.factor != 1:
-                gradient = objective.on_parameter(number, _gradient, block, objective.formulas[number], part)
-            is_current = partial(self.is_current, number, start)
-            loans.append(Loan(taken, part.value, gradient, is_current))
-        return loans
+    def _lender(
+        self,
+        x: Tensor,
+        parts: list[Local],
+        start: Start | None = None,
+        refused: set[Key] | None = None,
+        total: Tensor | None = None,
+    ) -> Lender:
+        indices = dict.fromkeys(taken.index for taken in self.objective.taken) if parts else ()
+        loans = [Loan(self.objective, index, x, parts, total) for index in indices]
+        return Lender(loans, partial(self.is_current, start), refused)
 
-    def _own_gradient(self, gradient: Tensor, loans: list[Loan]) -> Tensor | None:
+    def _own_gradient(self, gradient: Tensor, loans: Sequence[Loan]) -> Tensor | None:
         """None if there is nothing but the terms'."""
         if not loans:
             return gradient.clone()
-        objective, shares = self.objective, [loan.gradient for loan in loans]
-        if len(objective.space.params) > 1:
-            shares = [objective.space.gather([(loan.taken.index, loan.gradient)], gradient) for loan in loans]
-        own, speaking = objective.replay(_own, None, gradient, shares, ROUNDING * objective.space.limits.eps)
+        objective, space = self.objective, self.objective.space
+        shares = [space.gather([(loan.index, share)], gradient) for loan in loans for share in loan.shares()]
+        if len(shares) == 1 and torch.equal(gradient, shares[0]):
+            return None
+        own, speaking = objective.replay(_own, len(shares), gradient, shares, ROUNDING * space.limits.eps)
         return own if speaking else None
 
     def _rounding(self, constant: Scalar, parts: list[Local]) -> Scalar:
@@ -164,20 +180,16 @@ class Closure:
         return ROUNDING * self.monitor.eps * (size + abs(finite(self.monitor.at.first_value)))
 
 
-def _gradient(x: Entry, term: Formulas, local: Local) -> Entry:
-    return same(term.part(x, abs(x), local).gradient)
-
-
 def _own(gradient: Entry, shares: list[Entry], rounding: Entry) -> Entry:
     own = gradient - sum(shares)
     return own, total(indicator(abs(own) > rounding * sum(map(abs, shares))) + (own - own))
 
 
 @contextmanager
-def _without_old_gradients(params: Sequence[Tensor], is_first: bool) -> Iterator[None]:
-    """Each call starts from no gradient. One from before the step, which the closure does not clear, gets a warning."""
-    old = [(param, param.grad) for param in params if is_first and param.grad is not None]
-    kept: list[bool] = []
+def _noticing_old_gradients(params: Sequence[Tensor]) -> Iterator[None]:
+    """A gradient from before the step is dropped, with a warning unless the closure clears it."""
+    old = [(param, param.grad) for param in params if param.grad is not None]
+    kept, versions = list[bool](), [gradient._version for _, gradient in old]
 
     def drop(param: Tensor, gradient: Tensor, incoming: Tensor | None = None) -> None:
         if param.grad is gradient:
@@ -185,12 +197,11 @@ def _without_old_gradients(params: Sequence[Tensor], is_first: bool) -> Iterator
             param.grad = None
 
     hooks = [param.register_hook(partial(drop, param, gradient)) for param, gradient in old if param.requires_grad]
-    for param in params:
-        param.grad = None
-    for param, gradient in old:
-        param.grad = gradient
     try:
         yield
+        for (param, gradient), version in zip(old, versions, strict=True):
+            if gradient._version == version:  # else the closure wrote its gradient there by hand
+                drop(param, gradient)
     finally:
         for hook in hooks:
             hook.remove()

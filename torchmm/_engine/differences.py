@@ -34,7 +34,7 @@ def change(closure: Closure, point: Point, vector: Tensor, deltas: Images, wante
     forward, backward = (min(wanted, 0.5 * _room(closure.objective, point, vector, deltas, sign)) for sign in (1, -1))
     if max(forward, backward) > 0:
         step = forward if forward >= backward else -backward
-        there = closure.at(point.x + step * vector, start=point.outside).spoken(vector)
+        there = closure.at(point.x + step * vector, point.outside).spoken(vector)
         return (there.gradient - point.outside.gradient) / (step if np.isfinite(there.value) else np.nan)
     # Bounds block both ways, so take apart the variables that can only go back.
     blocked = vector * (closure.objective.box.project(point.x, vector) == 0)

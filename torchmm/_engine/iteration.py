@@ -19,10 +19,11 @@ from .objective import Images, Objective, Place, Ray
 from .point import Difference, Outside, Point, Wants, arrive, escaping
 from .preconditioner import Choice, Preconditioner
 from .roots import RootLBFGS, Roots
+from .secant import first_curvature, secant_curvature
 from .stopping import STALLED, UNBOUNDED, Monitor, Report
 from .survey import auditor, has_unlike_sizes, is_far_stiffer, surveyed
 from .user_code import UserCode
-from .verified import Curvature, VerifiedSearch, first_curvature, secant_curvature
+from .verified import Aim, Curvature, VerifiedSearch
 
 # A bent direction cannot be followed past its end, so it is made this many times longer than the expected step.
 HEADROOM, CONJUGATE_HEADROOM = 1.5, 2.0
@@ -50,6 +51,7 @@ class Outcome(NamedTuple):
     report: Report
     unbounded: Scalar
     blocked: bool = False  # whether F was still falling where it ceased to be finite
+    outweighs: bool = False  # whether the closure's own part curved more than the terms did
 
 
 def _uses_hessian(direction: Direction) -> bool:
@@ -93,7 +95,8 @@ class Iteration:
         is_new = known is None or known.gradient is None
         if self.general is not None and (is_new or self.roots):
             if not self.suits_roots():
-                if self.roots or self.direction._predicts:
+                taken = self.objective.bindings[self.objective.first_taken :]
+                if self.roots or (self.direction._predicts and not any(one.has_force for _, one in taken)):
                     self.follow(self.general)
             elif not self.roots or self.roots.box is not self.objective.box:
                 self.follow(RootLBFGS())
@@ -115,7 +118,9 @@ class Iteration:
         direction = auditor(objective.space.size, int(monitor.at.age)) if auditing else self.direction
         newton = _uses_hessian(direction)
 
-        capped = closure is None and objective.box.bounded and direction.full_step and not newton
+        capped = (
+            (closure is None or direction._predicts) and objective.box.bounded and direction.full_step and not newton
+        )
         headroom = CONJUGATE_HEADROOM if self.conjugate else HEADROOM if capped else 1
         stretch = ONE if auditing else self.stretch * headroom
         proposal = self._proposal(direction, point, closure, auditing)
@@ -124,10 +129,13 @@ class Iteration:
         )
         del proposal
 
+        predicted = None
+        if direction._predicts and settings.plain_search:
+            predicted = where((bent.stretch > 0) & (monitor.at.age > 0), 1 / headroom, ZERO)
         if closure is None:
-            outcome = self._along_terms(point, bent, 1 / headroom, settings, witness)
+            outcome = self._along_terms(point, bent, predicted, settings, witness)
         else:
-            outcome = self._along_closure(point, bent, settings, closure, direction)
+            outcome = self._along_closure(point, bent, predicted, settings, closure, direction)
         if not auditing:
             self._learn(point, outcome, bent, settings.lr == 1 and settings.plain_search)
         if anywhere(outcome.unbounded):
@@ -136,6 +144,14 @@ class Iteration:
         self.forget(monitor.record(outcome.report, settings.tol, closure is not None, lambda: escaping(objective, new)))
         if outcome.blocked and auditing:
             monitor.overrule(STALLED)
+        if (
+            self.general
+            and direction._predicts
+            and closure is not None
+            and (outcome.outweighs or monitor.wants_audit())
+        ):
+            self.follow(self.general)
+            return self.point(new.place, new.fresh, new.parts, new.outside)
         return new
 
     def search(self, point: Point, ray: Ray, options: Options, predicted: Scalar | None = None) -> Scalar:
@@ -190,6 +206,8 @@ class Iteration:
         return HostPosition(gradient, precondition, hessian, free, residual, plans=objective.plans)
 
     def _lacks_units(self, point: Point) -> bool:
+        if self.direction._predicts:  # the terms' diagonal is what counts
+            return False
         if self.roots:  # those are units already, and a short run should not pay for a survey
             return self.monitor.wants_survey() and self.monitor.at.age >= FIRST_SURVEY_OF_ROOTS
         return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
@@ -209,12 +227,9 @@ class Iteration:
         return self.point(point.place, point.fresh, point.parts, outside)
 
     def _along_terms(
-        self, point: Point, bent: Bent, expected: float, settings: Settings, witness: Closure | None
+        self, point: Point, bent: Bent, predicted: Scalar | None, settings: Settings, witness: Closure | None
     ) -> Outcome:
         objective, ray, options = self.objective, bent.ray, settings.search
-        predicted = None
-        if self.direction._predicts and settings.plain_search:
-            predicted = where((bent.stretch > 0) & (self.monitor.at.age > 0), expected, ZERO)
         step, unbounded = self._damped(self.search(point, ray, options, predicted), settings.lr)
         place, locals_ = objective.move(point.place, ray, step)
         if predicted is not None:
@@ -236,8 +251,8 @@ class Iteration:
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)
             if not anywhere(wrong):
-                if witness is not None and point.outside is not None:
-                    witness.require_silence(place.x, parts, point.outside)
+                if witness is not None:
+                    witness.require_silence(outcome.point)
                 return outcome
             step = step * where(wrong, retreat, 1.0)
             place, locals_ = objective.move(point.place, ray, step)
@@ -257,17 +272,16 @@ class Iteration:
         return where(unbounded, ZERO, finite(step)) * lr, unbounded
 
     def _along_closure(
-        self, point: Point, bent: Bent, settings: Settings, closure: Closure, used: Direction
+        self, point: Point, bent: Bent, predicted: Scalar | None, settings: Settings, closure: Closure, used: Direction
     ) -> Outcome:
         objective = self.objective
-        is_guess = not self.monitor.at.iteration
-        found = VerifiedSearch(closure, point, bent.ray, settings.search, settings.lr)
-        given = self.curvature if used is self.direction else None
-        age = int(self.monitor.at.age) + 1
-        # It changes fast only at first.
-        is_due = age < 4 or age.bit_count() == 1 or not age % 16
+        given, age = self.curvature if used is self.direction else None, int(self.monitor.at.age)
+        is_guess, steepness = given is None and not self.monitor.at.iteration, 0.25 if isinstance(used, NLCG) else 0.9
+        aim = Aim(_uses_hessian(used), steepness, is_guess, not self.conjugate, predicted)
+        found = VerifiedSearch(closure, point, bent.ray, settings.search, settings.lr, aim)
+        is_due = age < 3 or (age + 1).bit_count() == 1 or age % 16 == 15  # it changes fast only at first
         closure.wants_sensitivity = is_due and found.outside.sensitivity is not None
-        found.run(given, _uses_hessian(used), 0.25 if isinstance(used, NLCG) else 0.9, is_guess)
+        found.run(given)
         closure.wants_sensitivity = False
         trial, place, parts, outside = found.best, point.place, point.parts, found.outside
         if trial is not None:
@@ -279,13 +293,13 @@ class Iteration:
                 outside = self.roots.with_units(outside, place.x)
         # Newton's step seeks out the flattest direction, which says nothing of a typical one.
         if (sampled := trial or found.nearest) is not None and used is self.direction:
-            outside = outside._replace(curvature=secant_curvature(point, sampled))
+            outside = outside._replace(curvature=secant_curvature(point, sampled.place.x, sampled.outside))
         refresh = self.monitor.wants_refresh(settings.tol) and any(image is not None for image in place.images)
         if refresh:
             place = self._refreshed(place, point)
             parts = objective.pull(objective.evaluate(place))
             if objective.taken:  # the closure's own part must be what a call at the next step's start will find
-                there = closure.at(place.x, parts).spoken(place.x)
+                there = closure.at(place.x, outside, parts).spoken(place.x)
                 outside = outside._replace(value=there.value, gradient=there.gradient)
         elif trial is not None:
             parts = trial.parts or objective.pull(trial.locals_)
@@ -295,7 +309,9 @@ class Iteration:
         )
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:
             raise FloatingPointError("the gradient is not finite; the parameters are at the last good point")
-        return outcome._replace(blocked=found.is_blocked())
+        return outcome._replace(
+            blocked=found.is_blocked(), outweighs=not trial or abs(trial.own_rise) > trial.terms_rise
+        )
 
     def _outcome(
         self,

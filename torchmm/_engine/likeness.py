@@ -1,6 +1,8 @@
 """Whether a term that a closure calls is one that it called before, though it may have been made afresh."""
 
 import copy
+import gc
+import operator
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -23,6 +25,16 @@ def frozen(term: Term) -> Term:
     twin = copy.copy(term)
     vars(twin).update({home: dict(vars(term)[home]) for home in _HOMES})
     return twin
+
+
+def is_untouched(twin: Term, term: Term) -> bool:
+    """A quick proof that the term is `alike` its frozen twin: all that they hold are the same objects."""
+    own, other = _held(twin), _held(term)
+    return len(own) == len(other) and sum(map(operator.is_not, own, other)) == len(_HOMES) and type(twin) is type(term)
+
+
+def _held(term: Term) -> list[object]:
+    return gc.get_referents(own := vars(term), own["_buffers"], own["_parameters"], own["_modules"])
 
 
 def alike(first: Any, second: Any, depth: int = 12) -> bool:

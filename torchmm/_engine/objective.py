@@ -1,6 +1,6 @@
 """The sum of the terms: its value and gradient at a point, and the lines through that point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -81,16 +81,18 @@ class Objective:
         self.plans = Plans(backend, self.shape)  # they last until the terms or the bounds change
         self.replay = self.plans.replay
         self.terms = [(index, term) for index, own in enumerate(terms) for term in own]
-        self.bounds, self.taken = bounds, list[Taken]()
+        self.bounds, self.first_taken = bounds, len(self.terms)
         self.take(taken)
         self.bindings: list[tuple[int, Binding]] = []  # each with the number of its parameter
         self.bind(range(len(self.terms)))
 
     def take(self, taken: Sequence[Taken]) -> None:
         """These follow the given terms, in place of any before. They have yet to be bound."""
-        given = self.terms[: len(self.terms) - len(self.taken)]
-        self.terms, self.taken = given + [(one.index, one.term) for one in taken], list(taken)
-        self.factors = [1.0] * len(given) + [one.factor for one in taken]
+        self.terms, self.taken = self.terms[: self.first_taken] + [(one.index, one.term) for one in taken], list(taken)
+        self.factors = [1.0] * self.first_taken + [one.factor for one in taken]
+
+    def numbered_taken(self) -> Iterator[tuple[int, Taken]]:
+        return enumerate(self.taken, self.first_taken)
 
     def bind(self, numbers: Sequence[int]) -> None:
         """Tie these terms to their parameters, as their data now are. On an error, nothing changes."""

@@ -31,7 +31,7 @@ WALL_SHARE = 0.5
 
 
 class Outside(NamedTuple):
-    """The closure at a point, without the terms taken from it. Its Hessian's diagonal is taken to be curvature/units²."""
+    """The closure at a point, less its taken terms. Its Hessian's diagonal is taken to be curvature/units²."""
 
     value: Scalar
     gradient: Entry  # a tensor, or None where the closure adds only a constant to those terms

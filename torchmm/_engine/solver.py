@@ -51,6 +51,12 @@ class Solver:
         self.awaited: dict[str, Any] | None = None  # a saved state whose taken terms only the closure can bring
         self._build(bounds, [])
 
+    @property
+    def is_all_terms(self) -> bool:
+        """Whether the closure is just a sum of terms of ours, all of which are taken over."""
+        outside = None if self.point is None else self.point.outside
+        return outside is not None and outside.gradient is None and not self.iteration.code.parts
+
     def set_bounds(self, bounds: Sequence[Bounds]) -> None:
         self.objective.set_bounds(bounds)
         self.bounds_moved = True
@@ -139,7 +145,7 @@ class Solver:
     def _serve(self, closure: Closure) -> None:
         watch, code = self.watch, self.iteration.code
 
-        def is_current(number: int, start: Start | None) -> bool:
+        def is_current(start: Start | None, number: int) -> bool:
             return watch.is_current(number) and not (start and code.has_changed(number, start))
 
         closure.objective, closure.monitor, closure.is_current = self.objective, self.monitor, is_current
@@ -150,7 +156,7 @@ class Solver:
         if self.point is None or [one.key for one in taken] != [one.key for one in old]:
             self._build(objective.bounds, taken)
             return []
-        pairs = enumerate(zip(taken, old, strict=True), len(objective.terms) - len(old))
+        pairs = enumerate(zip(taken, old, strict=True), objective.first_taken)
         rebound = [number for number, (new, before) in pairs if new.term is not before.term]
         objective.take(taken)
         self.watch.terms = [term for _, term in objective.terms]
@@ -238,12 +244,12 @@ class Solver:
         return self.catch_up(closure, edits)
 
     def _witnessed(self, closure: Closure, point: Point) -> Point:
-        """A run has stopped. That means something only if the closure gives its loss again, and the terms are its own."""
+        """A run has stopped. That counts only if the closure gives its loss again, with or without our help."""
         assert point.outside is not None
         objective, monitor, own = self.objective, self.monitor, point.outside.value
         scale = abs(own) + abs(point.scores.value - own)
         allowed = monitor.eps**0.5 * scale + 100 * monitor.eps * abs(monitor.at.first_value)
-        given = len(objective.terms) - len(objective.taken)
+        given = objective.first_taken
         again, _ = closure.opening(Start(point.place, point.fresh, point.parts), None)
         if not abs(again.value - own) <= allowed:
             monitor.overrule(STALLED)
@@ -274,7 +280,7 @@ class Solver:
             moved = self.objective.replay(_differ, None, self.space.read(), point.x)
         if point is not None and not (point.is_left or anywhere(moved)):
             code, start = self.iteration.code, Start(point.place, point.fresh, point.parts)
-            given = range(len(self.objective.terms) - len(self.objective.taken))
+            given = range(self.objective.first_taken)
             rebound += [n for n in code.parts if n in given and n not in rebound and code.has_changed(n, start)]
         switched = point is not None and (point.outside is None) != (closure is None)
         return self._agreed(Edits(moved, self.watch.retuned() | np.bool_(switched), rebound))

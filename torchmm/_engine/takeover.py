@@ -7,21 +7,23 @@ does with the term, so a wrong guess at the factor costs time and never truth.
 
 import functools
 import zlib
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._scalars import Scalar, as_tensor
+from .._backends.vocabulary import Entry, same
+from .._scalars import as_tensor
 from ..operators._autodiff import leaves, nodes_behind
 from ..operators._given import tensors_of
 from ..terms import Term
 from ..terms._custom import CustomBinding
-from .likeness import alike, frozen
-from .objective import Key, Taken
+from ..terms._formulas import Formulas, Local
+from .likeness import alike, frozen, is_untouched
+from .objective import Key, Objective, Taken
 
 
 @dataclass(slots=True)
@@ -39,72 +41,112 @@ class Use:
         return sum(self.factors) if len(self.factors) < 2 else torch.nan
 
 
-@dataclass(slots=True)
 class Loan:
-    """A taken term at the point of a call."""
+    """The taken terms of one parameter at the point of a call. They are one node of autograd's graph."""
 
-    taken: Taken
-    value: Scalar  # without the factor
-    gradient: Tensor  # with it, and flat
-    is_current: Callable[[], bool]  # whether the term's tensors are still as the optimizer knows them
-    uses: list[Use] = field(default_factory=list)
-    shaped: Tensor | None = None  # while this is held, autograd copies the gradient and does not adopt it
+    def __init__(self, objective: Objective, index: int, x: Tensor, parts: list[Local], total: Tensor | None) -> None:
+        """`total` is the gradient of their sum, if that is known."""
+        self.objective, self.index, self.x, self.total = objective, index, objective.space.block(x, index), total
+        self.numbers = [number for number, taken in objective.numbered_taken() if taken.index == index]
+        self.parts = [parts[number] for number in self.numbers]
+        self.factors = [objective.factors[number] for number in self.numbers]
+        self.uses = [Use() for _ in self.numbers]
+        self.given: list[Tensor] = []  # in each backward pass. While one is held here, autograd copies it
+        self._unused: list[Tensor | None] = [None] * len(self.numbers)
 
-    @property
-    def factor(self) -> float:
-        return sum(use.factor for use in self.uses)
+    def loss(self, place: int, param: Tensor) -> Tensor:
+        """Each call gets a tensor of its own, which it may edit."""
+        if self._unused[place] is None:
+            self._unused = list(_Lent.apply(param, self))
+        loss, self._unused[place] = self._unused[place], None
+        return loss  # type: ignore[return-value]
+
+    def close(self) -> None:
+        self._unused = []  # their node refers back to this loan
+
+    @np.errstate(all="ignore")
+    def gradient(self, factors: list[float]) -> Tensor:
+        if self.total is not None and factors == self.factors:
+            return self.total
+        objective = self.objective
+        terms = [objective.bindings[number][1].formulas for number in self.numbers]
+        return objective.on_parameter(self.numbers[0], _gradient, self.x, terms, self.parts, factors)  # type: ignore[no-any-return]
+
+    def shares(self) -> list[Tensor]:
+        """What the terms add to the gradient if they have their factors, in the very numbers that were added."""
+        if [use.factor for use in self.uses] == self.factors:
+            return [gradient.view(-1) for gradient in self.given]
+        return [self.gradient(self.factors)]
+
+
+def _gradient(x: Entry, terms: list[Formulas], locals_: list[Local], factors: list[Entry]) -> Entry:
+    rows = zip(terms, locals_, factors, strict=True)
+    return same(sum(factor * term.part(x, abs(x), local).gradient for term, local, factor in rows))
 
 
 class _Offer(NamedTuple):
-    """A term that has been computed as usual, and might be taken."""
+    """A term that might be taken, or go on being so."""
 
     taken: Taken
     uses: list[Use]
-    nodes: list[object]  # of autograd's graph
+    nodes: list[object]  # of autograd's graph, where it was computed as usual
 
 
 class _Lent(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, loan: Loan, use: Use) -> Tensor:
-        ctx.x, ctx.loan, ctx.use = x, loan, use
-        return as_tensor(loan.value, x)
+    def forward(ctx: Any, x: Tensor, loan: Loan) -> tuple[Tensor, ...]:
+        ctx.x, ctx.loan = x, loan
+        ctx.set_materialize_grads(False)
+        return tuple([as_tensor(part.value, x) for part in loan.parts])
 
     @staticmethod
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor, None]:
         x, loan = ctx.x, ctx.loan
-        ctx.use.note(incoming[0])
-        if ctx.use.factors[-1] == loan.taken.factor:
-            loan.shaped = loan.gradient.view(x.shape) if loan.shaped is None else loan.shaped
-            return loan.shaped, None, None
+        for use, factor in zip(loan.uses, incoming, strict=True):
+            if factor is not None:
+                use.note(factor)
         if torch.is_grad_enabled():
-            return torch.autograd.grad(loan.taken.term._loss(x), x, incoming[0], create_graph=True)[0], None, None
-        return loan.gradient.view(x.shape) * (incoming[0] / loan.taken.factor), None, None
+            terms = [loan.objective.terms[number][1] for number in loan.numbers]
+            pairs = [
+                (term._loss(x), factor) for term, factor in zip(terms, incoming, strict=True) if factor is not None
+            ]
+            losses, factors = zip(*pairs, strict=True)
+            return torch.autograd.grad(losses, x, factors, create_graph=True)[0], None
+        numbers = [0.0 if factor is None else use.factors[-1] for use, factor in zip(loan.uses, incoming, strict=True)]
+        loan.given.append(loan.gradient(numbers).view(x.shape))
+        return loan.given[-1], None
 
 
 class Lender:
     """One call of the closure: it answers for the taken terms, and notes those that could be taken."""
 
-    def __init__(self, loans: Sequence[Loan], refused: set[Key] | None) -> None:
-        """With None for `refused`, no new term is considered."""
-        self.loans, self.refused = loans, refused
+    def __init__(self, loans: Sequence[Loan], is_current: Callable[[int], bool], refused: set[Key] | None) -> None:
+        """`is_current` tells if a term is as the optimizer knows it. With None for `refused`, none is considered."""
+        self.loans, self.is_current, self.refused = loans, is_current, refused
+        self._taken = [
+            (loan, place, number, loan.objective.taken[number - loan.objective.first_taken])
+            for loan in loans
+            for place, number in enumerate(loan.numbers)
+        ]
         self._offers: list[_Offer] = []
-        self._order: list[Loan | int] = []
-        self._calls = Counter[tuple[int, int]]()
+        self._order: list[_Offer] = []  # of the first calls, the taken terms' too
+        self._calls: dict[tuple[int, int], int] = {}
         self._key: Key = 0, 0, 0
 
     def lend(self, term: Term, index: int, x: Tensor) -> Tensor | None:
         """The term's loss at parameter number `index`, if it is a taken one."""
-        if torch.is_grad_enabled():
+        if recording := torch.is_grad_enabled():
             kind = _mark(type(term)), index
-            self._key = (*kind, self._calls[kind])
-            self._calls[kind] += 1
-        for loan in self.loans:
-            if loan.taken.index == index and alike(loan.taken.term, term) and loan.is_current():
-                if not torch.is_grad_enabled():
-                    return as_tensor(loan.value, x)
-                self._order += [] if loan.uses else [loan]
-                loan.uses.append(use := Use())
-                return _Lent.apply(x, loan, use)
+            self._key = (*kind, self._calls.get(kind, 0))
+            self._calls[kind] = self._key[2] + 1
+        for loan, place, number, taken in self._taken:
+            is_kin = type(taken.term) is type(term) and taken.index == index
+            if is_kin and (is_untouched(taken.term, term) or alike(taken.term, term)) and self.is_current(number):
+                if not recording:
+                    return as_tensor(loan.parts[place].value, x)
+                if all(one.taken is not taken for one in self._order):
+                    self._order.append(_Offer(taken, [loan.uses[place]], []))
+                return loan.loss(place, x)
         return None
 
     def consider(self, term: Term, index: int, x: Tensor, loss: Tensor) -> bool:
@@ -115,8 +157,8 @@ class Lender:
             return False  # those tensors need their gradients
         offer = next((one for one in self._offers if one.taken.index == index and alike(one.taken.term, term)), None)
         if offer is None:
-            self._order.append(len(self._offers))
             self._offers.append(offer := _Offer(Taken(index, frozen(term), 0.0, self._key), [], []))
+            self._order.append(offer)
         offer.uses.append(use := Use())
         offer.nodes.append(loss.grad_fn)
         loss.register_hook(use.note)
@@ -124,18 +166,13 @@ class Lender:
 
     def moved(self) -> set[Key]:
         """The taken terms that did not get their factor."""
-        return {loan.taken.key for loan in self.loans if loan.factor != loan.taken.factor}
+        return {taken.key for loan, place, _, taken in self._taken if loan.uses[place].factor != taken.factor}
 
     def takeable(self, loss: object) -> list[Taken]:
         """The terms that this call added with a positive factor, in its order. `loss` is what it returned."""
         graph = set(nodes_behind(loss)) if self._offers and isinstance(loss, Tensor) else set()
-        found = []
-        for entry in self._order:
-            if isinstance(entry, Loan):
-                found.append(entry.taken._replace(factor=entry.factor))
-            elif not graph or not graph.isdisjoint(self._offers[entry].nodes):
-                taken, uses, _ = self._offers[entry]
-                found.append(taken._replace(factor=sum(use.factor for use in uses)))
+        added = [one for one in self._order if not (graph and one.nodes and graph.isdisjoint(one.nodes))]
+        found = [taken._replace(factor=sum(use.factor for use in uses)) for taken, uses, _ in added]
         return [one for one in found if 0 < one.factor < torch.inf and one.key not in (self.refused or ())]
 
 

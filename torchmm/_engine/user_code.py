@@ -44,7 +44,7 @@ class UserCode:
     def has_changed(self, number: int, start: Start) -> bool:
         """Whether the term is no longer what it was at this start. Only a suspect costs a product."""
         objective, noted, (place, fresh, parts) = self.objective, self._noted.get(number), start
-        is_taken = number >= len(objective.terms) - len(objective.taken)
+        is_taken = number >= objective.first_taken
         # Code that Python cannot see into is a suspect only in a closure, which has always run it anew.
         if number not in self.parts or (noted is None and not is_taken):
             return False

@@ -21,6 +21,7 @@ from .closure import Closure
 from .means import chord
 from .objective import Place, Ray
 from .point import Outside, Point
+from .secant import curvature_along
 from .stopping import ARMIJO
 
 TRIALS = 40
@@ -38,6 +39,17 @@ class Trial(NamedTuple):
     fall: float  # the change of F
     slope: float
     terms_rise: float  # the terms' share of the change of slope
+    own_rise: float  # and the closure's
+
+
+class Aim(NamedTuple):
+    """What the direction knows of its step, and wants of it."""
+
+    exact: bool  # whether its model is the Hessian itself
+    steepness: float  # the share of the first slope that may remain before the step is tried again
+    is_guess: bool  # a step of guessed length must gain much of what it promised, or it may have leapt onto a plateau
+    lands: bool  # whether the search may go a little out of its way to end on a bound
+    predicted: Scalar | None  # where the search starts, if the terms outweigh the closure
 
 
 def _rise(gradient: Entry, first: Entry, direction: Entry) -> Entry:
@@ -53,10 +65,10 @@ def _movers(x: Entry, before: Entry, units: Entry | None, extent: Entry, eps: En
 class VerifiedSearch:
     """One search. Afterwards `best` is the accepted trial, if any, and `nearest` the last finite one."""
 
-    def __init__(self, closure: Closure, point: Point, ray: Ray, options: Options, lr: float) -> None:
+    def __init__(self, closure: Closure, point: Point, ray: Ray, options: Options, lr: float, aim: Aim) -> None:
         assert point.outside is not None
         self.closure, self.objective, self.point, self.outside = closure, closure.objective, point, point.outside
-        self.ray, self.options, self.lr = ray, options, lr
+        self.ray, self.options, self.lr, self.aim = ray, options, lr, aim
         self.lines = self.objective.lines(point.place, point.kept, ray)
         self.slope, self.value = float(ray.slope), float(point.scores.value)
         self.limits = torch.finfo(point.x.dtype)
@@ -69,13 +81,8 @@ class VerifiedSearch:
         self.unbounded = self.met_infinity = False
         self.chord: list[Line] = []  # of the means, from the last trial
 
-    def run(self, given: Curvature, exact_model: bool, steepness: float, is_guess: bool) -> None:
-        """`steepness` is the share of the first slope that may remain before the step is tried again.
-
-        A step whose length `is_guess` must gain much of what it promised, or it may have leapt onto a plateau.
-        """
-        self.armijo = FIRST_ARMIJO if is_guess and given is None else ARMIJO
-        self._search(given, exact_model, steepness)
+    def run(self, given: Curvature) -> None:
+        self._search(given)
         if self.best is None:
             self.closure.confirm(self.point)
         self.closure.presumed = False
@@ -84,19 +91,21 @@ class VerifiedSearch:
         """Whether it was a value that is not finite, and no rise of F, that cut the step short."""
         return self.met_infinity and (self.nearest is None or self.nearest.slope < 0.5 * self.slope)
 
-    def _search(self, given: Curvature, exact_model: bool, steepness: float) -> None:
+    def _search(self, given: Curvature) -> None:
         if not self.slope < 0:
             return
         cap = math.inf if self.ray.cap is None else float(self.ray.cap)
-        curvature, growth, shrink, refined = self._first_curvature(exact_model), 10.0, 0.5, False
-        step = self._step(self._given_line(given) if given is not None else self._parabola(curvature), cap)
+        curvature, growth, shrink, refined = self._first_curvature(), 10.0, 0.5, False
+        step = self._step(
+            self._given_line(given) if given is not None else self._parabola(curvature), cap, self.aim.predicted
+        )
         if math.isinf(step):
             self.unbounded, step = given is not None, 1.0
-        ceiling, damping = cap, self.lr * self.options.relaxation
+        ceiling, damping, steepness = cap, self.lr * self.options.relaxation, self.aim.steepness
         for _ in range(0 if self.unbounded else TRIALS):
             place, locals_ = self.objective.move(self.point.place, self.ray, np.float64(step))
             before = self.point.x, self.outside.units, self.point.scores.extent
-            movers, poison = self.objective.run(_movers, place.x, *before, self.limits.eps)
+            movers, poison = self.objective.replay(_movers, before[1] is None, place.x, *before, self.limits.eps)
             if not (movers or poison):
                 if ceiling < cap or step >= cap * self.lr or given is not None or not step:
                     return
@@ -131,22 +140,31 @@ class VerifiedSearch:
             if self.best is not None and 0.9 < step / self.best.step < 1.2:
                 return
 
-    def _first_curvature(self, exact_model: bool) -> float:
+    def _first_curvature(self) -> float:
         """What the closure must add for the direction's own model, whose minimum is at 1, to be right."""
         if not self.lines:
             return -self.slope
+        if self.aim.predicted is not None:
+            return curvature_along(self.ray.direction, self.outside)
         sample = sampled(self.lines, None)
         terms = sum(float(part) for part in (sample.curvature, sample.ahead) if part is not None)
         missing = max(0.0, -self.slope - terms)
-        if exact_model:
+        if self.aim.exact:
             return missing
-        secant = float(self.outside.curvature) * float(norm(_scaled(self.ray.direction, self.outside.units, -1)) ** 2)
+        secant = curvature_along(self.ray.direction, self.outside)
         return min(max(missing, min(0.5 * secant, terms)), 4 * secant)
 
-    def _step(self, line: Line, limit: float) -> float:
+    def _step(self, line: Line, limit: float, predicted: Scalar | None = None) -> float:
         cap = None if math.isinf(limit) else np.float64(limit)
-        at_bound = self.ray.cap is not None and limit == float(self.ray.cap) and self.options.relaxation == 1
-        step = search([*self.lines, *self.chord, line], self.ray.slope, cap, self.options, self.limits.eps, at_bound)
+        at_bound = (
+            self.ray.cap is not None
+            and limit == float(self.ray.cap)
+            and self.options.relaxation == 1
+            and self.aim.lands
+        )
+        step = search(
+            [*self.lines, *self.chord, line], self.ray.slope, cap, self.options, self.limits.eps, at_bound, predicted
+        )
         return self.lr * float(step) if step <= self.limits.max else math.inf
 
     def _parabola(self, curvature: float) -> Line:
@@ -159,7 +177,7 @@ class VerifiedSearch:
             x, rise = self.point.x, None
             if step is not None and step <= self.limits.max:
                 x = self.objective.box.clamp(x + float(step) * direction)
-                rise = self._rise(self.closure.at(x, start=self.outside))
+                rise = self._rise(self.closure.at(x, self.outside).spoken(x))
             if not callable(given):
                 return Sample(rise, given * norm(direction) ** 2)
             with self.closure.as_called():
@@ -172,7 +190,7 @@ class VerifiedSearch:
         return sample
 
     def _rise(self, there: Outside) -> Scalar:
-        return self.objective.run(_rise, there.gradient, self.outside.gradient, self.ray.direction)
+        return self.objective.replay(_rise, None, there.gradient, self.outside.gradient, self.ray.direction)
 
     def _try(self, step: float, place: Place, locals_: list[Local]) -> Trial | None:
         """The trial at this step, or None if something there is not finite."""
@@ -180,16 +198,17 @@ class VerifiedSearch:
         if not abs(terms) <= self.limits.max:
             return None
         parts = self.objective.pull(locals_) if self.objective.taken else None
-        outside = self.closure.at(place.x, parts, self.outside).spoken(place.x)
+        outside = self.closure.at(place.x, self.outside, parts).spoken(place.x)
         terms_rise = float(sampled(self.lines, np.float64(step)).rise or 0.0)
-        slope, fall = self.slope + terms_rise + float(self._rise(outside)), float(outside.value) + terms - self.value
+        own_rise = float(self._rise(outside))
+        slope, fall = self.slope + terms_rise + own_rise, float(outside.value) + terms - self.value
         if not math.isfinite(slope + fall):
             self._refit(outside, step)
             return None
         # A convex F falls at a rate between its slopes at the two ends, unless the start is that of another F.
         if not step * min(slope, self.slope) - self.noise <= fall <= step * max(slope, self.slope) + self.noise:
             self.closure.confirm(self.point)
-        self.nearest = Trial(step, place, locals_, parts, outside, fall, slope, terms_rise)
+        self.nearest = Trial(step, place, locals_, parts, outside, fall, slope, terms_rise, own_rise)
         return self.nearest
 
     def _refit(self, there: Outside, step: float) -> float:
@@ -201,7 +220,9 @@ class VerifiedSearch:
     def _descends(self, trial: Trial) -> bool:
         reference = 0.0 if self.best is None else self.best.fall
         if trial.step * -self.slope > 10 * self.noise:
-            return trial.fall <= min(reference, self.armijo * trial.step * self.slope)
+            return trial.fall <= min(
+                reference, (FIRST_ARMIJO if self.aim.is_guess else ARMIJO) * trial.step * self.slope
+            )
         # The values cannot resolve so small a decrease, but the slopes at the two ends still can.
         return trial.fall <= self.noise and trial.slope <= -0.8 * self.slope
 
@@ -216,41 +237,3 @@ class VerifiedSearch:
         root = math.sqrt(max(linear * linear + 4 * square, 0.0))
         cubic = 2 / (linear + root) if linear > 0 else (root - linear) / (2 * square)
         return trial.step * min(cubic, 0.5 * (cubic + 1 / by_values), 0.6)
-
-
-def first_curvature(x: Tensor, outside: Outside) -> Scalar:
-    """A guess at the closure's curvature: that at which a step would change x by half, or bring the loss to zero.
-
-    The shorter of those steps counts. A loss may be near zero by chance, so that shortens the step only so far.
-    """
-    slope, size = norm(_scaled(outside.gradient, outside.units, 1)), norm(_scaled(x, outside.units, -1))
-    by_loss = slope * slope / (2 * abs(outside.value)) if outside.value else slope
-    guess = (
-        min(max(by_loss, 2 * slope / size), 1e6 * slope / size)
-        if size and outside.value
-        else 2 * slope / size
-        if size
-        else by_loss
-    )
-    return min(guess, np.float64(torch.finfo(x.dtype).max / 16))
-
-
-def secant_curvature(point: Point, trial: Trial) -> Scalar:
-    """The closure's curvature after a trial. It follows a rise at once and a fall by half, in the logarithm."""
-    assert point.outside is not None
-    units, largest = point.outside.units, torch.finfo(point.x.dtype).max / 16
-    change, step = _scaled(trial.outside.gradient - point.outside.gradient, units, 1), trial.place.x - point.x
-    length = norm(_scaled(step, units, -1))
-    secant = min(np.nan_to_num(norm(change) / length), np.float64(largest))
-    # Where F is straight, as behind a saturated sigmoid, a step is still to be at most 1/eps times as long as the last.
-    secant = max(
-        secant,
-        torch.finfo(point.x.dtype).eps
-        * np.nan_to_num(norm(_scaled(point.outside.gradient, units, 1)) / length, posinf=0),
-    )
-    return max(secant, np.sqrt(secant) * np.sqrt(point.outside.curvature))
-
-
-def _scaled(vector: Tensor, units: Tensor | None, power: int) -> Tensor:
-    """A gradient (power 1) or a step (power −1) in the variables' own units."""
-    return vector if units is None else vector * units if power > 0 else vector / units
