@@ -8,7 +8,6 @@ from ..terms import Term
 from ..terms._custom import CustomBinding
 from .objective import Objective
 from .preconditioner import Choice
-from .roots import rooted
 from .space import Space
 from .survey import DENSE
 
@@ -38,6 +37,8 @@ def automatic(objective: Objective, preconditioner: Choice, otherwise: Direction
 
 def suits_roots(objective: Objective, preconditioner: Choice) -> bool:
     """Whether the data are the closure's own, and there are more non-negative variables than a survey can afford."""
-    if preconditioner != "auto" or any(binding.has_force for _, binding in objective.bindings):
+    if preconditioner != "auto" or any(
+        binding.has_force or binding.operator is not None for _, binding in objective.bindings
+    ):
         return False
-    return (is_rooted := rooted(objective)) is not None and bool(is_rooted.sum() > DENSE)
+    return objective.box.nonnegatives(objective.space.size) > DENSE

@@ -61,8 +61,15 @@ class Box:
     def __init__(self, lower: Tensor | None, upper: Tensor | None, wall: Tensor | None) -> None:
         self.lower, self.upper, self.wall = lower, upper, wall
         self.bounded = lower is not None or upper is not None
-        self.nonnegative = lower is not None and not count(lower < 0)
+        self._signed = None if lower is None else count(lower < 0)
+        self.nonnegative = self._signed == 0
         self.sides: list[Entry] = [side if side is None or side.ndim else side.item() for side in (lower, upper, wall)]
+
+    def nonnegatives(self, size: int) -> int:
+        """How many of so many variables have a lower bound that is not negative."""
+        if self.lower is None or self._signed is None:
+            return 0
+        return size - self._signed * (1 if self.lower.ndim else size)
 
     def clamp(self, x: Tensor) -> Tensor:
         return clamp(x, self.lower, self.upper)

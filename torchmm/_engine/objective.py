@@ -45,6 +45,7 @@ class Ray(NamedTuple):
     deltas: Images
     slope: Scalar
     cap: Scalar | None
+    bow: Tensor | None = None  # adds α²·bow, in a problem whose terms have no operator
 
 
 def _locals(terms: list[Formulas | None], x: Entry, images: list[Entry]) -> list[Local | None]:
@@ -53,7 +54,7 @@ def _locals(terms: list[Formulas | None], x: Entry, images: list[Entry]) -> list
 
 
 def _move(terms: list[Formulas | None], place: Place, ray: Ray, step: Entry, sides: list[Entry]) -> Entry:
-    x = clamp(place.x + step * ray.direction, *sides[:2])
+    x = clamp(place.x + step * (ray.direction if ray.bow is None else ray.direction + step * ray.bow), *sides[:2])
     images = [None if u is None else u + step * delta for u, delta in zip(place.images, ray.deltas, strict=True)]
     return Place(x, images), _locals(terms, x, images)
 
@@ -150,7 +151,9 @@ class Objective:
 
     def move(self, place: Place, ray: Ray, step: Scalar) -> tuple[Place, list[Local]]:
         """x and its images after a step, with no product, and the terms there."""
-        place, locals_ = self.replay(_move, ray.cap is None, self._fused, place, ray, step, self.box.sides)
+        place, locals_ = self.replay(
+            _move, (ray.cap is None, ray.bow is None), self._fused, place, ray, step, self.box.sides
+        )
         return place, self._completed(place, locals_)
 
     def value(self, locals_: list[Local]) -> Scalar:

@@ -38,6 +38,7 @@ class Outside(NamedTuple):
     curvature: Scalar = 0.0
     units: Tensor | None = None  # of each variable; None until a survey has found that they differ
     sensitivity: Tensor | None = None  # of the means to each variable
+    evidence: Scalar | None = None  # for a change between x and its roots; None where that is settled
     means: Sequence[Any] = ()  # of the Poisson terms on a model's output
 
     def spoken(self, like: Tensor) -> "Outside":

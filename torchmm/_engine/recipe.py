@@ -7,8 +7,8 @@ from .._backends.choice import backend_for
 from ..directions import Direction
 from ..terms import Term
 from .automatic import automatic, suited
+from .beside import ClosureIteration
 from .box import Bounds
-from .iteration import Iteration
 from .objective import Objective, Taken
 from .preconditioner import Choice
 from .space import Space
@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
     curvature: Curvature
     compile: bool
 
-    def iteration(self, bounds: Sequence[Bounds], taken: Sequence[Taken], monitor: Monitor) -> Iteration:
+    def iteration(self, bounds: Sequence[Bounds], taken: Sequence[Taken], monitor: Monitor) -> ClosureIteration:
         space, terms = self.space, [term for own in self.terms for term in own] + [one.term for one in taken]
         direction = suited(self.direction, space, terms, any(side is not None for pair in bounds for side in pair))
         # Beside a closure alone, machine code would save too little to pay for compiling it.
@@ -34,4 +34,4 @@ class Recipe(NamedTuple):
         objective = Objective(space, self.terms, bounds, backend, taken)
         general = None if self.direction else direction
         direction = automatic(objective, self.preconditioner, direction) if general else direction
-        return Iteration(objective, direction, general, self.preconditioner, self.curvature, monitor)
+        return ClosureIteration(objective, direction, general, self.preconditioner, self.curvature, monitor)

@@ -1,22 +1,23 @@
-"""L-BFGS in z = ±√x, which is what "auto" stands for when a closure's variables are non-negative.
+"""L-BFGS in z = ±√x, which "auto" takes for a closure's non-negative variables while that suits them.
 
 A Poisson likelihood's curvature goes as 1/x, so in z it is nearly constant, and remembered steps stay true while x
-changes by orders of magnitude. Each proposal is turned into a straight chord in x, so the search and the bounds are
-as for any direction. A small floor under x lets a variable land on its bound exactly, and rise from it again.
+changes by orders of magnitude. A small floor under x lets a variable land on its bound exactly, and rise from it again.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, indicator, pick, total
-from .._scalars import Scalar, minimum, where
+from .._scalars import ONE, Scalar, finite, where
 from ..directions import LBFGS
 from ..directions._base import HostMove, HostPosition, Memory, Scaling
-from .objective import Objective
-from .point import Outside, Point
+from .bending import Bent
+from .objective import Objective, Ray
+from .point import Bearing, Outside, Point
 
 FLOOR = 1e-4  # of a parameter's mean height above its bounds
-BENDING = 0.9  # the share of a proposal's slope that its chord may lose
+HOLD = 4.0  # z passes through zero freely, so a variable is held only if its scaled step overshoots this many times
 LEAST_SENSITIVITY = 0.1  # of the median: a variable that the data hardly see gets its curvature from something else
 
 
@@ -28,119 +29,119 @@ class RootLBFGS(LBFGS):
         return "RootLBFGS"
 
 
-def rooted(objective: Objective) -> Tensor | None:
-    """1 for each variable whose lower bound is not negative, else 0."""
-    lower = objective.box.lower
-    return None if lower is None else (lower >= 0).to(lower.dtype).expand(objective.space.size).contiguous()
-
-
 class Roots:
-    """Variables with no such bound keep their own axis, scaled as the mean one with a bound is."""
+    """Variables whose lower bound is negative or absent keep their own axis, scaled as the mean of the others is."""
 
-    def __init__(self, objective: Objective, direction: RootLBFGS) -> None:
-        self.objective, self.direction, self.box, self.space = objective, direction, objective.box, objective.space
-        is_rooted = rooted(objective)
-        assert is_rooted is not None and self.box.lower is not None
-        self.rooted: Entry = 1 if is_rooted.all() else is_rooted
-        self.lower = self.box.lower.clamp(min=0)
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.space, self.box = objective, objective.space, objective.box
+        lower = objective.box.lower
+        assert lower is not None
+        is_rooted = (lower >= 0).to(lower.dtype).expand(self.space.size).contiguous()
+        self.count, self.lower = self.box.nonnegatives(self.space.size), lower.clamp(min=0)
+        self.rooted: Entry = 1 if self.count == self.space.size else is_rooted
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def with_units(self, outside: Outside, x: Tensor) -> Outside:
-        """The diagonal is taken to be the curvature times sensitivity/x, as in expectation maximisation."""
-        sizes = self._at(x)[0]
-        return outside._replace(units=sizes if outside.sensitivity is None else sizes * outside.sensitivity.rsqrt())
+    def with_units(self, outside: Outside, x: Tensor, sensitivity: Tensor | None) -> Outside:
+        """The diagonal is taken to be the curvature times sensitivity/x, as in expectation maximisation.
 
-    def usable(self, sensitivity: Tensor | None, x: Tensor) -> Tensor | None:
-        """Jᵀ1 bounds the Hessian only for a parameter in which the mean is linear with no negative coefficient.
-
-        Any other, such as a PSF that is divided by its sum, is treated as the mean of those is.
+        A new `sensitivity` replaces the known one, if it is of use.
         """
-        if sensitivity is None or not sensitivity.sum().isfinite():
-            return None
-        blocks = self.space.split(sensitivity.clone())
-        lights = [float((one * part).real.sum()) for one, part in zip(blocks, self.space.split(x), strict=True)]
-        # By Euler's theorem θᵀJᵀ1 is the light that depends on θ, and zero if only the ratios within θ count.
-        bounding = [
-            not one.is_complex() and light > FLOOR * max(lights) and one.clamp(max=0).sum() > -0.01 * one.sum()
-            for one, light in zip(blocks, lights, strict=True)
-        ]
-        good = [one for one, bounds in zip(blocks, bounding, strict=True) if bounds and one.max() > 0]
-        if not good:
-            return None
-        for one in good:
-            one.clamp_(min=LEAST_SENSITIVITY * one[one > 0].median())
-        typical = torch.cat([one.flatten() for one in good]).mean()
-        parts = [(index, one.flatten() if any(one is g for g in good) else typical) for index, one in enumerate(blocks)]
-        return self.space.gather([(index, part.expand(self.space.sizes[index])) for index, part in parts], x) / typical
+        usable = None if sensitivity is None else self._usable(sensitivity, x)
+        sensitivity, sizes = outside.sensitivity if usable is None else usable, self._at(x)[0]
+        units = sizes if sensitivity is None else sizes * sensitivity.rsqrt()
+        return outside._replace(units=units, sensitivity=sensitivity)
 
-    def propose(self, point: Point, memory: Memory, stretch: Scalar) -> Tensor:
-        """The chord to the point that L-BFGS proposes."""
-        objective, free = self.objective, point.bearing.free
+    def advantage(self, old: Point, new: Point) -> Scalar:
+        """The logarithm of how much better a curvature of 1/x fits a step's secant than a constant one does.
+
+        A diagonal D fits by (sᵀy)²/(sᵀDs·yᵀD⁻¹y), which is 1 if y is a multiple of Ds.
+        """
+        sizes = [self._at(point.x)[0] for point in (old, new)]
+        ends = [old.x, new.x], [old.gradient, new.gradient]
+        sums = self.objective.replay(_fits, None, sizes, *ends, self.box.lower)
+        return finite(np.log(sums[0] / sums[1]) + np.log(sums[2] / sums[3]))
+
+    def bent(self, direction: RootLBFGS, point: Point, memory: Memory, stretch: Scalar) -> Bent:
+        """The line in z that L-BFGS proposes, which is a parabola in x."""
+        objective, bearing = self.objective, point.bearing
         signs = memory.setdefault("signs", torch.ones_like(point.x))
-        z, gradient, metric = objective.replay(
-            _in_roots, None, self._at(point.x)[0], signs, point.gradient, point.metric, free
-        )
+        z, free, gradient, metric = objective.replay(_in_roots, None, self._at(point.x)[0], signs, bearing)
         position = HostPosition(gradient, Scaling(objective.run, [metric]), None, free, None, plans=objective.plans)
-        step = self.direction.propose(position, memory)
-        step, slope, loss = objective.replay(_slopes, None, step, free, gradient, point.gradient, self.rooted)
-        share = where(loss > 0, minimum(-BENDING * slope / loss, stretch), stretch)
-        chord, memory["step"] = objective.replay(_chord, None, z, step, where(share > 0, share, 0.0), self.rooted)
-        return chord
 
-    def update(self, old: Point, new: Point, length: Scalar, memory: Memory) -> None:
-        """`length` is the step as a multiple of the chord."""
+        def curve(step: Tensor, stretch: Scalar) -> Bent:
+            operands = z, step, stretch, free, bearing, self.rooted
+            memory["step"], tangent, bow, slope = objective.replay(_curve, None, *operands)
+            return Bent(Ray(tangent, objective.project(tangent), slope, None, bow), stretch)
+
+        bent = curve(direction.propose(position, memory), stretch)
+        return bent if -np.inf < bent.ray.slope < 0 else curve(-metric * gradient, ONE)
+
+    def update(self, direction: RootLBFGS, old: Point, new: Point, step: Scalar, memory: Memory) -> None:
+        """Both ends of the step get the new floor."""
         objective, (sizes, floor) = self.objective, self._at(new.x)
         before = (self.rooted * (old.x - self.lower) + floor).sqrt()
         ends = [before, sizes], [old.x, new.x], [old.gradient, new.gradient]
-        memory["signs"], step, change, curvature, first = objective.replay(
-            _pair, None, *ends, memory["signs"], memory.pop("step"), length, self.rooted
+        memory["signs"], moved, change, curvature, first = objective.replay(
+            _pair, None, *ends, memory["signs"], [memory.pop("step"), step], self.rooted
         )
         trusted = where(curvature > 100 * self.space.limits.eps * abs(first), curvature, 0.0)
-        self.direction.update(HostMove(step, change, length, trusted, plans=objective.plans), memory)
+        direction.update(HostMove(moved, change, step, trusted, plans=objective.plans), memory)
 
     def _at(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """|z|, and the floor."""
         if self._last is None or self._last[0] is not x:
             space, heights = self.space, self.rooted * (x - self.lower)
-            count = space.size if isinstance(self.rooted, int) else self.rooted.sum()
-            mean = heights.sum() / count
+            mean = heights.sum() / self.count
             mean = torch.where(mean > 0, mean, 1)  # from a start of zeros all have one floor, whose size cancels
             means = [space.block(heights, index).mean() for index in range(len(space.params))]
             floor = space.gather([(i, FLOOR * torch.where(own > 0, own, mean)) for i, own in enumerate(means)], x)
-            floor = floor if isinstance(self.rooted, int) else torch.where(self.rooted > 0, floor, mean)
+            floor = floor if self.count == space.size else torch.where(self.rooted > 0, floor, mean)
             floor = floor.clamp(min=space.limits.tiny)
             self._last = x, (heights + floor).sqrt(), floor
         return self._last[1:]
 
+    def _usable(self, sensitivity: Tensor, x: Tensor) -> Tensor | None:
+        """Jᵀ1 bounds the Hessian only for a parameter in which the mean grows, as it does in each factor of a product.
 
-def _in_roots(sizes: Entry, signs: Entry, gradient: Entry, metric: Entry, free: Entry) -> Entry:
-    z = sizes * signs
-    return z, 2 * z * gradient * free, metric / z / z * (0.25 * free)
+        Any other, such as a PSF that is divided by its sum, is treated as the mean of those is.
+        """
+        space, good = self.space, {}
+        # By Euler's theorem θᵀJᵀ1 is the light that depends on θ, and zero if only the ratios within θ count.
+        lights = [float(space.block(self.rooted * sensitivity * x, i).sum()) for i in range(len(space.params))]
+        for index, light in enumerate(lights):
+            own = space.block(sensitivity, index)
+            if FLOOR * max(lights) < light < np.inf and own.clamp(max=0).sum() > -0.01 * own.sum():
+                good[index] = own.clamp(min=LEAST_SENSITIVITY * own[own > 0].median())
+        if not good:
+            return None
+        typical = torch.cat([*good.values()]).mean()
+        return torch.cat([good.get(index, typical).expand(size) for index, size in enumerate(space.sizes)]) / typical
 
 
-def _slopes(step: Entry, free: Entry, in_roots: Entry, gradient: Entry, is_rooted: Entry) -> Entry:
-    """The chord's slope is the first total plus the second."""
-    step = step * free
-    return step, total(in_roots * step), total(gradient * step * step * is_rooted)
+def _fits(sizes: list[Entry], x: list[Entry], gradients: list[Entry], lower: Entry) -> Entry:
+    inside, height = indicator(x[0] > lower) * indicator(x[1] > lower), sizes[0] * sizes[0] + sizes[1] * sizes[1]
+    step, change = inside * (x[1] - x[0]), inside * (gradients[1] - gradients[0])
+    return total(step * step), total(step / height * step), total(change * change), total(change * height * change)
 
 
-def _chord(z: Entry, step: Entry, share: Entry, is_rooted: Entry) -> Entry:
-    step = share * step
-    return step * (2 * z + step * is_rooted), step
+def _in_roots(sizes: Entry, signs: Entry, bearing: Bearing) -> Entry:
+    z, gradient = sizes * signs, bearing.gradient
+    free = 1 - indicator(abs(gradient * bearing.metric) > HOLD * abs(bearing.descent))
+    return z, free, 2 * z * gradient * free, bearing.metric / z / z * (0.25 * free)
+
+
+def _curve(z: Entry, step: Entry, stretch: Entry, free: Entry, bearing: Bearing, is_rooted: Entry) -> Entry:
+    step = stretch * step * free
+    tangent = pick(free > 0, 2 * z * step, bearing.descent)
+    return step, tangent, step * step * is_rooted, total(bearing.gradient * tangent)
 
 
 def _pair(
-    sizes: list[Entry],
-    x: list[Entry],
-    gradients: list[Entry],
-    signs: Entry,
-    step: Entry,
-    length: Entry,
-    is_rooted: Entry,
+    sizes: list[Entry], x: list[Entry], gradients: list[Entry], signs: Entry, aimed: list[Entry], is_rooted: Entry
 ) -> Entry:
-    """A z that the proposal took through zero keeps its new sign, so that the older pairs still fit it."""
+    """A z that went through zero keeps its new sign, so that the older pairs still fit it."""
     old = sizes[0] * signs
-    crossed = is_rooted * indicator((old + length * step) * signs < 0)
+    crossed = is_rooted * indicator((old + aimed[0] * aimed[1]) * signs < 0)
     signs = signs * (1 - 2 * crossed)
     new = sizes[1] * signs
     step = pick(crossed > 0, new - old, (x[1] - x[0]) / (new + old))  # the quotient does not cancel

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._scalars import Scalar
 from .._vectors import norm
-from .point import Outside, Point
+from .point import Outside
 
 MOST_CAUTION = 1e6  # a loss may be near zero by chance, so its size shortens the first step by no more than this
 
@@ -19,14 +19,13 @@ def first_curvature(x: Tensor, outside: Outside) -> Scalar:
     return min(guess, np.float64(torch.finfo(x.dtype).max / 16))
 
 
-def secant_curvature(point: Point, x: Tensor, there: Outside) -> Scalar:
+def secant_curvature(start: Tensor, known: Outside, x: Tensor, there: Outside) -> Scalar:
     """After a trial at x. It follows a rise at once and a fall by half, in the logarithm."""
-    assert point.outside is not None
-    units, gradient, limits = point.outside.units, point.outside.gradient, torch.finfo(x.dtype)
+    units, gradient, limits = known.units, known.gradient, torch.finfo(x.dtype)
     # Where F is straight, as behind a saturated sigmoid, the gradient changes by less than its rounding shows.
     change = norm(_scaled(there.gradient - gradient, units, 1)) or limits.eps * norm(_scaled(gradient, units, 1))
-    secant = min(np.nan_to_num(change / norm(_scaled(x - point.x, units, -1))), np.float64(limits.max / 16))
-    return max(secant, np.sqrt(secant) * np.sqrt(point.outside.curvature))
+    secant = min(np.nan_to_num(change / norm(_scaled(x - start, units, -1))), np.float64(limits.max / 16))
+    return max(secant, np.sqrt(secant) * np.sqrt(known.curvature))
 
 
 def curvature_along(direction: Tensor, outside: Outside) -> float:

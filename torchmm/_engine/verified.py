@@ -56,6 +56,10 @@ def _rise(gradient: Entry, first: Entry, direction: Entry) -> Entry:
     return total((gradient - first) * direction)
 
 
+def _turn(whole: Entry, gradient: Entry, first: Entry, bow: Entry) -> Entry:
+    return total((whole + (gradient - first)) * bow)
+
+
 def _movers(x: Entry, before: Entry, units: Entry | None, extent: Entry, eps: Entry) -> Entry:
     """Counts the variables that have moved by more than rounding, and totals NaN if any is not finite."""
     least = eps * extent if units is None else 0
@@ -121,8 +125,8 @@ class VerifiedSearch:
             elif not self._descends(trial):
                 if self.best is not None:
                     return
-                target, known_rise = self._interpolate(trial), trial.terms_rise + self._refit(trial.outside, step)
-                curvature = max(0.0 if self.chord else curvature, -self.slope / target - known_rise / step)
+                target, self.chord = self._interpolate(trial), []
+                curvature = max(curvature, -self.slope / target - trial.terms_rise / step)
                 ceiling = limit = 0.7 * step
             else:
                 self.best = trial
@@ -133,8 +137,8 @@ class VerifiedSearch:
                 if max(abs(self.value + trial.fall), float(place.x.abs().max())) > self.limits.max**0.75 and too_short:
                     self.best, self.unbounded = None, True
                     return
-                known_rise = trial.terms_rise + self._refit(trial.outside, step)
-                curvature = max(0.0, (trial.slope - self.slope - known_rise) / step)
+                self.chord = []
+                curvature = max(0.0, (trial.slope - self.slope - trial.terms_rise) / step)
                 limit, growth, refined = min(ceiling, growth * step / self.lr), growth * growth, True
             step = self._step(self._parabola(curvature), min(limit, self.limits.max))
             if self.best is not None and 0.9 < step / self.best.step < 1.2:
@@ -201,12 +205,15 @@ class VerifiedSearch:
         outside = self.closure.at(place.x, self.outside, parts).spoken(place.x)
         terms_rise = float(sampled(self.lines, np.float64(step)).rise or 0.0)
         own_rise = float(self._rise(outside))
+        if self.ray.bow is not None:
+            gradients = self.point.gradient, outside.gradient, self.outside.gradient
+            own_rise += 2 * step * float(self.objective.replay(_turn, None, *gradients, self.ray.bow))
         slope, fall = self.slope + terms_rise + own_rise, float(outside.value) + terms - self.value
         if not math.isfinite(slope + fall):
             self._refit(outside, step)
             return None
-        # A convex F falls at a rate between its slopes at the two ends, unless the start is that of another F.
-        if not step * min(slope, self.slope) - self.noise <= fall <= step * max(slope, self.slope) + self.noise:
+        # A change of F that the slopes at the two ends cannot account for suggests that the start is another F's.
+        if abs(fall - 0.5 * step * (slope + self.slope)) > step * (abs(slope) + abs(self.slope)) + self.noise:
             self.closure.confirm(self.point)
         self.nearest = Trial(step, place, locals_, parts, outside, fall, slope, terms_rise, own_rise)
         return self.nearest
