@@ -12,11 +12,12 @@ from .automatic import suits_roots
 from .bending import Bent
 from .closure import Closure
 from .iteration import Iteration, Outcome, Settings, uses_hessian
+from .means import Question, information, sensitivity
 from .point import Outside, Point
 from .roots import RootLBFGS, Roots
 from .secant import first_curvature, secant_curvature
 from .stopping import STALLED
-from .survey import auditor, has_unlike_sizes, is_far_stiffer, surveyed
+from .survey import DENSE, auditor, has_unlike_sizes, is_far_stiffer, surveyed, units_of
 from .verified import Aim, VerifiedSearch
 
 FIRST_SURVEY_OF_ROOTS = 128  # those are units already, and a short run should not pay for a survey
@@ -46,6 +47,13 @@ class ClosureIteration(Iteration):
         is_free = self.general is not None and self.curvature is None
         return is_free and suits_roots(self.objective, self.preconditioner.choice)
 
+    def first_question(self) -> Question | None:
+        """What would scale the variables, if the closure turned out to have a Poisson term on a model's output."""
+        if self.suits_roots():
+            return sensitivity
+        is_free = self.preconditioner.learns and self.curvature is None
+        return information if is_free and self.objective.space.size <= DENSE else None
+
     def begin(self, x: Tensor, found: Outside, known: Outside | None, moved: bool) -> Outside:
         """Choose the direction for a closure that is new or has changed, and give it units and a curvature."""
         if found.gradient is None:
@@ -61,7 +69,7 @@ class ClosureIteration(Iteration):
     def run(self, point: Point, closure: Closure | None, settings: Settings) -> Point:
         if closure is None or point.outside is None or point.outside.gradient is None:
             return self.along_terms(point, settings, None if closure is None else closure.require_silence)
-        monitor = self.monitor
+        monitor, closure.is_at_edge = self.monitor, False
         if monitor.wants_audit() or self._lacks_units(point):
             point = self._surveyed(point, closure)
         hessian, auditing = partial(differences.hessian, closure, point), monitor.wants_audit()
@@ -75,12 +83,14 @@ class ClosureIteration(Iteration):
         if not auditing:
             self._learn(point, outcome, bent, settings)
         self._record(outcome, settings, has_closure=True)
-        if auditing and found.is_blocked():
+        if auditing and (found.is_blocked() or closure.is_at_edge):  # then its gaining nothing proves nothing
             monitor.overrule(STALLED)
         return self._reconsidered(point, outcome.point, found) if monitor.running and not auditing else outcome.point
 
     def _first_choice(self, x: Tensor, found: Outside) -> Outside:
         outside = found._replace(sensitivity=None)
+        if found.sensitivity is not None and self.first_question() is information:
+            outside = outside._replace(units=units_of(found.sensitivity))
         if self.general is None:
             return outside
         if self.suits_roots():
@@ -125,7 +135,8 @@ class ClosureIteration(Iteration):
             return False
         if self.in_roots:
             return self.monitor.wants_survey() and self.monitor.at.age >= FIRST_SURVEY_OF_ROOTS
-        return self.monitor.wants_survey() or (not self.monitor.at.iteration and has_unlike_sizes(point.x))
+        is_raw = not self.monitor.at.iteration and point.outside is not None and point.outside.units is None
+        return self.monitor.wants_survey() or (is_raw and has_unlike_sizes(point.x))
 
     def _surveyed(self, point: Point, closure: Closure) -> Point:
         outside = surveyed(closure, point)
@@ -147,9 +158,9 @@ class ClosureIteration(Iteration):
         aim = Aim(uses_hessian(used), steepness, is_guess, not self.conjugate, predicted)
         found = VerifiedSearch(closure, point, bent.ray, settings.search, settings.lr, aim)
         is_due = age < 3 or (age + 1).bit_count() == 1 or age % 16 == 15  # it changes fast only at first
-        closure.wants_sensitivity = is_due and found.outside.sensitivity is not None
+        closure.question = sensitivity if is_due and found.outside.sensitivity is not None else None
         found.run(given)
-        closure.wants_sensitivity = False
+        closure.question = None
         return found
 
     def _arrived(

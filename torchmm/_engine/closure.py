@@ -15,7 +15,7 @@ from .._scalars import ZERO, Scalar, finite
 from ..terms import Term
 from ..terms._formulas import Local
 from .hearing import Hearing, reaches
-from .means import Mean, PastWall
+from .means import Mean, PastWall, Question
 from .objective import Key, Objective, Place, Taken
 from .point import Outside, Point
 from .replicas import mean_over_replicas, noticing_replicas
@@ -54,7 +54,8 @@ class Closure:
         self.function, self.given, self.as_called = function, given, as_called
         self.presumed = False  # whether the start was taken from the last step, with no call
         self.repeated: bool | None = None  # whether a call there gave what the last step had got, if one was made
-        self.wants_sensitivity = False
+        self.question: Question | None = None
+        self.is_at_edge = False  # whether a mere nudge has made the loss not finite
         self.calls = 0
 
     def opening(self, start: Start, refused: set[Key] | None) -> tuple[Outside, list[Taken]]:
@@ -111,7 +112,7 @@ class Closure:
 
     def _call(self, x: Tensor, lender: Lender, walls: Sequence[Mean] = ()) -> tuple[Outside, object]:
         space, loans = self.objective.space, lender.loans
-        hearing = Hearing(space, self.given, lender, walls, self.wants_sensitivity)
+        hearing = Hearing(space, self.given, lender, walls, self.question)
         space.write(x)
         self.calls += 1
         loss: object = None

@@ -35,6 +35,7 @@ def change(closure: Closure, point: Point, vector: Tensor, deltas: Images, wante
     if max(forward, backward) > 0:
         step = forward if forward >= backward else -backward
         there = closure.at(point.x + step * vector, point.outside).spoken(vector)
+        closure.is_at_edge |= not np.isfinite(there.value)
         return (there.gradient - point.outside.gradient) / (step if np.isfinite(there.value) else np.nan)
     # Bounds block both ways, so take apart the variables that can only go back.
     blocked = vector * (closure.objective.box.project(point.x, vector) == 0)

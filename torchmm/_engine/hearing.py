@@ -10,7 +10,7 @@ from ..terms import Poisson, Term
 from ..terms._calls import CALLS
 from ..terms._measured import divergence
 from ..terms._poisson import PoissonBinding
-from .means import Mean, PastWall, sensitivity
+from .means import Mean, PastWall, Question
 from .replicas import has_other_ranks
 from .space import Space
 from .takeover import Lender, Use
@@ -23,12 +23,12 @@ class Hearing:
     """The context of one call. `walls` are the means as they were where the search began."""
 
     def __init__(
-        self, space: Space, given: Sequence[Term], lender: Lender, walls: Sequence[Mean], wants_sensitivity: bool
+        self, space: Space, given: Sequence[Term], lender: Lender, walls: Sequence[Mean], question: Question | None
     ) -> None:
         self.space, self.given, self.lender, self.walls = space, given, lender, walls
         self.means: list[Mean] = []
         self.is_past_wall = False
-        self._sensitivities: list[tuple[Mean, Tensor]] | None = [] if wants_sensitivity else None
+        self.question, self._answers = question, list[tuple[Mean, Tensor]]()
         self._doubled: list[str] = []
 
     def __enter__(self) -> None:
@@ -43,7 +43,8 @@ class Hearing:
             )
 
     def sensitivity(self) -> Tensor | None:
-        parts = [mean.use.factor * part for mean, part in self._sensitivities or () if mean.is_in_loss]
+        """The answer to the question, for all the means that counted."""
+        parts = [mean.use.factor * part for mean, part in self._answers if mean.is_in_loss]
         return sum(parts[1:], parts[0]) if parts else None
 
     def _answer(self, term: Term, x: Tensor) -> Tensor:
@@ -77,9 +78,9 @@ class Hearing:
         loss = divergence(counts, values, logged).sum()
         loss.register_hook(mean.use.note)
         is_takeable = index is not None and self.lender.consider(term, index, x, loss)
-        wanted = self._sensitivities is not None and not is_takeable
-        if wanted and (part := sensitivity(term, values, self.space)) is not None:
-            self._sensitivities.append((mean, part))  # type: ignore[union-attr]
+        if self.question is not None and not is_takeable:
+            answer = self.question(values, term._counted(torch.ones_like(values)), self.space)
+            self._answers += [] if answer is None else [(mean, answer)]
         return loss
 
 

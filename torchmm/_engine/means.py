@@ -3,7 +3,7 @@
 Two means give a chord, along which the term has its wall and its majorant as if the model were linear.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,18 @@ import torch
 from torch import Size, Tensor
 
 from .._backends.tensors import Backend, Plans
+from .._vectors import normal_probes
 from ..linesearch import Line
-from ..terms import Poisson
 from ..terms._formulas import joint_line
 from ..terms._poisson import bare_likelihood
 from .space import Space
 from .takeover import Use
+
+
+PROBES = 8
+
+Question = Callable[[Tensor, Tensor, Space], Tensor | None]
+"""What is asked of a model: it takes the mean, with its graph, and ones in the rows that count."""
 
 
 class Mean(NamedTuple):
@@ -52,11 +58,23 @@ def chord(before: Sequence[Mean], after: Sequence[Mean], step: float) -> Line | 
     return joint_line(plans.replay, [lambda step: [formulas, means, change, None]])
 
 
-def sensitivity(term: Poisson, mean: Tensor, space: Space) -> Tensor | None:
-    """Jᵀ1, where J is the mean's Jacobian. It costs a backward pass through the model."""
-    counted = term._counted(torch.ones_like(mean))
+def sensitivity(mean: Tensor, counted: Tensor, space: Space) -> Tensor | None:
+    """Jᵀ1, where J is the mean's Jacobian. Over x it bounds the Hessian's diagonal, for a non-negative linear model."""
+    return _pulled(mean, counted, space)
+
+
+def information(mean: Tensor, counted: Tensor, space: Space) -> Tensor | None:
+    """The diagonal of Fisher's information JᵀJ/mean, from random probes."""
+    weights = torch.where(mean > 0, counted * mean.detach().rsqrt(), 0)
+    probes = normal_probes(PROBES, mean.numel(), mean).view(PROBES, *mean.shape)
+    parts = [part for probe in probes if (part := _pulled(mean, probe * weights, space)) is not None]
+    return torch.stack(parts).square().mean(0) if parts else None
+
+
+def _pulled(mean: Tensor, rows: Tensor, space: Space) -> Tensor | None:
+    """Jᵀ·rows, which costs a backward pass through the model."""
     try:
-        parts = torch.autograd.grad(mean, space.params, counted, retain_graph=True, materialize_grads=True)
+        parts = torch.autograd.grad(mean, space.params, rows, retain_graph=True, materialize_grads=True)
     except RuntimeError:  # some compiled and checkpointed models allow only one pass
         return None
     return space.join([part.to_dense() for part in parts])

@@ -207,7 +207,7 @@ class Solver:
     def _opening(self, closure: Closure, start: Start) -> tuple[Outside, list[Taken]]:
         self._serve(closure)
         is_new = self.point is None or self.point.outside is None
-        closure.wants_sensitivity = is_new and self.iteration.suits_roots()
+        closure.question = self.iteration.first_question() if is_new else None
         return closure.opening(start, self.refused)
 
     def _refuse(self, keys: set[Key]) -> None:

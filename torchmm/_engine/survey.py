@@ -60,6 +60,12 @@ def surveyed(closure: Closure, point: Point) -> Outside:
     )
 
 
+def units_of(diagonal: Tensor) -> Tensor | None:
+    """None unless every variable has some curvature."""
+    logarithms = diagonal.log()
+    return (0.5 * (logarithms.median() - logarithms)).exp() if logarithms.isfinite().all() else None
+
+
 def is_far_stiffer(outside: Outside, point: Point) -> bool:
     """Whether a survey has found many variables to be far stiffer, beside the rest, than the point's units say."""
     assert point.outside is not None

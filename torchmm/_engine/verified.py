@@ -83,7 +83,7 @@ class VerifiedSearch:
         self.best: Trial | None = None
         self.nearest: Trial | None = None
         self.unbounded = self.met_infinity = False
-        self.chord: list[Line] = []  # of the means, from the last trial
+        self.chord: list[Line] = []  # of the means, if the last trial was past their wall
 
     def run(self, given: Curvature) -> None:
         self._search(given)
@@ -210,19 +210,14 @@ class VerifiedSearch:
             own_rise += 2 * step * float(self.objective.replay(_turn, None, *gradients, self.ray.bow))
         slope, fall = self.slope + terms_rise + own_rise, float(outside.value) + terms - self.value
         if not math.isfinite(slope + fall):
-            self._refit(outside, step)
+            line = chord(self.outside.means, outside.means, step)
+            self.chord = [] if line is None else [line]
             return None
         # A change of F that the slopes at the two ends cannot account for suggests that the start is another F's.
         if abs(fall - 0.5 * step * (slope + self.slope)) > step * (abs(slope) + abs(self.slope)) + self.noise:
             self.closure.confirm(self.point)
         self.nearest = Trial(step, place, locals_, parts, outside, fall, slope, terms_rise, own_rise)
         return self.nearest
-
-    def _refit(self, there: Outside, step: float) -> float:
-        """Take the means' chord to a trial for a part of the line, and return its rise of slope there."""
-        line = chord(self.outside.means, there.means, step)
-        self.chord = [] if line is None else [line]
-        return 0.0 if line is None else float(line(np.float64(step), False).rise)
 
     def _descends(self, trial: Trial) -> bool:
         reference = 0.0 if self.best is None else self.best.fall
