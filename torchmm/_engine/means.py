@@ -18,7 +18,6 @@ from ..terms._poisson import bare_likelihood
 from .space import Space
 from .takeover import Use
 
-
 PROBES = 8
 
 Question = Callable[[Tensor, Tensor, Space], Tensor | None]

@@ -41,6 +41,10 @@ class Use:
         return sum(self.factors) if len(self.factors) < 2 else torch.nan
 
 
+def factor_of(uses: list[Use]) -> float:
+    return sum([use.factor for use in uses])
+
+
 class Loan:
     """The taken terms of one parameter at the point of a call. They are one node of autograd's graph."""
 
@@ -50,7 +54,7 @@ class Loan:
         self.numbers = [number for number, taken in objective.numbered_taken() if taken.index == index]
         self.parts = [parts[number] for number in self.numbers]
         self.factors = [objective.factors[number] for number in self.numbers]
-        self.uses = [Use() for _ in self.numbers]
+        self.uses: list[list[Use]] = [[] for _ in self.numbers]
         self.given: list[Tensor] = []  # in each backward pass. While one is held here, autograd copies it
         self._unused: list[Tensor | None] = [None] * len(self.numbers)
 
@@ -74,7 +78,7 @@ class Loan:
 
     def shares(self) -> list[Tensor]:
         """What the terms add to the gradient if they have their factors, in the very numbers that were added."""
-        if [use.factor for use in self.uses] == self.factors:
+        if list(map(factor_of, self.uses)) == self.factors:
             return [gradient.view(-1) for gradient in self.given]
         return [self.gradient(self.factors)]
 
@@ -95,14 +99,16 @@ class _Offer(NamedTuple):
 class _Lent(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, loan: Loan) -> tuple[Tensor, ...]:
-        ctx.x, ctx.loan = x, loan
+        ctx.x, ctx.loan, ctx.uses = x, loan, [Use() for _ in loan.uses]
+        for uses, use in zip(loan.uses, ctx.uses, strict=True):
+            uses.append(use)
         ctx.set_materialize_grads(False)
         return tuple([as_tensor(part.value, x) for part in loan.parts])
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor, None]:
         x, loan = ctx.x, ctx.loan
-        for use, factor in zip(loan.uses, incoming, strict=True):
+        for use, factor in zip(ctx.uses, incoming, strict=True):
             if factor is not None:
                 use.note(factor)
         if torch.is_grad_enabled():
@@ -112,7 +118,7 @@ class _Lent(torch.autograd.Function):
             ]
             losses, factors = zip(*pairs, strict=True)
             return torch.autograd.grad(losses, x, factors, create_graph=True)[0], None
-        numbers = [0.0 if factor is None else use.factors[-1] for use, factor in zip(loan.uses, incoming, strict=True)]
+        numbers = [0.0 if factor is None else use.factors[-1] for use, factor in zip(ctx.uses, incoming, strict=True)]
         loan.given.append(loan.gradient(numbers).view(x.shape))
         return loan.given[-1], None
 
@@ -145,7 +151,7 @@ class Lender:
                 if not recording:
                     return as_tensor(loan.parts[place].value, x)
                 if all(one.taken is not taken for one in self._order):
-                    self._order.append(_Offer(taken, [loan.uses[place]], []))
+                    self._order.append(_Offer(taken, loan.uses[place], []))
                 return loan.loss(place, x)
         return None
 
@@ -166,13 +172,13 @@ class Lender:
 
     def moved(self) -> set[Key]:
         """The taken terms that did not get their factor."""
-        return {taken.key for loan, place, _, taken in self._taken if loan.uses[place].factor != taken.factor}
+        return {taken.key for loan, place, _, taken in self._taken if factor_of(loan.uses[place]) != taken.factor}
 
     def takeable(self, loss: object) -> list[Taken]:
         """The terms that this call added with a positive factor, in its order. `loss` is what it returned."""
         graph = set(nodes_behind(loss)) if self._offers and isinstance(loss, Tensor) else set()
         added = [one for one in self._order if not (graph and one.nodes and graph.isdisjoint(one.nodes))]
-        found = [taken._replace(factor=sum(use.factor for use in uses)) for taken, uses, _ in added]
+        found = [taken._replace(factor=factor_of(uses)) for taken, uses, _ in added]
         return [one for one in found if 0 < one.factor < torch.inf and one.key not in (self.refused or ())]
 
 
