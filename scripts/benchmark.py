@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import closures, cone_scans, gradients, jobs, large, projectors, size
+from bench import bilinear, closures, cone_scans, gradients, jobs, large, projectors, size, takeover
 from bench.launches import launches_in_an_iteration
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
@@ -22,7 +22,19 @@ from bench.searches import searches
 from bench.solvers import ours, peers
 from bench.tables import geometric_mean, table
 
-SECTIONS = ("peers", "cost", "searches", "closures", "gradients", "size", "jobs", "cone", "projectors")
+SECTIONS = (
+    "peers",
+    "cost",
+    "searches",
+    "takeover",
+    "bilinear",
+    "closures",
+    "gradients",
+    "size",
+    "jobs",
+    "cone",
+    "projectors",
+)
 BASELINE, TORCH_PEER = "SciPy L-BFGS-B", "torch LBFGS on u²"
 PATIENCE, BASELINE_PATIENCE = 20, 100  # times our own time to 1%, after which a peer is stopped
 SETS = {"deblurring": DEBLURRING, "tomography": TOMOGRAPHY}
@@ -188,7 +200,7 @@ def main() -> None:
 
     cases: Cases = {}
     building = {}
-    for name in arguments.problems if {"peers", "cost", "searches"} & set(sections) else []:
+    for name in arguments.problems if {"peers", "cost", "searches", "takeover"} & set(sections) else []:
         if name in MEASURED and data_folder() is None:
             print(f"skipping {name}: set TORCHMM_DATA to the folder of public measured data\n")
             continue
@@ -208,6 +220,10 @@ def main() -> None:
         line_searches(cases)
     if "large" in sections:
         large.report(arguments)
+    if "takeover" in sections:
+        print(takeover.report(cases), end="\n\n")
+    if "bilinear" in sections:
+        print(bilinear.report(), end="\n\n")
     if "closures" in sections:
         print(closures.report(), end="\n\n")
     if "gradients" in sections:

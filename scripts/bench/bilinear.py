@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,9 +19,10 @@ from torch.nn.functional import pad
 import torchmm as mm
 
 from .solvers import minimize_alone
+from .tables import geometric_mean, table
 
 BUDGET = 1500  # closure calls
-SEEDS = (0, 1, 2)
+SEEDS = range(10, 15)
 SIDE, PSF_SIDE = 64, 11
 
 
@@ -170,3 +172,27 @@ def cost(solver: Callable[[Bilinear, Count], None], problem: Bilinear) -> tuple[
         solver(problem, count)
         return BUDGET, math.inf
     return count.calls, time.perf_counter() - started
+
+
+def costs(problem: Bilinear) -> list[tuple[int, float]]:
+    return [cost(solver, problem) for solver in SOLVERS.values()]
+
+
+def ratios(found: list[tuple[int, float]], column: int = 0) -> list[float]:
+    """Our two forms over the better peer: in calls, or with `column` 1 in seconds."""
+    return [own[column] / min(peer[column] for peer in found[:2]) for own in found[2:]]
+
+
+def report() -> str:
+    costs(next(problems(0))._replace(start=next(problems(0)).truth))  # loads code
+    runs = [{problem.name: costs(problem) for problem in problems(seed)} for seed in SEEDS]
+    rows, means = [], []
+    for name in runs[0]:
+        calls = [statistics.median(run[name][number][0] for run in runs) for number in range(len(SOLVERS))]
+        by_seed = [ratios(run[name]) + ratios(run[name], 1) for run in runs]
+        means.append([geometric_mean(list(column)) for column in zip(*by_seed, strict=True)])
+        shown = [f"> {BUDGET}" if number >= BUDGET else number for number in calls]
+        rows.append([name, *shown, *(f"{mean:.2f}" for mean in means[-1])])
+    overall = [geometric_mean(list(column)) for column in zip(*means, strict=True)]
+    rows.append(["geometric mean", *[""] * len(SOLVERS), *(f"{mean:.2f}" for mean in overall)])
+    return table(["calls", *SOLVERS, "ratio: output", "plain", "in time: output", "plain"], rows)

@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy, softplus
 
 import torchmm as mm
 
+from . import standard
 from .tables import geometric_mean, table
 
 BUDGET = 1000  # closure calls
@@ -125,9 +126,50 @@ def calls_to_same_loss(problem: Standard) -> tuple[int, int]:
     return ours, theirs
 
 
-def report(seed: int = 0) -> str:
+def loop_over_long_step(problem: Standard, iterations: int = 40) -> float:
+    """The calls of so many steps, over those of one step of as many iterations."""
+
+    def calls(steps: int) -> int:
+        x, made = problem.start.clone().requires_grad_(), list[None]()
+        optimizer = mm.MM([x], bounds=problem.bounds, max_iter=iterations // steps)
+
+        def closure() -> Tensor:
+            made.append(None)
+            loss = problem.loss(x)
+            loss.backward()
+            return loss
+
+        for _ in range(steps):
+            if optimizer.status.reason == "running":
+                optimizer.step(closure)
+        return len(made)
+
+    return calls(iterations) / calls(1)
+
+
+def verdicts() -> str:
+    """A verdict is false if SciPy's L-BFGS-B or its trust region method still gains 1e-5 of F from there."""
+    solved, false = 0, []
+    for problem in standard.PROBLEMS:
+        result = mm.minimize(problem.start, fn=problem.loss)
+        value = float(result.loss)
+        solved += standard.is_solved(problem, value)
+        if result.converged and value - standard.lowest_near(problem, result.x) > 1e-5 * value + standard.ZERO:
+            false.append(problem.name)
+    return f"{solved} of {len(standard.PROBLEMS)} standard problems solved; called converged falsely: {false or 'none'}"
+
+
+def report() -> str:
+    loops = geometric_mean([loop_over_long_step(problem) for problem in standard_problems()])
+    others = [[calls_to_same_loss(problem) for problem in standard_problems(seed)] for seed in (1, 2)]
+    means = ", ".join(f"{geometric_mean([ours / theirs for ours, theirs in calls]):.2f}" for calls in others)
+    lines = f"with other seeds: {means}", f"a loop of steps over one long step, in calls: {loops:.2f}", verdicts()
+    return "\n\n".join([against_peers(), *lines])
+
+
+def against_peers() -> str:
     rows, ratios = [], []
-    for problem in standard_problems(seed):
+    for problem in standard_problems():
         ours, theirs = calls_to_same_loss(problem)
         ratios.append(ours / theirs)
         rows.append([problem.name, ours, "L-BFGS-B" if problem.bounds else "torch LBFGS", theirs, f"{ratios[-1]:.2f}"])

@@ -44,6 +44,16 @@ def is_solved(problem: Standard, value: float) -> bool:
     return any(abs(value - least) <= (1e-6 * least if least > ZERO else ZERO) for least in minima)
 
 
+def lowest_near(problem: Standard, x: Tensor) -> float:
+    """The lowest F that L-BFGS-B or a trust region method on the residuals reaches from x."""
+    assert isinstance(problem.loss, SumOfSquares)
+    residuals = problem.loss.residuals
+    fit = scipy.optimize.least_squares(
+        lambda flat: residuals(torch.tensor(flat)).numpy(), x.numpy(), x_scale="jac", max_nfev=100
+    )
+    return min(2 * fit.cost, polished(problem.loss, x, maxfun=300))
+
+
 def polished(
     loss: Callable[[Tensor], Tensor],
     x: Tensor,

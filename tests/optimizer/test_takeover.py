@@ -16,7 +16,7 @@ import torchmm as mm
 
 pytestmark = pytest.mark.usefixtures("device")
 
-SHAPE, BOTH = (24, 24), ("Poisson", "TotalVariation")
+SHAPE, SMALL, BOTH = (24, 24), (8, 8), ("Poisson", "TotalVariation")
 
 
 class Scene:
@@ -110,7 +110,8 @@ def printed(s):
 
 def one_term_for_two_frames(s):
     losses = []
-    for s.likelihood.counts in (s.counts, s.counts.flip(0)):
+    for frame in (s.counts, s.counts.flip(0)):
+        s.likelihood.counts = frame
         losses.append(s.likelihood(s.x))
     return sum(losses) + s.prior(s.x)
 
@@ -130,7 +131,7 @@ OTHER_USES = {
 
 @pytest.mark.parametrize("use", OTHER_USES)
 def test_any_other_use_falls_at_every_step_and_reaches_the_minimum(use):
-    scene, (loss, taken) = Scene(max_iter=1), OTHER_USES[use]
+    scene, (loss, taken) = Scene(SHAPE if use.startswith(("a penalty", "a branch")) else SMALL), OTHER_USES[use]
     for _ in range(8):
         before = loss(scene).detach()
         assert_close(scene.run(1, lambda: loss(scene))[0], before)
@@ -142,7 +143,7 @@ def test_any_other_use_falls_at_every_step_and_reaches_the_minimum(use):
 
 
 def test_a_checkpointed_closure_is_right():
-    scene = Scene(max_iter=50, tol=1e-7)
+    scene = Scene(SMALL, max_iter=50, tol=1e-7)
     finish(
         scene.optimizer,
         lambda: checkpoint(lambda x: scene.loss() + x.exp2().log2().mean(), scene.x, use_reentrant=False),

@@ -1,8 +1,7 @@
 """Calling a user's closure at points of our choosing, and setting its own part apart from the terms' in the result."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from .._backends.vocabulary import Entry, indicator, total
 from .._scalars import ZERO, Scalar, finite
 from ..terms import Term
 from ..terms._formulas import Local
+from .accumulation import noticing_old_gradients
 from .hearing import Hearing, reaches
 from .means import Mean, PastWall, Question
 from .objective import Key, Objective, Place, Taken
@@ -101,9 +101,8 @@ class Closure:
         known = point.outside
         assert known is not None
         if known.gradient is None:
-            return outside.gradient is None and abs(outside.value - known.value) <= self._rounding(
-                known.value, point.parts
-            )
+            rounding = self._rounding(known.value, point.parts)
+            return outside.gradient is None and abs(outside.value - known.value) <= rounding
         return outside.value == known.value and torch.equal(outside.spoken(point.x).gradient, known.gradient)
 
     def whole(self, x: Tensor) -> np.float64:
@@ -118,7 +117,7 @@ class Closure:
         loss: object = None
         afresh: AbstractContextManager[None] = nullcontext()
         if self.calls == 1 and any(param.grad is not None for param in space.params):
-            afresh = _noticing_old_gradients(space.params)
+            afresh = noticing_old_gradients(space.params)
         else:
             for param in space.params:
                 param.grad = None
@@ -184,33 +183,3 @@ class Closure:
 def _own(gradient: Entry, shares: list[Entry], rounding: Entry) -> Entry:
     own = gradient - sum(shares)
     return own, total(indicator(abs(own) > rounding * sum(map(abs, shares))) + (own - own))
-
-
-@contextmanager
-def _noticing_old_gradients(params: Sequence[Tensor]) -> Iterator[None]:
-    """A gradient from before the step is dropped, with a warning unless the closure clears it."""
-    old = [(param, param.grad) for param in params if param.grad is not None]
-    kept, versions = list[bool](), [gradient._version for _, gradient in old]
-
-    def drop(param: Tensor, gradient: Tensor, incoming: Tensor | None = None) -> None:
-        if param.grad is gradient:
-            kept.append(bool(gradient.to_dense().any()))
-            param.grad = None
-
-    hooks = [param.register_hook(partial(drop, param, gradient)) for param, gradient in old if param.requires_grad]
-    try:
-        yield
-        for (param, gradient), version in zip(old, versions, strict=True):
-            if gradient._version == version:  # else the closure wrote its gradient there by hand
-                drop(param, gradient)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    if any(kept):
-        warnings.warn(
-            "a parameter had a gradient from before step(), which the closure did not clear. MM cannot accumulate "
-            "gradients, since it needs the whole loss at each point that it tries, and has ignored that one: "
-            "compute all of the loss in the closure, or call zero_grad() in it",
-            RuntimeWarning,
-            stacklevel=2,
-        )

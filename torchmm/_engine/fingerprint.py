@@ -12,7 +12,7 @@ import io
 import logging
 import sys
 import weakref
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -194,8 +194,7 @@ _OPENERS: list[tuple[Any, Any]] = [
 _OUTSIDE_PYTHON = frozenset({"_ctypes", "mmap", "_contextvars"})
 
 
-@functools.lru_cache(1024)
-def _opener(kind: type) -> Any:
+def _opener_of(kind: type) -> Any:
     if opener := next((opener for kinds, opener in _OPENERS if issubclass(kind, kinds)), None):
         return opener
     # An extension's object keeps its state to itself. Those of the standard library show theirs to the collector.
@@ -204,6 +203,9 @@ def _opener(kind: type) -> Any:
     is_bound = any(base.__name__ == "pybind11_object" for base in kind.__mro__)
     shows = homes <= sys.stdlib_module_names - _OUTSIDE_PYTHON and not is_bound and kind is not memoryview
     return _Walk.container if shows else _Walk.opaque
+
+
+_opener: Callable[[type], Any] = functools.lru_cache(1024)(_opener_of)
 
 
 def _is_library(module: object) -> bool:

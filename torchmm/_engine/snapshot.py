@@ -17,6 +17,7 @@ from ..directions._conjugate import FORMULAS
 from ..directions._lean import HestenesStiefel, TwoPairs
 from .closure import Closure
 from .objective import Place
+from .opening import catch_up
 from .options import NAMED, as_direction
 from .point import Outside
 from .roots import RootLBFGS
@@ -78,7 +79,7 @@ def resume(solver: Solver, closure: Closure | None) -> None:
     """Take up the awaited state, if the closure has the same terms. It may have changed, and then a new run begins."""
     state, at = solver.awaited, solver.monitor.at
     assert state is not None
-    solver.catch_up(closure)
+    catch_up(solver, closure)
     solver.awaited, solver.monitor.at = None, solver.monitor.at._replace(iteration=at.iteration)
     if state["taken"] == [[*one.key, one.factor] for one in solver.objective.taken]:
         direction = solver.iteration.direction
@@ -110,11 +111,8 @@ def _fill(solver: Solver, state: dict[str, Any]) -> None:
     if not same_dtype:  # what was converged in one precision is only a start in another
         solver.monitor.at = solver.monitor.at._replace(iteration=record.iteration)
         return
-    outside = (
-        Outside(*(part if isinstance(part, Tensor) else _scalar(part) for part in state["closure"]))
-        if state["closure"]
-        else None
-    )
+    fields: list[Any] = [part if isinstance(part, Tensor) else _scalar(part) for part in state["closure"]]
+    outside = Outside(*fields) if fields else None
     solver.restore(Place(state["x"], images), fresh, outside)
     iteration, settings = solver.iteration, state["settings"]
     iteration.memory, iteration.stretch = state["memory"], _scalar(state["stretch"])

@@ -142,7 +142,7 @@ class Lender:
     def lend(self, term: Term, index: int, x: Tensor) -> Tensor | None:
         """The term's loss at parameter number `index`, if it is a taken one."""
         if recording := torch.is_grad_enabled():
-            kind = _mark(type(term)), index
+            kind = _mark(type(term).__name__), index
             self._key = (*kind, self._calls.get(kind, 0))
             self._calls[kind] = self._key[2] + 1
         for loan, place, number, taken in self._taken:
@@ -183,8 +183,8 @@ class Lender:
 
 
 @functools.cache
-def _mark(kind: type) -> int:
-    return zlib.crc32(kind.__name__.encode())
+def _mark(name: str) -> int:
+    return zlib.crc32(name.encode())
 
 
 def _has_majorant(term: Term) -> bool:

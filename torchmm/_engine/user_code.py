@@ -94,17 +94,23 @@ class UserCode:
         for part in operators:
             part._cache["additive"] = True
 
-    def check_refresh(self, new: Images, carried: Images, fresh: Images) -> None:
+    def check(self, place: Place, fresh: Images, new: Images | None = None) -> bool:
+        """Whether the carried images are the `new` products, which are made if not given. If not, it warns."""
         for number in self.parts:
-            one, other, anchor = new[number], carried[number], fresh[number]
-            if one is not None and other is not None and anchor is not None and not agree(one, other, anchor, GROSS):
+            (index, binding), carried, anchor = self.objective.bindings[number], place.images[number], fresh[number]
+            if carried is None or anchor is None or carried is anchor:
+                continue
+            product = binding.project(self.objective.space.block(place.x, index)) if new is None else new[number]
+            if product is not None and not agree(product, carried, anchor, GROSS):
                 warnings.warn(
-                    f"the operator of {self.objective.bindings[number][1].name} is not linear, or has changed unseen: "
+                    f"the operator of {binding.name} is not linear, or has changed unseen: "
                     "its product with x is not the sum of its products with the steps. Compute a model that is not "
                     "linear in the closure, as in Poisson(counts)(model(x)), and call reset() after a change",
                     RuntimeWarning,
                     stacklevel=2,
                 )
+                return False
+        return True
 
 
 def agree(new: Tensor, carried: Tensor, anchor: Tensor, tolerance: float) -> bool:
