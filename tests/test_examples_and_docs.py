@@ -52,6 +52,11 @@ def test_training_through_a_solve(name, most, example):
     assert improvement(example(f"{name}.py")) < most
 
 
+@pytest.mark.parametrize(("name", "most"), [("blind_deconvolution", 0.2), ("factorisation", 0.3)])
+def test_terms_on_a_models_output(name, most, example):
+    assert improvement(example(f"{name}.py")) < most
+
+
 def test_constrained_qp(example):
     assert example("constrained_qp.py").count("x = 0.500000, y = 1.500000") == 2
 

@@ -32,6 +32,8 @@ CONVERGED = ("tolerance", "precision")
 class MM(torch.optim.Optimizer):
     """Minimises `closure() + sum(terms)` with a majorize-minimize line search; either part may be absent.
 
+    Terms that the closure calls on a parameter, and adds to its loss, are treated as if they had been given here.
+
     Args:
         params: tensors or parameter groups, all float32 or all float64, on one device. A closure's may be complex.
         terms: a list, which acts on the one parameter, or `{parameter: [terms]}`.
@@ -97,7 +99,7 @@ class MM(torch.optim.Optimizer):
 
     @property
     def status(self) -> Status:
-        """The iteration, loss, step size, residual and reason for stopping, after the last step."""
+        """The iteration, loss, step size, residual, reason for stopping and terms taken over, after the last step."""
         self._reads += 1
         status = self._monitor().status()
         status.loss = sum(self._frozen_values(), status.loss)
@@ -111,7 +113,7 @@ class MM(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor | None:  # type: ignore[override]
         """Run `max_iter` iterations and return F before them; None, with nothing done, if the closure returns None.
 
-        The closure computes a loss, calls `backward()` on it and returns it. It must leave out the terms.
+        The closure computes a loss, calls `backward()` on it and returns it. It must leave out the given terms.
         """
         if torch.is_inference_mode_enabled() and not any(param.is_inference() for param in self._params()):
             with torch.inference_mode(False):  # else the state could not be updated outside that mode

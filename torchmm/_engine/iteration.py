@@ -194,7 +194,7 @@ class Iteration:
 
     def _refreshed(self, place: Place, old: Point) -> Place:
         new = self.objective.refresh(place)
-        self.code.check(place, old.fresh, new.images)
+        self.code.check_refresh(new.images, place.images, old.fresh)
         return new
 
     def _damped(self, step: Scalar, lr: float) -> tuple[Scalar, Scalar]:

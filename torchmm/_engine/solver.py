@@ -37,7 +37,7 @@ class Solver(Standing):
         self.tol, self.lr = settings.tol, settings.lr
         if closure is None and self.objective.taken:
             self.take([])
-        was_running, point = self.monitor.running, self.point
+        was_running, point, before = self.monitor.running, self.point, self.monitor.at
         edits = NO_EDITS if undisturbed else self.edits(closure, not everywhere(was_running))
         if closure is not None:
             serve(self, closure)
@@ -55,6 +55,10 @@ class Solver(Standing):
                     assert closure is not None
                     point = self._recover(closure, point, change)
                     loss = loss if done else point.scores.value
+            if self.monitor.at is not before and not anywhere(self.monitor.running):
+                is_linear = self.iteration.code.are_linear(point.place, point.fresh)
+                if self.objective.share.agreed(float(not is_linear)):
+                    self.monitor.overrule(STALLED)
         except BaseException:
             self.iteration.forget(True)  # it may be half written
             self.monitor.resume(TOLERANCE)
@@ -79,9 +83,6 @@ class Solver(Standing):
             if not anywhere(running & ~self.monitor.running):
                 return point
             if not (edits := self.hidden_edits()):
-                is_linear = self.iteration.code.check(point.place, point.fresh)
-                if self.objective.share.agreed(float(not is_linear)):
-                    self.monitor.overrule(STALLED)
                 return point if closure is None else self._witnessed(closure, point)
         self.space.write(point.x)
         return catch_up(self, closure, edits)

@@ -81,36 +81,47 @@ class UserCode:
                     part._cache["origin"] = True
 
     def require_additive(self, number: int, place: Place) -> None:
-        """A closure is right for any model, so before its term is taken over two products test the operator."""
-        (index, binding), image = self.objective.bindings[number], place.images[number]
+        """A closure is right for any model, so before its term is taken over the operator is put to a test."""
         operators = [part for part in self.parts.get(number, ()) if isinstance(part, Operator)]
-        if image is None or all("additive" in part._cache for part in operators):
-            return
-        x = self.objective.space.block(place.x, index)
-        probe = normal_probes(1, len(x), x)[0] * (float(x.abs().max()) or 1)
-        first, second = binding.project(probe), binding.project(x - probe)
-        if not agree(first + second, image, first, DRIFT * torch.finfo(torch.float32).eps):
-            raise ValueError(f"the operator of {binding.name} is not linear")
-        for part in operators:
-            part._cache["additive"] = True
+        if any("additive" not in part._cache for part in operators):
+            if not self._is_additive(number, place, place.images, DRIFT * torch.finfo(torch.float32).eps):
+                raise ValueError(f"the operator of {self.objective.bindings[number][1].name} is not linear")
+            for part in operators:
+                part._cache["additive"] = True
 
-    def check(self, place: Place, fresh: Images, new: Images | None = None) -> bool:
-        """Whether the carried images are the `new` products, which are made if not given. If not, it warns."""
+    def are_linear(self, place: Place, fresh: Images) -> bool:
+        """Before a verdict. It warns of an operator that is not."""
+        numbers = [n for n, parts in self.parts.items() if any(isinstance(part, Operator) for part in parts)]
+        faulty = [number for number in numbers if not self._is_additive(number, place, fresh, GROSS)]
+        self._warn(faulty)
+        return not faulty
+
+    def check_refresh(self, new: Images, carried: Images, fresh: Images) -> None:
         for number in self.parts:
-            (index, binding), carried, anchor = self.objective.bindings[number], place.images[number], fresh[number]
-            if carried is None or anchor is None or carried is anchor:
-                continue
-            product = binding.project(self.objective.space.block(place.x, index)) if new is None else new[number]
-            if product is not None and not agree(product, carried, anchor, GROSS):
-                warnings.warn(
-                    f"the operator of {binding.name} is not linear, or has changed unseen: "
-                    "its product with x is not the sum of its products with the steps. Compute a model that is not "
-                    "linear in the closure, as in Poisson(counts)(model(x)), and call reset() after a change",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                return False
-        return True
+            product, image, anchor = new[number], carried[number], fresh[number]
+            if not (product is None or image is None or anchor is None or agree(product, image, anchor, GROSS)):
+                self._warn([number])
+
+    def _is_additive(self, number: int, place: Place, fresh: Images, tolerance: float) -> bool:
+        """Whether the image is the sum of the products with two parts of x, one of them random."""
+        (index, binding), image, anchor = self.objective.bindings[number], place.images[number], fresh[number]
+        if image is None or anchor is None:
+            return True
+        x = self.objective.space.block(place.x, index)
+        size = x.abs().amax(-1, keepdim=True)
+        probe = normal_probes(1, x.shape[-1], x)[0] * torch.where(size > 0, size, 1)
+        first, second = binding.project(probe), binding.project(x - probe)
+        return agree(first + second, image, first.abs() + anchor.abs(), tolerance)
+
+    def _warn(self, numbers: list[int]) -> None:
+        for number in numbers:
+            warnings.warn(
+                f"the operator of {self.objective.bindings[number][1].name} is not linear, or has changed unseen: "
+                "its product with a sum is not the sum of its products. Compute a model that is not linear in the "
+                "closure, as in Poisson(counts)(model(x)), and call reset() after a change",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def agree(new: Tensor, carried: Tensor, anchor: Tensor, tolerance: float) -> bool:
