@@ -176,3 +176,16 @@ def test_a_logistic_regression_whose_start_saturates_the_sigmoid(start, dtype):
     result, expected = (mm.minimize(torch.full((5,), w, dtype=dtype), fn=loss) for w in (start, 0))
     assert result.converged
     near(result.x, expected.x, 1e-3)
+
+
+@pytest.mark.parametrize("form", ["a term", "plain"])
+def test_a_stiff_penalty_across_the_bounds_gets_no_false_verdict(form, dtype):
+    torch.manual_seed(0)
+    matrix, truth = torch.rand(120, 60, dtype=dtype) ** 6, 30 * torch.rand(60, dtype=dtype) ** 3
+    term = mm.Poisson(torch.poisson(matrix @ truth + 1), matrix, 1)
+
+    def loss(x):
+        return (term(x) if form == "a term" else term.value(matrix @ x).sum()) + 1e4 * (x.sum() - truth.sum()) ** 2
+
+    result = mm.minimize(torch.ones_like(truth), fn=loss, bounds=(0, None), max_iter=45)
+    assert not result.converged or result.loss < loss(truth)

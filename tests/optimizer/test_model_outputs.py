@@ -140,3 +140,26 @@ def test_blind_deconvolution_and_factorisation_take_fewer_calls_than_the_peers(d
     on_output, plain = np.array([bilinear.ratios(bilinear.costs(problem)) for problem in bilinear.problems(7)]).T
     assert np.exp(np.log(on_output).mean()) < 0.9 and np.exp(np.log(plain).mean()) < 1.1
     assert max(*on_output, *plain) < 1.5
+
+
+def test_a_trial_that_makes_a_psf_nan_is_outside_the_domain():
+    counts, offsets = (
+        mm.Convolution(mm.psf.gaussian(0.5, size=7), (7, 7))(torch.eye(7, dtype=F64) * 500),
+        torch.arange(-3.0, 4),
+    )
+    width, refusals = variable(2), []
+
+    def loss():
+        refusals.append(width.item() <= 0)
+        profile = (-0.5 * (offsets / width) ** 2).exp()
+        psf = torch.outer(profile, profile) / profile.sum() ** 2
+        return mm.LeastSquares(counts)(mm.Convolution(psf, (7, 7))(torch.eye(7, dtype=F64) * 500))
+
+    finish(mm.MM([width], bounds=(0, None)), loss)
+    assert any(refusals) and loss() < 1e-6 * counts.square().sum()
+
+
+def test_under_autocast_a_term_on_a_half_precision_output_keeps_its_digits(device):
+    counts, mean = torch.tensor([1001.0, 3003.0]), torch.tensor([1000.0, 3000.0], dtype=torch.bfloat16)
+    with torch.autocast(device.type, torch.bfloat16):
+        assert mm.Poisson(counts)(mean) == mm.Poisson(counts)(mean.float())

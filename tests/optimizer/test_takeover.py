@@ -151,14 +151,13 @@ def test_a_checkpointed_closure_is_right():
     assert_optimal(scene.x, lambda: scene.loss() + scene.x.mean())
 
 
-def test_separate_backward_passes_and_a_closure_that_edits_its_gradient():
+def test_separate_backward_passes():
     scene, expected = Scene(), Scene()
 
     def closure():
         losses = [scene.likelihood(scene.x), 0.5 * scene.prior(scene.x)]
         for loss in losses:
             loss.backward()
-        scene.x.grad.mul_(2).div_(2)
         return sum(loss.item() for loss in losses)
 
     for _ in range(10):
@@ -166,6 +165,40 @@ def test_separate_backward_passes_and_a_closure_that_edits_its_gradient():
     expected.run(10)
     assert scene.optimizer.status.taken_over == BOTH
     near(scene.x, expected.x.detach())
+
+
+@pytest.mark.parametrize("edit", ["clipped", "replaced", "hooked"])
+def test_terms_stay_in_a_closure_that_edits_its_gradient(edit):
+    scene, mask = Scene(), torch.arange(24) > 3
+    if edit == "hooked":
+        scene.x.register_hook(mask.mul)
+
+    def closure():
+        (loss := scene.loss()).backward()
+        if edit == "clipped":
+            torch.nn.utils.clip_grad_norm_([scene.x], 1.0)
+        elif edit == "replaced":
+            scene.x.grad = scene.x.grad * mask
+        return loss
+
+    losses = [scene.optimizer.step(closure) for _ in range(10)]
+    assert scene.optimizer.status.taken_over == () and losses[-1] < 0.5 * losses[0]
+    assert edit == "clipped" or (scene.x[:, ~mask] == 10).all()
+
+
+def test_a_gradient_that_is_scribbled_on_later_is_not_the_optimizers_own():
+    scene, expected, kept = Scene(), Scene(), []
+
+    def closure():
+        (loss := scene.loss()).backward()
+        kept.append(scene.x.grad)
+        return loss
+
+    for _ in range(6):
+        scene.optimizer.step(closure)
+        kept[-1].fill_(torch.nan)
+    expected.run(6)
+    assert torch.equal(scene.x, expected.x)
 
 
 EDITS = {
@@ -312,6 +345,23 @@ def test_a_saved_run_goes_on_bit_for_bit(use, tmp_path):
     for scene in (first, second, third):
         scene.run(5, lambda scene=scene: loss(scene))
     assert torch.equal(first.x, second.x) and torch.equal(first.x, third.x)
+
+
+def test_a_run_saved_in_version_2_goes_on_with_its_terms_in_the_closure():
+    first, second = Scene(direction="lbfgs"), Scene(direction="lbfgs")
+    first.run(4, lambda: first.likelihood.value(first.blur(first.x)).sum())
+    saved = first.optimizer.state_dict()
+    state = saved["state"][0]
+    del state["taken"], state["refused"], state["closure"][4:]
+    state["format_version"] = 2
+    second.x.data.copy_(first.x)
+    second.optimizer.load_state_dict(saved)
+    first.run(3, lambda: first.likelihood.value(first.blur(first.x)).sum())
+    second.run(3, lambda: second.likelihood(second.x))
+    assert torch.equal(first.x, second.x) and second.optimizer.status.taken_over == ()
+    second.optimizer.reset()
+    second.run(1)
+    assert second.optimizer.status.taken_over == BOTH
 
 
 def test_a_saved_run_whose_closure_has_changed_begins_anew():

@@ -21,6 +21,7 @@ LANDING = 8  # the most that a direction aims past a bound, as a multiple of the
 class Bent(NamedTuple):
     ray: Ray
     stretch: Scalar  # what the proposal was multiplied by; 0 where the scaled gradient took its place
+    unbent: Scalar | None = None  # the slope of Newton's direction before the bounds bent it
 
 
 def bend(
@@ -45,7 +46,7 @@ def bend(
         stretch = stretch * descends
         direction, slope, fastest, _ = objective.run(_bend, *at_point, direction, 1.0 * descends, 1.0 - descends)
     cap = None if fastest is None else (1 + OVERSHOOT * objective.space.limits.eps) / fastest
-    return Bent(Ray(direction, objective.project(direction), slope, cap), stretch)
+    return Bent(Ray(direction, objective.project(direction), slope, cap), stretch, unbent)
 
 
 def _bend(

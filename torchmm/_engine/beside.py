@@ -3,9 +3,11 @@
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._scalars import ONE, ZERO, Scalar
+from .._vectors import norm
 from ..directions import NLCG, Direction
 from . import differences
 from .automatic import suits_roots
@@ -83,7 +85,8 @@ class ClosureIteration(Iteration):
         if not auditing:
             self._learn(point, outcome, bent, settings)
         self._record(outcome, settings, has_closure=True)
-        if auditing and (found.is_blocked() or closure.is_at_edge):  # then its gaining nothing proves nothing
+        if auditing and (found.is_blocked() or closure.is_at_edge or _promised_much(point, bent, settings.tol)):
+            # That such a step gained nothing proves nothing.
             monitor.overrule(STALLED)
         return self._reconsidered(point, outcome.point, found) if monitor.running and not auditing else outcome.point
 
@@ -197,3 +200,11 @@ class ClosureIteration(Iteration):
             self.roots.update(self.direction, old, outcome.point, outcome.step, self.memory)
         else:
             super()._update(old, outcome, length, curvature)
+
+
+def _promised_much(point: Point, bent: Bent, tol: float) -> bool:
+    """Whether Newton's model had its minimum far off, in F and in x."""
+    precision = max(10 * tol, torch.finfo(point.x.dtype).eps ** 0.5)
+    promise = -0.5 * (bent.ray.slope if bent.unbent is None else bent.unbent)
+    is_far = norm(bent.ray.direction) > 10 * precision * norm(point.x) or not bent.stretch
+    return bool(is_far and promise > precision * abs(point.scores.value) + precision**4 * point.scores.force)

@@ -1,5 +1,6 @@
 """Calling a user's closure at points of our choosing, and setting its own part apart from the terms' in the result."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._backends.vocabulary import Entry, indicator, total
 from .._scalars import ZERO, Scalar, finite
 from ..terms import Term
@@ -74,7 +76,12 @@ class Closure:
         if parts is None and objective.taken:
             parts = objective.pull(objective.evaluate(Place(x, objective.project(x))))
         lender = self._lender(x, parts or [], total=total)
-        outside, _ = self._call(x, lender, start.means)
+        try:
+            outside, _ = self._call(x, lender, start.means)
+        except ValueError as error:
+            if not _is_refusal(error):
+                raise
+            return Outside(ZERO + np.inf, torch.zeros_like(x))
         if np.isfinite(outside.value) and (moved := lender.moved()):
             raise Changed(moved)
         return outside
@@ -127,8 +134,7 @@ class Closure:
         except PastWall:
             pass
         finally:
-            for loan in loans:
-                loan.close()
+            lender.close()
         if hearing.is_past_wall:
             return Outside(ZERO + np.inf, torch.zeros_like(x), means=hearing.means), loss
         if loss is None:
@@ -178,6 +184,12 @@ class Closure:
         pairs = zip(self.objective.factors, parts, strict=True)
         size = abs(constant) + sum(abs(factor * part.value) for factor, part in pairs)
         return ROUNDING * self.monitor.eps * (size + abs(finite(self.monitor.at.first_value)))
+
+
+def _is_refusal(error: ValueError) -> bool:
+    """Whether a term, an operator or a PSF of ours refused a value that came of a trial, such as a width of 0."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return frames[-1].f_globals.get("__name__") == _checks.__name__
 
 
 def _own(gradient: Entry, shares: list[Entry], rounding: Entry) -> Entry:

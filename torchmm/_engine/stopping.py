@@ -225,10 +225,9 @@ class Monitor:
             return at.audit, ZERO
         # Where F tends to 0 it has no relative accuracy to reach, so x must get twice the digits instead.
         negligible = (GAIN * tol + rounding) * abs(report.value) + tol**4 * report.force + rounding**2 * report.size
-        gain = min(at.value, at.best_value) - report.value
-        # In a bent valley the step is cut short. If it gains at all beyond rounding, what it promised is what counts.
-        is_real = gain > 100 * rounding * abs(report.value) + 0.001 * negligible
-        if at.audit == RUNNING or max(gain, -0.5 * report.slope * is_real) > negligible:
+        gain, promise = min(at.value, at.best_value) - report.value, -0.5 * report.slope
+        # A bent valley or a bound may cut the step short. If it gains beyond rounding, what it promised is what counts.
+        if at.audit == RUNNING or max(gain, promise * (gain > 100 * rounding * abs(report.value))) > negligible:
             return ZERO, ZERO + verdict
         lapsed = at.audit == NO_VERDICT or (at.audit == TOLERANCE and moved > MOVEMENT * tol)
         return ZERO + (verdict if verdict != RUNNING or lapsed else at.audit), ZERO

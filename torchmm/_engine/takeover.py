@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from .._backends.vocabulary import Entry, same
 from .._scalars import as_tensor
@@ -138,6 +139,9 @@ class Lender:
         self._order: list[_Offer] = []  # of the first calls, the taken terms' too
         self._calls: dict[tuple[int, int], int] = {}
         self._key: Key = 0, 0, 0
+        self._left: dict[int, tuple[Tensor, int] | None] = {}  # each parameter's gradient, as autograd left it
+        self._params: dict[int, Tensor] = {}
+        self._hooks: list[RemovableHandle] = []
 
     def lend(self, term: Term, index: int, x: Tensor) -> Tensor | None:
         """The term's loss at parameter number `index`, if it is a taken one."""
@@ -165,10 +169,20 @@ class Lender:
         if offer is None:
             self._offers.append(offer := _Offer(Taken(index, frozen(term), 0.0, self._key), [], []))
             self._order.append(offer)
+        if index not in self._left:
+            self._left[index] = None
+            self._hooks.append(x.register_post_accumulate_grad_hook(functools.partial(self._note_gradient, index)))
+            self._params[index] = x
         offer.uses.append(use := Use())
         offer.nodes.append(loss.grad_fn)
         loss.register_hook(use.note)
         return True
+
+    def close(self) -> None:
+        for loan in self.loans:
+            loan.close()
+        for hook in self._hooks:
+            hook.remove()
 
     def moved(self) -> set[Key]:
         """The taken terms that did not get their factor."""
@@ -179,7 +193,18 @@ class Lender:
         graph = set(nodes_behind(loss)) if self._offers and isinstance(loss, Tensor) else set()
         added = [one for one in self._order if not (graph and one.nodes and graph.isdisjoint(one.nodes))]
         found = [taken._replace(factor=factor_of(uses)) for taken, uses, _ in added]
-        return [one for one in found if 0 < one.factor < torch.inf and one.key not in (self.refused or ())]
+        found = [one for one in found if 0 < one.factor < torch.inf and one.key not in (self.refused or ())]
+        return [one for one in found if not self._is_edited(one.index)]
+
+    def _note_gradient(self, index: int, param: Tensor) -> None:
+        self._left[index] = None if param.grad is None else (param.grad, param.grad._version)
+
+    def _is_edited(self, index: int) -> bool:
+        """A gradient that is clipped or masked is no longer the terms', and their majorants would not suit it."""
+        if (left := self._left.get(index)) is None:
+            return False
+        param = self._params[index]
+        return bool(param._backward_hooks) or param.grad is not left[0] or left[0]._version != left[1]
 
 
 @functools.cache

@@ -76,7 +76,9 @@ class VerifiedSearch:
         self.lines = self.objective.lines(point.place, point.kept, ray)
         self.slope, self.value = float(ray.slope), float(point.scores.value)
         self.limits = torch.finfo(point.x.dtype)
-        terms = abs(self.value - float(self.outside.value)) + float(point.scores.force) if self.lines else 0
+        # Beside priors alone the force is mostly the closure's, and as wild as the estimate of its curvature.
+        has_force = self.objective.first_taken or any(one.has_force for _, one in self.objective.bindings)
+        terms = abs(self.value - float(self.outside.value)) + (float(point.scores.force) if has_force else 0)
         # A loss may be a small difference of parts as large as curvature·x², and carry their rounding.
         own = abs(float(self.outside.value))
         self.noise = 4 * self.limits.eps * (own + min(float(point.scores.size), 8 * own) + terms)

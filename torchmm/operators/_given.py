@@ -5,9 +5,10 @@ from autograd. Any other was turned into plain numbers, and the module refuses t
 """
 
 import copy
+import functools
 import inspect
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -62,7 +63,7 @@ class Given(nn.Module):
         module = super().__new__(cls)
         has_tensors = any(map(_tensors_in, (*arguments, *named.values())))
         if has_tensors and cls.__init__.__module__.startswith("torchmm."):
-            names = list(inspect.signature(cls.__init__).parameters)[1:]
+            names = _argument_names(cls.__init__)
             given = {**dict(zip(names, arguments, strict=False)), **named}
             module._noted = tuple(
                 (name, Source(tensor)) for name, value in given.items() for tensor in _tensors_in(value)
@@ -115,6 +116,11 @@ def follow(module: nn.Module) -> None:
     for part in module.modules():
         if isinstance(part, Given):
             part._follow()
+
+
+@functools.cache
+def _argument_names(constructor: Callable[..., None]) -> list[str]:
+    return list(inspect.signature(constructor).parameters)[1:]
 
 
 def _tensors_in(value: object) -> list[Tensor]:

@@ -94,7 +94,8 @@ class Term(Given):
         operator = self._operator_for(x)
         u = x if operator is None else operator(x)
         self._require_shape(u.shape, range(u.ndim + 1))
-        return u
+        # As torch's own losses do: half precision would round the counts themselves.
+        return u.float() if u.itemsize < 4 and torch.is_autocast_enabled(u.device.type) else u
 
     def _bind(self, setting: Setting) -> Binding:
         self._require_device(setting.x)
