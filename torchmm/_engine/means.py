@@ -19,6 +19,7 @@ from .space import Space
 from .takeover import Use
 
 PROBES = 8
+FEW = 8  # entries
 
 Question = Callable[[Tensor, Tensor, Space], Tensor | None]
 """What is asked of a model: it takes the mean, with its graph, and ones in the rows that count."""
@@ -58,8 +59,14 @@ def chord(before: Sequence[Mean], after: Sequence[Mean], step: float) -> Line | 
 
 
 def sensitivity(mean: Tensor, counted: Tensor, space: Space) -> Tensor | None:
-    """Jᵀ1, where J is the mean's Jacobian. Over x it bounds the Hessian's diagonal, for a non-negative linear model."""
-    return _pulled(mean, counted, space)
+    """Jᵀ1, where J is the mean's Jacobian. Over x it bounds the Hessian's diagonal, for a non-negative linear model.
+
+    A parameter of very few entries, such as a width, is seldom linear, and gets its `information` instead.
+    """
+    sums = _pulled(mean, counted, space)
+    if sums is None or min(space.sizes) > FEW or (diagonal := information(mean, counted, space)) is None:
+        return sums
+    return torch.cat([space.block(diagonal if size <= FEW else sums, i) for i, size in enumerate(space.sizes)])
 
 
 def information(mean: Tensor, counted: Tensor, space: Space) -> Tensor | None:

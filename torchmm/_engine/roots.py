@@ -13,6 +13,7 @@ from .._scalars import ONE, Scalar, finite, where
 from ..directions import LBFGS
 from ..directions._base import HostMove, HostPosition, Memory, Scaling
 from .bending import Bent
+from .means import FEW
 from .objective import Objective, Ray
 from .point import Bearing, Outside, Point
 
@@ -107,14 +108,17 @@ class Roots:
         """
         space, good = self.space, {}
         # By Euler's theorem θᵀJᵀ1 is the light that depends on θ, and zero if only the ratios within θ count.
-        lights = [float(space.block(self.rooted * sensitivity * x, i).sum()) for i in range(len(space.params))]
-        for index, light in enumerate(lights):
+        shares, many = self.rooted * sensitivity * x, [index for index, size in enumerate(space.sizes) if size > FEW]
+        lights = {index: float(space.block(shares, index).sum()) for index in many}
+        for index, light in lights.items():
             own = space.block(sensitivity, index)
-            if FLOOR * max(lights) < light < np.inf and own.clamp(max=0).sum() > -0.01 * own.sum():
+            if FLOOR * max(lights.values()) < light < np.inf and own.clamp(max=0).sum() > -0.01 * own.sum():
                 good[index] = own.clamp(min=LEAST_SENSITIVITY * own[own > 0].median())
         if not good:
             return None
         typical = torch.cat([*good.values()]).mean()
+        from_information = (sensitivity * self._at(x)[0].square()).nan_to_num(0.0, 0.0).clamp(min=typical)
+        good.update({i: space.block(from_information, i) for i in range(len(space.sizes)) if i not in many})
         return torch.cat([good.get(index, typical).expand(size) for index, size in enumerate(space.sizes)]) / typical
 
 
