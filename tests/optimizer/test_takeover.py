@@ -116,7 +116,19 @@ def one_term_for_two_frames(s):
     return sum(losses) + s.prior(s.x)
 
 
+class Stop(torch.autograd.Function):
+    forward = staticmethod(lambda context, value: 0 * value)
+    backward = staticmethod(lambda context, gradient: None)
+
+
+def in_a_vectorized_pass(s):
+    torch.autograd.grad(s.prior(s.x), s.x, s.x.new_ones(2), is_grads_batched=True)
+    return s.likelihood(s.x) + 1e-3 * s.x.square().sum()
+
+
 OTHER_USES = {
+    "given no gradient": (lambda s: s.loss() + Stop.apply(mm.Roughness(1.0)(s.x)), BOTH),
+    "in a vectorized pass": (in_a_vectorized_pass, ("Poisson",)),
     "a logarithm": (lambda s: s.likelihood(s.x) + 50 * (1 + s.prior(s.x)).log(), ("Poisson",)),
     "a product": (lambda s: s.likelihood(s.x) * (1 + 1e-3 * s.prior(s.x)), ()),
     "subtracted": (lambda s: s.loss() - 0.3 * mm.TotalVariation(0.01, 9.0)(s.x), BOTH),

@@ -52,7 +52,7 @@ def fingerprint(roots: Iterable[object], apart: Collection[object] = ()) -> Fing
     walk = _Walk(apart)
     try:
         walk.through(list(roots))
-    except _Opaque:
+    except Exception:  # also whatever an unusual object raises when it is looked at
         return None
     return Fingerprint(walk.marks, walk.identities)
 
@@ -120,7 +120,8 @@ class _Walk:
     def tensor(self, item: Tensor) -> list[Any]:
         entries = _as_array(item) if item.numel() <= WHOLE else spread_entries(item)
         version = 0 if item.is_inference() else item._version
-        return [self._identity(item), version, item.requires_grad, item.shape, entries.tobytes()]
+        address = item.data_ptr() if item.layout == torch.strided else 0
+        return [self._identity(item), version, item.requires_grad, item.shape, address, entries.tobytes()]
 
     def source(self, item: Source) -> list[Any]:
         return [item.learnt()]
@@ -145,7 +146,9 @@ class _Walk:
         return [item.__name__]
 
     def kind(self, item: type) -> list[Any]:
-        if _is_library(item.__module__):
+        # A class that is made at run time may name a library's module for its own.
+        is_listed = getattr(sys.modules.get(item.__module__), item.__name__, None) is item
+        if _is_library(item.__module__) and (is_listed or not item.__flags__ & _HEAP_TYPE):
             return [id(item)]
         own = (value for name, value in vars(item).items() if not name.startswith("__") or callable(value))
         return [*item.__bases__, *own]

@@ -118,7 +118,8 @@ class Standing:
             fresh = place.images
             if old is not None and edits.rebound:
                 moved = moved | objective.replay(_differ, None, place.x, old.x)
-                moved = moved | any(self._is_another(n, before[n][1], old, place) for n in edits.rebound)
+                is_another = any(self._is_another(n, before[n][1], old, place) for n in edits.rebound)
+                moved = moved | bool(objective.share.agreed(float(is_another)))
         else:
             place, fresh = old.place, old.fresh
         parts = old.parts if old is not None and not (edits or old.is_left) else self._checked_parts(place)

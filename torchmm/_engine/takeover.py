@@ -18,7 +18,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._backends.vocabulary import Entry, same
 from .._scalars import as_tensor
-from ..operators._autodiff import leaves, nodes_behind
+from ..operators._autodiff import is_transformed, leaves, nodes_behind
 from ..operators._given import tensors_of
 from ..terms import Term
 from ..terms._custom import CustomBinding
@@ -33,13 +33,18 @@ class Use:
 
     factors: list[float] = field(default_factory=list)
 
-    def note(self, factor: Tensor) -> None:
-        # A backward pass that is itself differentiated makes more of the term than a multiple of its value.
-        self.factors.append(torch.nan if torch.is_grad_enabled() else factor.item())
+    def note(self, factor: Tensor | None) -> None:
+        if factor is not None:
+            self.factors.append(factor.item() if _is_plain(factor) else torch.nan)
 
     @property
     def factor(self) -> float:
         return sum(self.factors) if len(self.factors) < 2 else torch.nan
+
+
+def _is_plain(factor: Tensor) -> bool:
+    """A backward pass that is itself differentiated, or vectorized, makes more of a term than a multiple of it."""
+    return not (torch.is_grad_enabled() or is_transformed(factor))
 
 
 def factor_of(uses: list[Use]) -> float:
@@ -110,15 +115,13 @@ class _Lent(torch.autograd.Function):
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor, None]:
         x, loan = ctx.x, ctx.loan
         for use, factor in zip(ctx.uses, incoming, strict=True):
-            if factor is not None:
-                use.note(factor)
-        if torch.is_grad_enabled():
-            terms = [loan.objective.terms[number][1] for number in loan.numbers]
-            pairs = [
-                (term._loss(x), factor) for term, factor in zip(terms, incoming, strict=True) if factor is not None
-            ]
-            losses, factors = zip(*pairs, strict=True)
-            return torch.autograd.grad(losses, x, factors, create_graph=True)[0], None
+            use.note(factor)
+        rows = [(n, factor) for n, factor in zip(loan.numbers, incoming, strict=True) if factor is not None]
+        if not all(_is_plain(factor) for _, factor in rows):
+            recording = torch.is_grad_enabled()
+            with torch.enable_grad():
+                losses = [loan.objective.terms[number][1]._loss(x) for number, _ in rows]
+            return torch.autograd.grad(losses, x, [factor for _, factor in rows], create_graph=recording)[0], None
         numbers = [0.0 if factor is None else use.factors[-1] for use, factor in zip(ctx.uses, incoming, strict=True)]
         loan.given.append(loan.gradient(numbers).view(x.shape))
         return loan.given[-1], None
@@ -139,9 +142,8 @@ class Lender:
         self._order: list[_Offer] = []  # of the first calls, the taken terms' too
         self._calls: dict[tuple[int, int], int] = {}
         self._key: Key = 0, 0, 0
-        self._left: dict[int, tuple[Tensor, int] | None] = {}  # each parameter's gradient, as autograd left it
-        self._params: dict[int, Tensor] = {}
-        self._hooks: list[RemovableHandle] = []
+        self._left: dict[int, tuple[Tensor, Tensor, int]] = {}  # a parameter, and its gradient as autograd left it
+        self._hooks: dict[int, RemovableHandle] = {}
 
     def lend(self, term: Term, index: int, x: Tensor) -> Tensor | None:
         """The term's loss at parameter number `index`, if it is a taken one."""
@@ -169,10 +171,8 @@ class Lender:
         if offer is None:
             self._offers.append(offer := _Offer(Taken(index, frozen(term), 0.0, self._key), [], []))
             self._order.append(offer)
-        if index not in self._left:
-            self._left[index] = None
-            self._hooks.append(x.register_post_accumulate_grad_hook(functools.partial(self._note_gradient, index)))
-            self._params[index] = x
+        if index not in self._hooks:
+            self._hooks[index] = x.register_post_accumulate_grad_hook(functools.partial(self._note_gradient, index))
         offer.uses.append(use := Use())
         offer.nodes.append(loss.grad_fn)
         loss.register_hook(use.note)
@@ -181,7 +181,7 @@ class Lender:
     def close(self) -> None:
         for loan in self.loans:
             loan.close()
-        for hook in self._hooks:
+        for hook in self._hooks.values():
             hook.remove()
 
     def moved(self) -> set[Key]:
@@ -197,14 +197,15 @@ class Lender:
         return [one for one in found if not self._is_edited(one.index)]
 
     def _note_gradient(self, index: int, param: Tensor) -> None:
-        self._left[index] = None if param.grad is None else (param.grad, param.grad._version)
+        if param.grad is not None:
+            self._left[index] = param, param.grad, param.grad._version
 
     def _is_edited(self, index: int) -> bool:
         """A gradient that is clipped or masked is no longer the terms', and their majorants would not suit it."""
-        if (left := self._left.get(index)) is None:
+        if index not in self._left:
             return False
-        param = self._params[index]
-        return bool(param._backward_hooks) or param.grad is not left[0] or left[0]._version != left[1]
+        param, gradient, version = self._left[index]
+        return bool(param._backward_hooks) or param.grad is not gradient or gradient._version != version
 
 
 @functools.cache
