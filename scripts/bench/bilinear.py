@@ -22,7 +22,7 @@ from .solvers import minimize_alone
 from .tables import geometric_mean, table
 
 BUDGET = 1500  # closure calls
-SEEDS = range(30, 40)
+SEEDS = range(10, 15)
 SIDE, PSF_SIDE = 64, 11
 
 

@@ -204,7 +204,9 @@ class ClosureIteration(Iteration):
 
 def _promised_much(point: Point, bent: Bent, tol: float) -> bool:
     """Whether Newton's model had its minimum far off, in F and in x."""
-    precision = max(10 * tol, torch.finfo(point.x.dtype).eps ** 0.5)
+    eps = torch.finfo(point.x.dtype).eps
+    precision = max(10 * tol, eps**0.5)
+    floor = (precision**4 + (30 * eps) ** 2) * point.scores.force  # where F tends to 0: what rounding x can promise
     promise = -0.5 * (bent.ray.slope if bent.unbent is None else bent.unbent)
     is_far = norm(bent.ray.direction) > 10 * precision * norm(point.x) or not bent.stretch
-    return bool(is_far and promise > precision * abs(point.scores.value) + precision**4 * point.scores.force)
+    return bool(is_far and promise > precision * abs(point.scores.value) + floor)
