@@ -327,3 +327,6 @@ def fields(item, names):
     """Attributes as plain Python values."""
     values = {name: getattr(item, name) for name in names}
     return {name: value.tolist() if torch.is_tensor(value) else value for name, value in values.items()}
+
+
+RESULT_FORMATS = ("tif", "ome.tif", "zarr", "mrc", "fits", "npy", "npz", "h5", "csv", "png")

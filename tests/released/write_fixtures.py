@@ -2,12 +2,15 @@
 
 PYTHONPATH=<the checkout> python tests/released/write_fixtures.py
 
-With the argument `defaults` it writes the record of commit 340ddbd instead.
+With the argument `defaults` or `imaging` it writes that record of commit 340ddbd instead.
 """
 
 import lzma
+import os
 import pickle
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import released_cases as cases
@@ -85,6 +88,30 @@ def record_outcomes():
     }
 
 
+def record_imaging():
+    """Pickled results with corrections and warnings, and a result file in each format."""
+    from torchmm.cli import main
+
+    counts, given = np.array(cases.counts_of((16, 16))), {"prior": "tv", "weight": 0.05, "eps": 2.0}
+    sinogram = np.tile(np.round(40 * np.hanning(16)), (12, 1))
+    results = {
+        "warned": mm.deconvolve(counts, cases.PSF, background=float(counts.max()), **given),
+        "channels": mm.deconvolve(np.stack([counts, counts]), cases.PSF, channel_axis=0, weight=[0.05, 0.5]),
+        "stack": mm.reconstruct(np.stack([sinogram] * 2, 1), np.arange(0, 180, 15.0), **given),
+    }
+    records = {name: record_result(result, (*cases.IMAGING_FIELDS, "warnings")) for name, result in results.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(source := Path(folder, "in.npy"), counts)
+        (out := Path(folder, "out")).mkdir()
+        for suffix in cases.RESULT_FORMATS:
+            flags = "--psf gaussian:1 --prior tv --weight 0.05 --eps 2 --spacing 0.25 --dtype float32"
+            flags = flags.replace("float32", "uint16") if suffix == "png" else flags
+            os.chdir(folder)
+            main(["deblur", source.name, *flags.split(), "-o", str(out / f"result.{suffix}")])
+        files = {path.relative_to(out).as_posix(): path.read_bytes() for path in out.rglob("*") if path.is_file()}
+        return {"results": records, "files": files, "image": np.load(out / "result.npy").tolist()}
+
+
 def write(name, records):
     cases.FIXTURES.mkdir(exist_ok=True)
     (cases.FIXTURES / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(records, protocol=4)))
@@ -93,6 +120,8 @@ def write(name, records):
 def main():
     if sys.argv[1:] == ["defaults"]:
         return write("default-runs", {name: record_run(run) for name, run in cases.DEFAULT_RUNS.items()})
+    if sys.argv[1:] == ["imaging"]:
+        return write("imaging", record_imaging())
     kinds = ("python", "numpy", "tensor")
     write("terms", {(kind, name): record_term(one) for kind in kinds for name, one in cases.terms_with(kind).items()})
     write("operators", {name: record_operator(operator) for name, operator in cases.operators().items()})
