@@ -11,8 +11,9 @@ PACKAGE = Path(__file__).parents[1] / "torchmm"
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
-    {"io", "plot"},
     {"imaging"},
+    {"plot"},
+    {"io"},
     {"testing", "distributed"},
     {"solve"},
     {"constraints"},
@@ -21,7 +22,8 @@ LAYERS = [
     {"directions", "terms"},
     {"operators", "psf"},
     {"linesearch", "_backends"},
-    {"_checks", "_photographs", "_precision", "_progress", "_renamed", "_scalars", "_sizes", "_vectors", "_version"},
+    {"_checks", "_memory", "_photographs", "_precision", "_progress", "_ranks", "_renamed", "_scalars", "_vectors"},
+    {"_messages", "_sizes", "_version"},
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -10,7 +10,7 @@ from . import _renamed as _renamed
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from . import directions, distributed, psf, testing
+    from . import directions, distributed, io, psf, testing
     from ._engine.stopping import Status
     from .constraints import BarrierSchedule, Inequality
     from .imaging import FitWarning, deconvolve, reconstruct
@@ -63,13 +63,14 @@ __all__ = [
     "deconvolve",
     "directions",
     "distributed",
+    "io",
     "minimize",
     "psf",
     "reconstruct",
     "testing",
 ]
 
-_SUBMODULES = ("directions", "distributed", "psf", "testing")
+_SUBMODULES = ("directions", "distributed", "io", "psf", "testing")
 _HOMES = ("operators", "terms", "optimizer", "solve", "constraints", "imaging")  # each imports only earlier ones
 
 

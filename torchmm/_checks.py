@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._messages import InputError, InputTypeError, bad
+
 
 def real_tensor(value: Any, name: str) -> Tensor:
     """`value` as a float32 or float64 tensor that holds the same numbers, outside any autograd graph."""
@@ -17,16 +19,18 @@ def real_tensor(value: Any, name: str) -> Tensor:
         try:
             array = np.asarray(value)
         except ValueError as error:
-            raise ValueError(f"{name} is not a regular array: {error}") from None
+            raise bad(name, f"is not a regular array: {error}") from None
         except RuntimeError:
-            raise ValueError(f"{name} is a list of tensors that require grad; join them with torch.stack") from None
+            raise bad(name, "is a list of tensors that require grad; join them with torch.stack") from None
         if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, not {array.dtype.name} ({type(value).__name__})")
+            raise InputTypeError(
+                f"{name} must hold real numbers, not {array.dtype.name} ({type(value).__name__})", name
+            )
         dtype = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64
         # The copy also mends what torch refuses: big-endian, read-only and reversed arrays.
         return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
     if value.is_complex():
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+        raise InputTypeError(f"{name} must hold real numbers, not {value.dtype}", name)
     narrow = value.dtype == torch.float32 or value.itemsize < 4 or value.device.type == "mps"  # which has no float64
     return value.detach().to(torch.float32 if narrow else torch.float64)
 
@@ -42,14 +46,14 @@ def broadcasts(shape: torch.Size, target: torch.Size) -> bool:
 
 def require_finite(values: Tensor, name: str, advice: str = "") -> None:
     suspect = not values.is_meta and not cmath.isfinite(values.sum().item())  # a quick first look
-    if suspect and (bad := count(~values.isfinite())):
-        raise ValueError(f"{name} has {bad} NaN or infinite value{'s' * (bad != 1)}" + (advice and f"; {advice}"))
+    if suspect and (number := count(~values.isfinite())):
+        raise bad(name, f"has {number} NaN or infinite value{'s' * (number != 1)}" + (advice and "; " + advice))
 
 
 def require_nonnegative(values: Tensor, name: str, advice: str = "") -> None:
-    if values.numel() and not values.is_meta and not values.min().item() >= 0 and (bad := count(values < 0)):
-        found = f"{name} has {bad} negative value{'s' * (bad != 1)} (the lowest is {float(values.min()):g})"
-        raise ValueError(found + (advice and f"; {advice}"))
+    if values.numel() and not values.is_meta and not values.min().item() >= 0 and (number := count(values < 0)):
+        found = f"has {number} negative value{'s' * (number != 1)} (the lowest is {float(values.min()):g})"
+        raise bad(name, found + (advice and "; " + advice))
 
 
 def positive_number(value: Any, name: str, *, zero_allowed: bool = False) -> float:
@@ -58,17 +62,17 @@ def positive_number(value: Any, name: str, *, zero_allowed: bool = False) -> flo
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
-        raise ValueError(f"{name} must be a finite number {'>= 0' if zero_allowed else '> 0'}, not {value!r}")
+        raise bad(name, f"must be a finite number {'>= 0' if zero_allowed else '> 0'}, not {value!r}")
     return number
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number >= {minimum}, not {value!r}")
+        raise bad(name, f"must be a whole number >= {minimum}, not {value!r}")
     return int(value)
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"unknown {name} {value!r}; choose one of {', '.join(map(repr, choices))}")
+        raise InputError(f"unknown {name} {value!r}; choose one of {', '.join(map(repr, choices))}", name)
     return value

@@ -8,6 +8,7 @@ from types import ModuleType
 
 NEW_HOMES = {
     "torchmm.directions._quasi_newton": "torchmm.directions",
+    "torchmm.imaging._memory": "torchmm._memory",
     "torchmm.operators._convolution": "torchmm.operators.convolution._convolution",
     "torchmm.operators._edges": "torchmm.operators.convolution._edges",
     "torchmm.operators._geometry": "torchmm.operators.projection._geometry",
@@ -18,7 +19,7 @@ NEW_HOMES = {
 
 
 class _OldNames:
-    """Finds an old name when it is first imported, and fills a module of that name from the new home."""
+    """Finds an old name when it is first imported, and gives the module that is its new home."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in NEW_HOMES else None  # type: ignore[arg-type]
@@ -27,8 +28,7 @@ class _OldNames:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = importlib.import_module(NEW_HOMES[module.__name__])
-        vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+        sys.modules[module.__name__] = importlib.import_module(NEW_HOMES[module.__name__])
 
 
 sys.meta_path.append(_OldNames())

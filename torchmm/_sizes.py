@@ -4,6 +4,8 @@ import math
 import numbers
 import re
 
+from ._messages import InputError
+
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -16,7 +18,7 @@ def read_size(size: object, name: str) -> int:
     elif isinstance(size, numbers.Real) and not isinstance(size, bool):
         amount = float(size)
     if not 1 <= amount < math.inf:
-        raise ValueError(f"{name} must be a number of bytes or a size such as '4GiB' or '500MB', not {size!r}")
+        raise InputError(f"{name} must be a number of bytes or a size such as '4GiB' or '500MB', not {size!r}", name)
     return int(amount)
 
 

@@ -1,14 +1,18 @@
 """Figures of a solve: pictures side by side, and the convergence curve. No window and no global state."""
 
 import textwrap
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from .io.writing import atomically
 
 PANEL_INCHES = (4.6, 3.8)
 CAPTION_WIDTH = 110  # characters
@@ -50,6 +54,12 @@ def figure(
             _draw_picture(page, axes, panel, origin)
     _draw_convergence(page.add_subplot(rows, 2, len(panels) + 1), history)
     return page
+
+
+def save(path: Path, page: Figure) -> None:
+    with atomically(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # a title in another script
+        page.savefig(scratch)
 
 
 def _printable(text: str) -> str:

@@ -25,7 +25,7 @@ def test_wrong_numbers_and_kernels_that_do_not_build_are_reported(capsys, monkey
     monkeypatch.setattr(_device, "is_offered", lambda device: True)
     monkeypatch.setattr(_device, "kernel_error", unbuilt)
     monkeypatch.setattr(check, "BEAMS", ["cone"])
-    monkeypatch.setattr(check, "_solver", lambda device: check.Finding(0, 0, ""))
+    monkeypatch.setattr(check, "_solver", lambda device: check.Outcome(0, 0, ""))
     assert main(["check"]) == 1
     output = capsys.readouterr().out
     assert "RuntimeError: no compiler" in output and re.search(r"FAILED cone beam +error 1e-03", output)

@@ -81,7 +81,9 @@ def assert_refused(command, message, folder, capfd):
     ],
 )
 def test_bad_files_give_one_line_before_the_solver_is_called(command, message, folder, capfd, monkeypatch):
-    monkeypatch.setattr("torchmm.cli.job.Job.solve", lambda *args, **kwargs: pytest.fail("the long work began"))
+    monkeypatch.setattr(
+        "torchmm.imaging._minimizing.minimize", lambda *args, **kwargs: pytest.fail("the long work began")
+    )
     assert_refused(command, message, folder, capfd)
 
 

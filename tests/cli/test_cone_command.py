@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 import tifffile
 
-from torchmm.cli import binning, main
+from torchmm.cli import main
+from torchmm.imaging import _policy
+from torchmm.imaging.tomography import _binning as binning
 from torchmm.io.lazy import Lazy
 from torchmm.io.reading import read
 from torchmm.io.stored import Request
@@ -92,14 +94,24 @@ def test_a_nikon_scan_that_lacks_projections(capsys):
 
 
 def test_binning_a_scan_that_stays_in_its_file(monkeypatch):
-    monkeypatch.setattr(binning, "_HELD", 0)
+    monkeypatch.setattr(_policy, "BINNED_HELD", 0)
     data = np.random.default_rng(0).integers(0, 60000, (5, 7, 11), np.uint16)
-    given = {"sinogram": Lazy.of(data), "flat": np.arange(11.0), "dark": 3.0, "mask": data > 6000}
+    given = {
+        "sinogram": Lazy(data.shape, data.dtype, data.__getitem__),
+        "flat": np.arange(11.0),
+        "dark": 3.0,
+        "mask": data > 6000,
+    }
     binned = binning.binned_arguments({**given, "spacing": None, "center": 4.0}, 3)
     blocks = data[:, :6, :9].reshape(5, 2, 3, 3, 3)
     np.testing.assert_allclose(binned["sinogram"][::2, 1:, ::2], blocks.mean((2, 4))[::2, 1:, ::2], rtol=1e-6)
     np.testing.assert_array_equal(binned["mask"], (blocks > 6000).all((2, 4)))
-    assert (binned["flat"].tolist(), binned["dark"], binned["center"], binned["spacing"]) == ([1, 4, 7], 3, 1, 3)
+    assert (list(np.asarray(binned["flat"])), "dark" in binned, binned["center"], binned["spacing"]) == (
+        [1, 4, 7],
+        False,
+        1,
+        3,
+    )
 
 
 def test_binning_keeps_the_units_of_a_parallel_scan():

@@ -179,7 +179,7 @@ def test_a_second_ctrl_c_aborts_and_leaves_nothing(monkeypatch, capfd):
 
     np.save("in.npy", counts(14, 16))
     handler = signal.getsignal(signal.SIGINT)
-    monkeypatch.setattr("torchmm.imaging.deconvolve", press_twice)
+    monkeypatch.setattr("torchmm.imaging._pipeline.solve", press_twice)
     assert main(["deblur", "in.npy", "--psf", "psf.txt", "-o", "out.tif"]) == console.INTERRUPTED
     assert sorted(os.listdir()) == ["in.npy", "psf.txt"] and "aborted" in capfd.readouterr().err
     assert signal.getsignal(signal.SIGINT) is handler

@@ -10,6 +10,7 @@ from astropy.io import fits
 from scipy import ndimage, signal
 
 from torchmm import psf
+from torchmm._messages import in_flags
 from torchmm.cli import main
 from torchmm.io.reading import locate, open_lazily, read
 from torchmm.io.stored import Request
@@ -31,11 +32,13 @@ class Called(Exception):
 def arguments_of(monkeypatch, capfd):
     """What a command hands to its solver, and what it has said by then."""
 
-    def stop(job, solver, stop, **arguments):
-        raise Called({**arguments, "said": "\n".join(job.notes)})
+    def stop(output, model):
+        frames = getattr(model, "frames", None)
+        said = "\n".join(map(in_flags, output.inputs.notes + (frames.notes if frames else [])))
+        raise Called({**output.inputs.values, "said": said, "kernel": frames and frames.kernels[0].values.numpy()})
 
     def run(line):
-        monkeypatch.setattr("torchmm.cli.job.Job.solve", stop)
+        monkeypatch.setattr("torchmm.imaging._output.Output.rehearse", stop)
         with pytest.raises(Called) as called:
             pytest.fail(f"exit status {main([*line.split(), '-o', 'out.tif'])}: {capfd.readouterr().err}")
         return called.value.args[0]
@@ -117,12 +120,13 @@ def test_a_psf_of_another_pixel_size_is_resampled(arguments_of):
     np.save("k.npy", fine)
     for line in ("y.tif --psf k.ome.tif", "y.fits --psf k.fits", "y.tif --psf k.npy --psf-spacing 0.05"):
         given = arguments_of(f"deblur {line}")
-        assert_same_psf(given["psf"], psf.gaussian(np.sqrt(4 + 1 / 16)), 0.002)
+        assert_same_psf(given["kernel"], psf.gaussian(np.sqrt(4 + 1 / 16)), 0.002)
         assert "resampled from its pixel size" in given["said"]
-    assert np.array_equal(arguments_of("deblur y.tif --psf k.fits")["psf"], fine)
+    assert_same_psf(arguments_of("deblur y.tif --psf k.fits")["kernel"], fine)
     tifffile.imwrite("k.tif", fine, imagej=True, metadata={"unit": "um"})
     given = arguments_of("deblur y.tif --psf k.tif")
-    assert np.array_equal(given["psf"], fine) and "--psf-spacing confirms it" in given["said"]
+    assert_same_psf(given["kernel"], fine)
+    assert "--psf-spacing confirms it" in given["said"]
 
 
 def test_a_psf_with_a_pixel_size_for_an_image_with_none(arguments_of):
@@ -180,7 +184,7 @@ def test_beads_moffat_and_disc(arguments_of, capfd):
     )
     save_cells()
     given = arguments_of("deblur cells.ome.tif --psf beads:beads.tif")
-    assert_same_psf(given["psf"], psf.gaussian((1.5, 1.03, 1.03)), 0.03)
+    assert_same_psf(given["kernel"], psf.gaussian((1.5, 1.03, 1.03)), 0.03)
     assert "averaged 2 of the 2 beads" in given["said"]
     np.save("a.npy", np.ones((20, 20)))
     assert_same_psf(arguments_of("deblur a.npy --psf beads:beads.tif")["psf"], psf.gaussian(2), 0.03)

@@ -1,3 +1,4 @@
+import glob
 import json
 import os
 import subprocess
@@ -11,7 +12,7 @@ from test_tomo_command import LOOPBACK, free_port, needs_linux, projections
 
 import torchmm as mm
 from torchmm.cli import main
-from torchmm.cli.store import DraftStore
+from torchmm.io.draft import Draft
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 FIXED = {"prior": "tv", "weight": 0.02, "eps": 10, "gain": 1, "max_iter": 6, "calibrate": False}
@@ -34,15 +35,15 @@ def run(line):
 
 def dying(monkeypatch, after):
     """Have the command fail once so many pieces are finished. The list gains an entry for each."""
-    remember, finished = DraftStore.remember, []
+    finish, finished = Draft.finish, []
 
-    def counted(store, name, record):
-        remember(store, name, record)
-        finished.append(name)
+    def counted(draft, block, *rest):
+        finish(draft, block, *rest)
+        finished.append(block)
         if len(finished) == after:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(DraftStore, "remember", counted)
+    monkeypatch.setattr(Draft, "finish", counted)
     return finished
 
 
@@ -93,7 +94,7 @@ def test_one_bad_file_does_not_stop_the_rest(capsys):
     Path("b.tif").write_bytes(Path("a.tif").read_bytes()[:300])
     assert run(f"{DEBLUR} a.tif b.tif absent.tif c.npy -o out") == 1
     assert "2 of 4 inputs failed: b.tif, absent.tif" in capsys.readouterr().err
-    assert sorted(os.listdir("out")) == ["a.tif", "c.npy"] and np.load("out/c.npy").shape == (10, 12)
+    assert sorted(glob.glob("*", root_dir="out")) == ["a.tif", "c.npy"] and np.load("out/c.npy").shape == (10, 12)
     assert run(f"{DEBLUR} a.tif c.npy -o more --suffix ome.tif") == 0
     assert sorted(os.listdir("more")) == ["a.ome.tif", "c.ome.tif"]
     for rest, cause in (
@@ -143,4 +144,4 @@ def test_ranks_share_files():
     for name in "abc":
         np.save(name, counts(10, 12))
     assert on_two_ranks(f"{DEBLUR} a.npy absent.npy b.npy c.npy -o out", [".", "."]) == [1, 1]
-    assert sorted(os.listdir("out")) == ["a.npy", "b.npy", "c.npy"]
+    assert sorted(glob.glob("*", root_dir="out")) == ["a.npy", "b.npy", "c.npy"]

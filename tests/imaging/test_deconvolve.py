@@ -6,8 +6,7 @@ import torch
 from scipy import ndimage, signal
 
 import torchmm as mm
-from torchmm.imaging import phantoms
-from torchmm.imaging.deblur import _job
+from torchmm.imaging import _policy, phantoms
 
 PSF = np.outer(*[signal.windows.gaussian(9, 1.3)] * 2)
 PSF /= PSF.sum()
@@ -197,7 +196,7 @@ def test_camera_units_give_the_image_that_photons_do(device):
 
 
 def test_a_large_image_is_tuned_on_a_tile_that_holds_something(device, monkeypatch):
-    monkeypatch.setattr(_job, "_SAMPLE", 40**2)
+    monkeypatch.setattr(_policy, "IMAGE_SAMPLE", 40**2)
     truth = np.pad(observe(size=40)[0], ((0, 0), (80, 0))) + 5
     image, shapes = np.random.default_rng(0).poisson(ndimage.convolve(truth, PSF)).astype(np.float32), []
     result = mm.deconvolve(image, PSF, tol=1e-3, device=device, callback=lambda x, _: shapes.append(x.shape))
@@ -207,7 +206,7 @@ def test_a_large_image_is_tuned_on_a_tile_that_holds_something(device, monkeypat
 
 @pytest.mark.parametrize("settings", [{}, FIXED], ids=["in the search", "in the solve"])
 def test_the_callback_stops_the_call_at_once_with_a_whole_image(device, monkeypatch, settings):
-    monkeypatch.setattr(_job, "_SAMPLE", 24**2)
+    monkeypatch.setattr(_policy, "IMAGE_SAMPLE", 24**2)
     _, counts = observe()
     calls = []
     result = mm.deconvolve(

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torchmm as mm
-from torchmm.imaging import _memory, _solving
+from torchmm import _memory
+from torchmm.imaging import _minimizing
 
 ONES = np.ones((12, 10))
 HOLED = np.where(np.eye(12, 10), np.nan, 1)
@@ -13,7 +14,7 @@ HOLED = np.where(np.eye(12, 10), np.nan, 1)
 
 @pytest.fixture(autouse=True)
 def no_solving(monkeypatch):
-    monkeypatch.setattr(_solving, "minimize", lambda *_, **__: pytest.fail("a solve was started"))
+    monkeypatch.setattr(_minimizing, "minimize", lambda *_, **__: pytest.fail("a solve was started"))
 
 
 SHARED = [

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import torchmm as mm
 from torchmm._sizes import read_size
-from torchmm.imaging import _deferred, _tiling
+from torchmm.imaging import _tiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 FIXED = {"prior": "tv", "weight": 0.02, "eps": 10, "gain": 1, "calibrate": False}
@@ -45,27 +45,11 @@ def test_sizes():
 
 def test_the_shares_of_tiles_add_up_to_the_image():
     image, total, owners = torch.rand(1, 47, 90, dtype=torch.float64), torch.zeros(47, 90).double(), torch.zeros(47, 90)
-    for tile in _tiling.cut((47, 90), (2, 5), (8, 9)):
+    for tile in _tiling.cut(np.s_[0:47, 0:90], (47, 90), (2, 5), (8, 9)):
         total[tile.kept] += tile.share(image[(slice(None), *tile.solved)])[0]
         owners[tile.own] += 1
     torch.testing.assert_close(total, image[0])
     assert (owners == 1).all()
-
-
-def test_a_deferred_tensor_acts_as_the_tensor(monkeypatch):
-    monkeypatch.setattr(_deferred, "BLOCK", 10)
-    real, row = torch.randn(3, 4, 5), torch.randn(5)
-    source = OnDisk(real.numpy())
-    lazy = _deferred.Deferred.of(real.shape, lambda region: torch.from_numpy(source[region]), real)
-    for ask in (
-        lambda x: (row - 2 * x).movedim(2, 0)[1:4:2, 1],
-        lambda x: torch.where(x > 0, x, row).transpose(0, 1)[None].expand(2, 4, 3, 5)[1, [0, 2][1], 1:],
-        lambda x: x.masked_fill(~(x < row), 0)[[2, 0], 1],
-        lambda x: (x > 1).any(0),
-        lambda x: torch.tensor([float(each) for each in (x.min(), x.max(), x.sum(), (x > 0).count_nonzero())]),
-    ):
-        torch.testing.assert_close(ask(lazy), ask(real))
-    assert source.most <= 10
 
 
 def test_tiles_give_the_untiled_image_with_no_seam():
@@ -108,9 +92,7 @@ def test_an_interrupted_tiling_leaves_the_data_where_it_did_not_reach():
 
 
 def test_a_scan_is_read_in_slabs(monkeypatch):
-    for module in ("_deferred", "tomography._frames", "tomography._slabs"):
-        monkeypatch.setattr(f"torchmm.imaging.{module}.BLOCK", 1000)
-    monkeypatch.setattr("torchmm.imaging._arguments.BLOCK", 1000)
+    monkeypatch.setattr("torchmm.io.lazy.BLOCK_VALUES", 1000)
     rng = np.random.default_rng(0)
     counts, flats = rng.poisson(1e4 * np.exp(-scan(12))) + 100.0, rng.poisson(1e4, (8, 12, 16)) + 100.0
     flats[:, 3, 5] = 0  # a dead pixel

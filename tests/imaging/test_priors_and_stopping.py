@@ -2,6 +2,7 @@
 
 import io
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ import torchmm as mm
 from torchmm import _progress
 from torchmm._backends.cpu import loops
 from torchmm.cli import main
-from torchmm.imaging import _settings, phantoms
+from torchmm.imaging import phantoms
 from torchmm.imaging.tomography import _neighbours
 
 PSF, ANGLES = mm.psf.gaussian(1.5), np.arange(30) * 6.0
@@ -83,7 +84,9 @@ def test_noise_on_a_flat_field_gives_a_flat_result(level):
 
 
 def test_without_room_the_hessian_stands_in(monkeypatch):
-    monkeypatch.setattr(_settings, "ARRAYS_IN_A_SOLVE", 10**12)
+    monkeypatch.setattr(
+        "torchmm.imaging.choice._choose.policy", SimpleNamespace(ARRAYS_IN_A_SOLVE=10**12, IMAGE_SAMPLE=0)
+    )
     result = deblur(blurred(scene()))
     assert result.prior != "learned"
     assert any("Hessian stood in" in note for note in result.notes)

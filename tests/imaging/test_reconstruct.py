@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import transform
 
 import torchmm as mm
-from torchmm.imaging import _memory, phantoms
+from torchmm.imaging import _policy, phantoms
 
 SIZE = 41
 ANGLES = np.arange(48) * 180 / 48
@@ -123,7 +123,7 @@ def test_the_parts_of_a_stack_equal_the_whole(device, monkeypatch):
     assert whole.x.shape == (4, SIZE, SIZE) and whole.prediction.shape == stack.shape and whole.converged
     assert not whole.x[0].any() and error(whole.x[3], 40 * head()) < 0.3
 
-    monkeypatch.setattr(_memory, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(_policy, "BATCH_BYTES", 1)
     shapes = []
     part = mm.reconstruct(
         stack, ANGLES, center="auto", slices=slice(1, 3), device=device, callback=lambda x, _: shapes.append(x.shape)

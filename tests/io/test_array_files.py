@@ -11,7 +11,7 @@ from astropy.io import fits
 from PIL import Image
 
 from torchmm.io.reading import locate, read
-from torchmm.io.scans import companion, is_exchange, read_angles
+from torchmm.io.scan_parts import companion, is_exchange, read_angles
 from torchmm.io.stored import FileError, Request
 
 STACK = np.random.default_rng(0).integers(0, 65535, (5, 30, 40)).astype(np.uint16)

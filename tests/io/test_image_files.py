@@ -140,7 +140,7 @@ def test_16_bit_colour_without_imagecodecs_gives_the_install_command(path, monke
 
 def test_a_header_that_declares_too_much_is_refused(path):
     path.write_bytes(png(10**6, 10**6, 8, 0, [b"\0"]))
-    with pytest.raises(FileError, match="931 GiB.*limit of 1 GiB; --max-input-gib"):
+    with pytest.raises(FileError, match="931 GiB.*limit of 1 GiB; max_input_gib"):
         read(Request(path, limit=2**30))
     tifffile.imwrite(path, noise((6, 7)), metadata=None)
     with tifffile.TiffFile(path, mode="r+") as file:

@@ -16,9 +16,9 @@ from astropy.io import fits
 
 from torchmm.io import zeiss
 from torchmm.io.reading import locate, open_lazily, read
-from torchmm.io.scans import read_angles
+from torchmm.io.scan_parts import read_angles
 from torchmm.io.stored import FileError, Request
-from torchmm.io.writing import Output
+from torchmm.io.writing import Destination
 
 FRAMES = np.random.default_rng(0).integers(0, 60000, (12, 5, 7)).astype(np.uint16)
 ND2, CZI, LIF, DV = "cluster.nd2", "CD_s_1_t_3_c_2_z_5.czi", "testdata_2channel_xz.lif", "toxo.dv"
@@ -311,7 +311,7 @@ def test_a_folders_faults_are_named(tmp_path):
 def test_a_tiffs_pixel_size_is_believed_unless_it_is_for_print(tmp_path, options, expected):
     tifffile.imwrite(tmp_path / "a.tif", FRAMES[0], **options)
     assert load(tmp_path / "a.tif").spacing.to("µm").get("X") == pytest.approx(expected)
-    Output(tmp_path / "b.tif").write(load(tmp_path / "a.tif"), {})
+    Destination(tmp_path / "b.tif").write(load(tmp_path / "a.tif"), {})
     with tifffile.TiffFile(tmp_path / "a.tif") as before, tifffile.TiffFile(tmp_path / "b.tif") as after:
         assert (after.is_imagej, after.is_ome) == (before.is_imagej, before.is_ome)
         assert after.pages[0].resolution == before.pages[0].resolution

@@ -1,6 +1,5 @@
 import json
 import os
-import subprocess
 import sys
 import tracemalloc
 
@@ -18,11 +17,10 @@ from PIL import Image
 
 from torchmm.io import lazy, pictures, text, tiff_writing
 from torchmm.io.calibration import Channel, Spacing
-from torchmm.io.draft import Draft
 from torchmm.io.lazy import Lazy
 from torchmm.io.reading import open_lazily, read
 from torchmm.io.stored import FileError, Request, Stored
-from torchmm.io.writing import Output
+from torchmm.io.writing import Destination
 
 SMALL = np.arange(4 * 5 * 6).reshape(4, 5, 6)
 STACK = np.random.default_rng(0).integers(0, 60000, (12, 300, 260)).astype(np.uint16)
@@ -110,7 +108,7 @@ def small_blocks(monkeypatch):
     ],
 )
 def test_writing_never_holds_the_result(tmp_path, small_blocks, name, options):
-    values, output = STACK.astype(np.float32), Output(tmp_path / name, **options)
+    values, output = STACK.astype(np.float32), Destination(tmp_path / name, **options)
     output.rehearse(Stored(values), values.shape, STACK)
     tracemalloc.start()
     output.write(Stored(Lazy.of(values).map(np.copy)), {}, Lazy.of(STACK))
@@ -126,14 +124,14 @@ def test_writing_never_holds_the_result(tmp_path, small_blocks, name, options):
 )
 def test_tiffs_of_every_shape_are_streamed(tmp_path, small_blocks, shape, axes, compress):
     values = np.random.default_rng(0).random(shape, np.float32)
-    Output(tmp_path / "a.tif", compress=compress).write(Stored(values, axes), {})
+    Destination(tmp_path / "a.tif", compress=compress).write(Stored(values, axes), {})
     assert np.array_equal(tifffile.imread(tmp_path / "a.tif"), values)
 
 
 @pytest.mark.parametrize(("name", "dtype"), [("a.png", "uint16"), ("a.png", "uint8"), ("a.csv", None)])
 def test_a_plane_is_written_in_bands(tmp_path, small_blocks, name, dtype):
     values = STACK[0, :70] // (257 if dtype == "uint8" else 1)
-    Output(tmp_path / name, dtype).write(Stored(Lazy.of(values * 1.0)), {}, values)
+    Destination(tmp_path / name, dtype).write(Stored(Lazy.of(values * 1.0)), {}, values)
     assert np.array_equal(
         np.loadtxt(tmp_path / name, delimiter=",") if dtype is None else Image.open(tmp_path / name), values
     )
@@ -149,7 +147,7 @@ def described(axes="TCZYX"):
 @pytest.mark.parametrize("axes", ["TCZYX", "TZCYX", "TYCZX"])
 def test_a_description_reaches_the_result(tmp_path, name, axes):
     image = described(axes)
-    Output(tmp_path / name).write(image, {"weight": 1})
+    Destination(tmp_path / name).write(image, {"weight": 1})
     back = read(Request(tmp_path / name))
     assert np.array_equal(back.values, image.values.transpose([axes.index(letter) for letter in back.axes]))
     assert (back.spacing, back.time_step) == (image.spacing, 2.5)
@@ -163,7 +161,7 @@ def test_written_descriptions_follow_their_standards(tmp_path):
     import ome_types
 
     for name in ("a.ome.tif", "a.zarr"):
-        Output(tmp_path / name).write(described(), {"weight": 1})
+        Destination(tmp_path / name).write(described(), {"weight": 1})
     found = ome_types.from_tiff(tmp_path / "a.ome.tif")
     pixels = found.images[0].pixels
     assert (pixels.physical_size_z, pixels.physical_size_z_unit.value, pixels.channels[0].emission_wavelength) == (
@@ -181,7 +179,9 @@ def test_written_descriptions_follow_their_standards(tmp_path):
 @pytest.mark.parametrize("name", ["a.tif", "a.mrc", "a.h5", "a.fits", "a.zarr"])
 def test_a_voxel_size_reaches_every_format_that_can_hold_one(tmp_path, name):
     for _ in range(2):  # the second replaces the first
-        Output(tmp_path / name).write(Stored(STACK[:3, :5, :6] * 1.0, spacing=Spacing.of("mm", Z=2, Y=0.5, X=0.25)), {})
+        Destination(tmp_path / name).write(
+            Stored(STACK[:3, :5, :6] * 1.0, spacing=Spacing.of("mm", Z=2, Y=0.5, X=0.25)), {}
+        )
     assert read(Request(tmp_path / name)).spacing.to("µm") == pytest.approx({"Z": 2000, "Y": 500, "X": 250})
     assert os.listdir(tmp_path) == [name]
 
@@ -189,54 +189,4 @@ def test_a_voxel_size_reaches_every_format_that_can_hold_one(tmp_path, name):
 def test_a_folder_that_is_no_zarr_is_never_replaced(tmp_path):
     (tmp_path / "a.zarr").mkdir()
     with pytest.raises(FileError, match="not a Zarr folder"):
-        Output(tmp_path / "a.zarr").write(Stored(SMALL * 1.0), {})
-
-
-REGIONS = [np.s_[:, y : y + 3, x : x + 4] for y in (0, 3) for x in (0, 4)]
-KILLED = """
-import os, sys
-from pathlib import Path
-import numpy as np
-from torchmm.io.draft import Draft
-from torchmm.io.writing import Output
-
-regions = [np.s_[:, y : y + 3, x : x + 4] for y in (0, 3) for x in (0, 4)]
-values = np.arange(120).reshape(4, 5, 6)
-draft = Draft(Output(Path(sys.argv[1])), values.shape, "f4", regions, {"weight": 1})
-draft.start()
-draft.put(2, values[regions[2]], {"iterations": 7})
-os.fsync = lambda file: os._exit(9)
-draft.put(0, values[regions[0]])
-"""
-
-
-def test_a_killed_draft_goes_on_and_never_passes_for_finished(tmp_path):
-    output = Output(tmp_path / "a.tif")
-    assert subprocess.run([sys.executable, "-c", KILLED, output.path]).returncode == 9
-    with pytest.raises(FileError, match="other inputs, flags or tiles"):
-        Draft(output, SMALL.shape, "f4", REGIONS, {"weight": 2}).start(resume=True)
-    leader, other = (Draft(output, SMALL.shape, "f4", REGIONS, {"weight": 1}) for _ in range(2))
-    leader.start(resume=True)
-    assert other.missing() == [0, 1, 3] and other.recall("2") == {"iterations": 7}
-    with pytest.raises(FileError, match="3 of 4 parts are missing"):
-        leader.finish(Stored(SMALL), {})
-    with pytest.raises(FileError, match="is an unfinished result"):
-        read(Request(leader.folder))
-    assert os.listdir(tmp_path) == ["a.tif.unfinished"]
-    for number in other.missing():
-        (leader if number else other).put(number, SMALL[REGIONS[number]])
-    assert np.array_equal(leader.values[::3, 1::2, ::-5], SMALL[::3, 1::2, ::-5])
-    leader.finish(Stored(SMALL), {})
-    assert os.listdir(tmp_path) == ["a.tif"] and np.array_equal(tifffile.imread(output.path), SMALL)
-
-
-def test_a_draft_adds_overlaps_notices_gaps_and_starts_afresh(tmp_path):
-    draft = Draft(Output(tmp_path / "a.npy"), (6,), "f8", [np.s_[:3,], np.s_[2:5,]])
-    draft.start()
-    for number in (0, 1):
-        draft.put(number, np.ones(3))
-    assert np.asarray(draft.values[:5]).tolist() == [1, 1, 2, 1, 1]
-    with pytest.raises(FileError, match="do not cover"):
-        draft.finish(Stored(SMALL), {})
-    draft.start()
-    assert draft.missing() == [0, 1] and not (tmp_path / "a.npy").exists()
+        Destination(tmp_path / "a.zarr").write(Stored(SMALL * 1.0), {})

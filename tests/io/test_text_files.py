@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchmm.io.reading import read
-from torchmm.io.scans import read_angles
+from torchmm.io.scan_parts import read_angles
 from torchmm.io.stored import FileError, Request
 
 ANGLES = [-22.5, 0, 22.5, 45.25, 1125.75]

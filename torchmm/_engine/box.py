@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, larger, smaller
 from .._checks import broadcasts, count, real_tensor
+from .._messages import InputError
 from .space import Space
 
 APPROACH = 0.9  # the share of the way to a wall that a bent direction may go
@@ -21,10 +22,10 @@ def checked_bounds(bounds: Any, param: Tensor) -> Bounds:
     if bounds is None:
         return None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper) of numbers, tensors or None, not {bounds!r}")
+        raise InputError(f"bounds must be a pair (lower, upper) of numbers, tensors or None, not {bounds!r}")
     lower, upper = (_side(side, name, param) for side, name in zip(bounds, ("lower", "upper"), strict=True))
     if lower is not None and upper is not None and (crossed := count(lower > upper)):
-        raise ValueError(f"bounds are crossed: lower is above upper in {crossed} place{'s' * (crossed != 1)}")
+        raise InputError(f"bounds are crossed: lower is above upper in {crossed} place{'s' * (crossed != 1)}")
     return lower, upper
 
 
@@ -34,13 +35,13 @@ def _side(side: Any, name: str, param: Tensor) -> Tensor | None:
     if param.is_complex():
         raise TypeError("a complex parameter cannot have bounds; put it in a group with bounds=None")
     if isinstance(side, Tensor) and side.ndim and side.device != param.device:
-        raise ValueError(f"the {name} bounds are on device {side.device} but the parameter is on {param.device}")
+        raise InputError(f"the {name} bounds are on device {side.device} but the parameter is on {param.device}")
     values = real_tensor(side, f"the {name} bounds").to(param.dtype, copy=True).to(param.device)
     open_end = -torch.inf if name == "lower" else torch.inf
     if bad := count(values.isnan() | (values == -open_end)):
-        raise ValueError(f"the {name} bounds have {bad} values that are NaN or {-open_end}")
+        raise InputError(f"the {name} bounds have {bad} values that are NaN or {-open_end}")
     if not broadcasts(values.shape, param.shape):
-        raise ValueError(
+        raise InputError(
             f"the {name} bounds have shape {tuple(values.shape)}, which does not fit "
             f"the parameter's shape {tuple(param.shape)}"
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._messages import InputError
 from .._scalars import ZERO, Scalar, anywhere, as_tensor, everywhere, finite, maximum, minimum, where
 from ..directions import Direction, Newton, Position, TruncatedNewton
 from ..directions._base import HostMove, HostPosition
@@ -135,7 +136,7 @@ class Iteration:
             return self.conjugate.conjugation(self.memory, self.objective.backend, self.objective.space.size)
         proposal = direction.propose(self._position(point, outside, direction is not self.direction), self.memory)
         if not isinstance(proposal, Tensor) or proposal.shape != point.x.shape:
-            raise ValueError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
+            raise InputError(f"direction.propose must return a tensor of the gradient's shape {tuple(point.x.shape)}")
         return proposal.to(point.x)
 
     def _position(self, point: Point, outside: Hessian | None, auditing: bool) -> Position:

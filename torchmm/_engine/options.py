@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import one_of, positive_number, whole_number
+from .._messages import InputError
 from ..directions import BFGS, LBFGS, NLCG, Direction, Newton, Steepest, TruncatedNewton
 from ..directions._conjugate import FORMULAS
 from ..linesearch import MAJORANTS, Options
@@ -41,7 +42,7 @@ def checked_preconditioner(preconditioner: Any) -> Any:
         or callable(preconditioner)
         or (isinstance(preconditioner, str) and preconditioner == "auto")
     ):
-        raise ValueError(f'preconditioner must be "auto", None or a callable (x, g), not {preconditioner!r}')
+        raise InputError(f'preconditioner must be "auto", None or a callable (x, g), not {preconditioner!r}')
     return preconditioner
 
 
@@ -68,10 +69,10 @@ def term_list(terms: Any) -> list[Term]:
 def assigned_terms(terms: Any, params: list[Tensor]) -> list[tuple[Tensor, list[Term]]]:
     if isinstance(terms, Mapping):
         if any(all(key is not param for param in params) for key in terms):
-            raise ValueError("terms has a key that is not one of params")
+            raise InputError("terms has a key that is not one of params")
         assigned = [(param, term_list(own)) for param, own in terms.items()]
     elif (listed := term_list(terms)) and len(params) != 1:
-        raise ValueError(f"with {len(params)} parameters, terms must say whose they are: {{parameter: [terms]}}")
+        raise InputError(f"with {len(params)} parameters, terms must say whose they are: {{parameter: [terms]}}")
     else:
         assigned = [(params[0], listed)] if listed else []
     if any(own and param.is_complex() for param, own in assigned):
@@ -84,7 +85,7 @@ def settings_of(groups: list[dict[str, Any]]) -> Settings:
     for group in groups[1:]:
         for name in SHARED:
             if group[name] != first[name]:
-                raise ValueError(
+                raise InputError(
                     f"{name} must be the same in every parameter group, since all share one line search; "
                     f"found {first[name]!r} and {group[name]!r}"
                 )
@@ -95,9 +96,9 @@ def settings_of(groups: list[dict[str, Any]]) -> Settings:
 def _checked(lr: Any, mm_iters: Any, majorant: Any, relaxation: Any, max_iter: Any, tol: Any) -> Settings:
     lr, relaxation = positive_number(lr, "lr", zero_allowed=True), positive_number(relaxation, "relaxation")
     if lr > 1 + 1e-12:  # schedulers that multiply their way back to 1 overshoot by rounding
-        raise ValueError(f"lr must be in [0, 1], not {lr:g}: it scales a step that is already the right length")
+        raise InputError(f"lr must be in [0, 1], not {lr:g}: it scales a step that is already the right length")
     if relaxation > 1:
-        raise ValueError(f"relaxation must be in (0, 1], not {relaxation:g}")
+        raise InputError(f"relaxation must be in (0, 1], not {relaxation:g}")
     search = Options(whole_number(mm_iters, "mm_iters"), one_of(majorant, "majorant", MAJORANTS), relaxation)
     tol = positive_number(tol, "tol", zero_allowed=True)
     return Settings(search, min(lr, 1.0), tol, whole_number(max_iter, "max_iter"))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, finite, indicator, peak, total
 from .._checks import require_finite
+from .._messages import InputError
 from .._scalars import Scalar, anywhere, as_tensor
 from .._vectors import column
 from ..terms._formulas import Formulas
@@ -32,7 +33,7 @@ def feasible_start(objective: Objective, x: Tensor) -> Place:
         if binding.operator is not None:
             require_finite(u, f"the operator's output in {binding.name}")
         if moved and binding.walled and anywhere(binding.run(_rows_beyond, binding.formulas, u, 0.0)):
-            raise ValueError(binding.why_infeasible(u))
+            raise InputError(binding.why_infeasible(u))
     return Place(objective.box.clamp(x), images)
 
 

@@ -1,4 +1,4 @@
-"""The `torchmm` command. It parses flags before importing anything heavy, so that help and mistakes answer at once."""
+"""The `torchmm` command parses flags, calls the library and prints. Help and mistakes do not wait for torch."""
 
 import importlib
 from collections.abc import Sequence
@@ -9,21 +9,20 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status.
+    """Run a command and return its exit status. A fault of ours is raised, and so shows its traceback.
 
     That is 0, 1 for bad input, 3 for a warning under --strict, or 130 after Ctrl-C. A bad flag exits with 2.
     """
     flags = arguments.parse(argv)
+    module = "batch" if "inputs" in flags else flags.command
     try:
-        with console.plain_warnings():
-            return importlib.import_module(f"torchmm.cli.{flags.command}").run(flags)
+        with console.reporting():
+            return importlib.import_module(f"torchmm.cli.{module}").run(flags)
     except KeyboardInterrupt:
         console.complain("aborted; no file was left half written")
         return console.INTERRUPTED
     except Exception as error:
-        from torchmm.io.stored import FileError
-
-        if not isinstance(error, FileError | MemoryError | console.Refusal):
+        if not console.is_refusal(error):
             raise
-        console.complain(f"error: {str(error) or 'out of memory'}")
-        return 1
+        console.complain(f"error: {console.explained(error, flags)}")
+        return console.FAILED

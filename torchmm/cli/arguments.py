@@ -5,6 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any, NoReturn
 
 from torchmm._sizes import read_size
@@ -45,19 +46,34 @@ def _number(kind: type, *, least: float = -math.inf, above: float = -math.inf, w
     return convert
 
 
-class _BinWidth(argparse.Action):
-    """Sets `spacing`, and `spacing_unit` to the unit of length that may follow it."""
+def _bin_width(text: str) -> float | str:
+    """A number, "auto", or the text itself if it ends in a unit of length."""
+    number, unit = split_unit(text)
+    width = _number(float, above=0, word="auto")(number if symbol(unit) in MICROMETRES else text)
+    return text if symbol(unit) in MICROMETRES else width
 
-    def __call__(
-        self, parser: argparse.ArgumentParser, flags: argparse.Namespace, text: object, option: str | None = None
-    ) -> None:
-        text = str(text)
-        number, unit = split_unit(text)
-        flags.spacing_unit = symbol(unit) if symbol(unit) in MICROMETRES else None
-        try:
-            flags.spacing = _number(float, above=0, word="auto")(number if flags.spacing_unit else text)
-        except argparse.ArgumentTypeError as error:
-            raise argparse.ArgumentError(self, str(error)) from None
+
+def _numbers_or_file(text: str) -> float | list[float] | str:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _number_or_file(text: str) -> float | str:
+    return text if isinstance(found := _numbers_or_file(text), list) else found
+
+
+def _region(text: str) -> tuple[slice | EllipsisType, ...] | dict[str, slice]:
+    parts = [part.strip().rpartition("=") for part in text.split(",")]
+    if all(letter for letter, _, _ in parts):
+        return {letter: _slices(side) for letter, _, side in parts}
+    return tuple(... if "".join(part) == "..." else _slices("".join(part)) for part in parts)
+
+
+def _channels(text: str) -> list[int | str]:
+    return [int(part) if part.isdecimal() else part for part in map(str.strip, text.split(","))]
 
 
 def _slices(text: str) -> slice:
@@ -111,8 +127,18 @@ def _add_deblur(add: Callable[..., Any]) -> None:
         help="auto (from a microscope's optics), beads:FILE or FILE; or, in pixels, gaussian:SIGMA (or one for each"
         " axis, as gaussian:3,1,1), airy:RADIUS, moffat:FWHM[,BETA], disc:RADIUS or motion:LENGTH[,DEGREES]",
     )
-    add("--exposure", metavar="VALUE|FILE", help="sensitivity of each pixel; the result is then a rate")
-    add("--variance", metavar="VALUE|FILE|none", help="of the noise (default: from a FITS file's ERR, else measured)")
+    add(
+        "--exposure",
+        type=_numbers_or_file,
+        metavar="VALUE|FILE",
+        help="sensitivity of each pixel; the result is then a rate",
+    )
+    add(
+        "--variance",
+        type=_numbers_or_file,
+        metavar="VALUE|FILE|none",
+        help="of the noise (default: from a FITS file's ERR, else measured)",
+    )
     add("--saturation", type=_number(float, above=0), metavar="LEVEL", help="where values clip (default: found)")
     add(
         "--gamma", type=_gamma, metavar="srgb|EXPONENT|none", help="how values encode light (default: as the file says)"
@@ -123,6 +149,7 @@ def _add_deblur(add: Callable[..., Any]) -> None:
         metavar="AXIS|none",
         help="the axis of colours or frames, which are not blurred together (default: as the file says)",
     )
+    add("--channels", type=_channels, metavar="NAME|N[,...]", help="deblur only these, and copy the others")
 
 
 def _add_tomo(add: Callable[..., Any]) -> None:
@@ -144,9 +171,19 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         help="in degrees, STOP excluded (default: the file's own, else 0:180, or 0:360 for a cone)",
     )
     add("--angle-unit", choices=("degrees", "radians"), help="overrule the unit of the angles")
-    add("--flat", metavar="VALUE|FILE", help="raw frames with the beam on and no object (default: the air in view)")
-    add("--dark", metavar="VALUE|FILE", help="raw frames with the beam off")
-    add("--factors", metavar="VALUE|FILE", help="emission: attenuation and normalisation, which multiply the model")
+    add(
+        "--flat",
+        type=_number_or_file,
+        metavar="VALUE|FILE",
+        help="raw frames with the beam on and no object (default: the air in view)",
+    )
+    add("--dark", type=_number_or_file, metavar="VALUE|FILE", help="raw frames with the beam off")
+    add(
+        "--factors",
+        type=_number_or_file,
+        metavar="VALUE|FILE",
+        help="emission: attenuation and normalisation, which multiply the model",
+    )
     add(
         "--center",
         type=_listed(_number(float, word="auto")),
@@ -175,12 +212,12 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     add(
         "--spacing",
         "--pitch",
-        action=_BinWidth,
+        type=_bin_width,
         metavar="auto|WIDTH",
         help="a bin's width, as 0.2 or 0.2mm, or auto for the file's: the result is then per unit of length",
     )
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")
-    add("--view-axis", type=int, choices=(0, 1, 2), default=0, help="the axis of the views: 1 for (bins, views)")
+    add("--view-axis", type=int, choices=(0, 1, 2), help="the axis of the views: 1 for (bins, views)")
     add("--rotation-axis", choices=("vertical", "horizontal"), help="as it lies in each view (default: vertical)")
 
 
@@ -189,12 +226,19 @@ def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
     add = parser.add_argument
     add(
         "--background",
+        type=_numbers_or_file if has_channels else _number_or_file,
         metavar="VALUE|FILE",
         help="known signal added to the data (default: 0)"
         + "; auto finds it, and A,B gives one a channel" * has_channels,
     )
     add("--mask", metavar="FILE|finite", help="non-zero where a measurement counts; finite leaves out NaN and infinity")
 
+    add(
+        "--region",
+        type=_region,
+        metavar="Y=START:STOP,X=...",
+        help="solve only this part of the result; or a range for each axis in turn, with ... for those in between",
+    )
     add = parser.add_argument_group("output").add_argument
     add(
         "-o",
@@ -251,7 +295,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="torchmm", description="Deblur images and reconstruct tomograms, with nothing to tune.")
     parser.add_argument("--version", action="version", version=f"torchmm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,deblur,tomo,check}")
-    parser.set_defaults(spacing_unit=None)
 
     summary = "deblur a picture and reconstruct a phantom, with no download"
     demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)

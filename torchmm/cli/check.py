@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 from torchmm import _backends, psf
+from torchmm._messages import Refusal
 from torchmm._version import __version__
 from torchmm.cli import console
 from torchmm.imaging import phantoms
@@ -27,7 +28,7 @@ PACKAGES = "torch", "triton", "numpy", "scipy", "numba", "llvmlite", "tifffile",
 SIDE = 128  # of the picture that is deblurred
 
 
-class Finding(NamedTuple):
+class Outcome(NamedTuple):
     error: float  # relative
     allowed: float
     details: str
@@ -37,7 +38,7 @@ def run(flags: Namespace) -> int:
     console.say(*_machine())
     device = _usable(flags.device or "cpu")
     console.say(f"device: {_named(device)}", "")
-    checks: dict[str, Callable[[], Finding]] = {}
+    checks: dict[str, Callable[[], Outcome]] = {}
     if _device.is_offered(device):
         for beam in BEAMS:
             for dtype in (torch.float32, torch.float64):
@@ -49,7 +50,7 @@ def run(flags: Namespace) -> int:
     return int(bool(failed))
 
 
-def _passes(name: str, check: Callable[[], Finding]) -> bool:
+def _passes(name: str, check: Callable[[], Outcome]) -> bool:
     try:
         error, allowed, details = check()
         passed, outcome = error <= allowed, f"error {error:.0e}  {details}"
@@ -85,7 +86,7 @@ def _usable(name: str) -> torch.device:
         probe.item()
     except Exception as error:  # each kind of device is missing in a way of its own
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise console.Refusal(f"--device {name} cannot be used: {reason}") from None
+        raise Refusal(f"--device {name} cannot be used: {reason}") from None
     return probe.device
 
 
@@ -97,17 +98,17 @@ def _named(device: torch.device) -> str:
     return f"{device}, {card.name}, sm_{card.major}{card.minor}, {memory}, CUDA {torch.version.cuda}"
 
 
-def _kernels(beam: str, dtype: torch.dtype, device: torch.device) -> Finding:
-    return Finding(_device.kernel_error(beam, dtype, device), TOLERANCE * torch.finfo(dtype).eps, "")
+def _kernels(beam: str, dtype: torch.dtype, device: torch.device) -> Outcome:
+    return Outcome(_device.kernel_error(beam, dtype, device), TOLERANCE * torch.finfo(dtype).eps, "")
 
 
-def _projector(beam: str, device: torch.device) -> Finding:
+def _projector(beam: str, device: torch.device) -> Outcome:
     form, error, problem, seconds = check_projector(beam, device)
     allowed = TOLERANCE * torch.finfo(torch.float32).eps
-    return Finding(error, allowed, f"{form}; {1000 * seconds:.1f} ms a pair at {problem}")
+    return Outcome(error, allowed, f"{form}; {1000 * seconds:.1f} ms a pair at {problem}")
 
 
-def _solver(device: torch.device) -> Finding:
+def _solver(device: torch.device) -> Outcome:
     """Deblurs in float32, and compares the fall in loss with what torch makes of it, in float64 on the CPU."""
     blur, prior = Convolution(psf.gaussian(1.5).numpy(), (SIDE, SIDE)), TotalVariation(0.02, 2.0)
     counts, flat = (
@@ -122,4 +123,4 @@ def _solver(device: torch.device) -> Finding:
     before, after = (float(Poisson(counts, blur, background=1.0)(one) + prior(one)) for one in (flat, x))
     error = abs(float(result.loss) - after) / (before - after) if after < before else math.inf
     form = "compiled CPU loops" if _backends.compiles(result.x, x.numel()) else "torch"
-    return Finding(error, 1e-4, f"{form}; {1000 * seconds / result.iterations:.1f} ms an iteration at {SIDE} x {SIDE}")
+    return Outcome(error, 1e-4, f"{form}; {1000 * seconds / result.iterations:.1f} ms an iteration at {SIDE} x {SIDE}")

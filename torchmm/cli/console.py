@@ -1,73 +1,100 @@
 """Talking to the user: results on standard output, trouble in one line on standard error, and Ctrl-C."""
 
+import logging
 import os
-import re
 import signal
 import sys
 import threading
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-INTERRUPTED = 128 + signal.SIGINT
-DISTRUSTED = 3
-# The library's advice names arguments. These have a flag of the same name.
-_ADVISED = "angles|background|bounds|calibrate|center|channel_axis|dark|eps|flat|gain|gamma|mask|mode|noise|pixel_size"
-_ADVISED += "|factors|tilt|prior|size|source_distance|detector_distance|spacing|variance|weight"
+from torchmm._messages import LOG, Refusal, argument, in_flags
+
+FAILED, DISTRUSTED, INTERRUPTED = 1, 3, 128 + signal.SIGINT
+FILE_FLAGS = ("psf", "mask", "background", "exposure", "variance", "flat", "dark", "factors", "angles")
 
 
-class Refusal(Exception):
-    """The command cannot be run as given. The message says why."""
-
-
-def _print(text: str, stream: TextIO) -> None:
+def _print(text: str, stream: TextIO | None) -> None:
+    if stream is None:  # it was closed before the command began
+        return
     encoding = stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
         stream.flush()
-    except BrokenPipeError:  # the reader has left, which is no reason to lose the result
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except OSError:  # the reader has left, or the log's disk is full: no reason to lose the result
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(*lines: str) -> None:
     for line in lines:
-        _print(line, sys.stdout)
+        _print(in_flags(line), sys.stdout)
 
 
 def complain(message: str) -> None:
-    _print("torchmm: " + " ".join(message.splitlines()), sys.stderr)
+    _print("torchmm: " + " ".join(in_flags(message).splitlines()), sys.stderr)
 
 
-def in_flags(message: str) -> str:
-    """The library's advice in the command's words: `bounds=None` becomes `--bounds none`."""
+def is_refusal(error: BaseException) -> bool:
+    """Whether it is about the input or the machine, and no fault of ours."""
+    # torch has no one type for running out of memory.
+    is_torchs = isinstance(error, RuntimeError) and any(
+        text in str(error) for text in ("out of memory", "can't allocate memory")
+    )
+    return is_torchs or isinstance(error, Refusal | MemoryError)
 
-    def flag(match: re.Match[str]) -> str:
-        value = match[2].strip("'\"")
-        return f"--{match[1].replace('_', '-')} {'none' if value in ('None', 'False') else value}"
 
-    message = message.replace("convert with numpy.rad2deg", "say --angle-unit radians")
-    message = message.replace("flat is needed for transmission", "transmission needs --flat")
-    message = message.replace("pass channel_axis", "pass --channel-axis")
-    return re.sub(rf"""\b({_ADVISED})=('\w+'|"\w+"|[-+\w.:]*\w)""", flag, message)
+def explained(error: BaseException, flags: Namespace) -> str:
+    """A refusal, after the file or the flag that is to blame. One about a file starts with that already."""
+    from torchmm.io import FileError
+
+    message, name = in_flags(error) or "out of memory", getattr(error, "argument", None) or ""
+    if isinstance(error, FileError) or type(error) is Refusal:
+        return message
+    if name in FILE_FLAGS and isinstance(value := getattr(flags, name, None), str):
+        is_file = any(os.path.exists(each) for each in (value, value.rpartition(":")[0]))
+        return f"{value if is_file else in_flags(argument(name, value))}: {message}"
+    return f"{in_flags(argument(name)) if name in vars(flags) else getattr(flags, 'input', flags.command)}: {message}"
+
+
+class Lines(logging.Handler):
+    """Prints the library's log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno <= logging.INFO:
+            say(str(in_flags(record.msg)))
+        else:
+            complain(f"{record.levelname.lower()}: {in_flags(record.msg)}")
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Show each warning as a line, without the source code that raised it."""
+def reporting() -> Iterator[None]:
+    """Show the library's log, and each warning as a line without the source code that raised it."""
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        complain(in_flags(f"warning: {message}"))
+        complain(f"warning: {in_flags(message)}")
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
+    before = LOG.level, LOG.propagate
+    LOG.setLevel(logging.INFO)
+    LOG.addHandler(lines := Lines())
+    LOG.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    finally:
+        LOG.removeHandler(lines)
+        LOG.setLevel(before[0])
+        LOG.propagate = before[1]
 
 
 @contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """An event that the first Ctrl-C sets. The second raises KeyboardInterrupt as usual."""
-    stop, pressed = threading.Event(), False
+def stop_requests(stop: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C sets `stop`. The second raises KeyboardInterrupt as usual."""
+    pressed = False
 
     def handle(*_: Any) -> None:
         nonlocal pressed
@@ -79,10 +106,10 @@ def stop_requests() -> Iterator[threading.Event]:
             os.write(2, b"\ntorchmm: stopping, to write the current image; Ctrl-C again aborts\n")
 
     if threading.current_thread() is not threading.main_thread():
-        yield stop
+        yield
         return
     before = signal.signal(signal.SIGINT, handle)
     try:
-        yield stop
+        yield
     finally:
         signal.signal(signal.SIGINT, before)

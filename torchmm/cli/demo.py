@@ -10,13 +10,12 @@ from torch import Tensor
 
 from torchmm import psf
 from torchmm.cli import console
-from torchmm.cli.job import naming_the_source, save_figure
 from torchmm.imaging import ImagingResult, deconvolve, phantoms, reconstruct
 from torchmm.imaging.tomography._fbp import filtered_backprojection
 from torchmm.io.stored import blaming
 from torchmm.io.writing import atomically
 from torchmm.operators import Convolution, Radon
-from torchmm.plot import Panel, figure
+from torchmm.plot import Panel, figure, save
 
 PICTURE_SIZE, PEAK_PHOTONS, SIGMA = 192, 2000, 2.0
 PHANTOM_SIZE, VIEWS, SCAN_PHOTONS = 128, 90, 2e6
@@ -28,9 +27,8 @@ def run(flags: Namespace) -> int:
         folder.mkdir(parents=True, exist_ok=True)
     with atomically(folder / "deblur.png", rehearsal=True):
         pass
-    with naming_the_source({}, flags):
-        _deblur(folder / "deblur.png", device=flags.device, progress=True)
-        _reconstruct(folder / "tomography.png", device=flags.device, progress=True)
+    _deblur(folder / "deblur.png", device=flags.device, progress=True)
+    _reconstruct(folder / "tomography.png", device=flags.device, progress=True)
     return 0
 
 
@@ -65,4 +63,5 @@ def _show(path: Path, title: str, truth: Tensor, before: tuple[str, Tensor], res
     )
     labelled = {"truth": truth} | {f"{name}: error {errors[name]:.1%}": image for name, image in images.items()}
     panels = [Panel(name, image.cpu().numpy(), limits=(0, float(truth.max()))) for name, image in labelled.items()]
-    save_figure(path, figure(title, panels, result.history))
+    save(path, figure(title, panels, result.history))
+    console.say(f"wrote {path}")

@@ -6,7 +6,6 @@ import re
 from torchmm.io.calibration import IMMERSIONS, convert, immersion_index, positive, split_unit
 
 MOST_OBLONG = 150  # a voxel whose sides differ by more comes of mixed units
-NANOMETRES_FROM = 20  # no wavelength is this many micrometres, and none this few nanometres
 
 
 def _lengths(text: str) -> list[float]:
@@ -27,8 +26,10 @@ def _voxel(text: str) -> list[float]:
     return sizes
 
 
-def _wavelengths(text: str) -> list[float]:
-    return [value / 1000 if value > NANOMETRES_FROM else value for value in _lengths(text)]
+def _wavelengths(text: str) -> list[float] | float:
+    """With no unit they stay as they are, for the library tells nanometres from micrometres."""
+    values = _lengths(text)
+    return values if len(values) > 1 else values[0]
 
 
 def _above_zero(text: str) -> float:

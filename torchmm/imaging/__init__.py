@@ -1,8 +1,8 @@
-"""From measured data to an image, with nothing to tune."""
+"""From measured data to an image, with nothing to tune. `_pipeline.py` names the stages, and is the place to start."""
 
+from ._deconvolve import deconvolve
 from ._fit import FitWarning
+from ._reconstruct import reconstruct
 from ._result import ImagingResult
-from .deblur._deconvolve import deconvolve
-from .tomography._reconstruct import reconstruct
 
 __all__ = ["FitWarning", "ImagingResult", "deconvolve", "reconstruct"]

@@ -3,23 +3,30 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import counted, on_host
+from .._messages import Finding, argument
+from . import _policy as policy
+from ._arrays import counted, on_host
+from ._noise import Noise
 from ._problem import Problem
-from .choice._noise import Noise
 
-_POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
-_POOR_STRUCTURE = 2.0
-_SLIGHT = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
-_BIAS = 0.08  # standard deviations by which a right model is off all over: positivity lifts an empty sky
 _BLOCKS = (4, 16, 64)  # samples along a block's side
 _FEWEST_BLOCKS = 8
 
-CUT_SHORT = "The solve was cut short: allow more iterations before looking for another cause."
+
+class Cause(NamedTuple):
+    """Of a poor fit: its code, and a sentence or two on what it is and what to do."""
+
+    code: str
+    advice: str
+
+
+CUT_SHORT = Cause("cut_short", "The solve was cut short: allow more iterations before looking for another cause.")
 
 
 class FitWarning(UserWarning):
@@ -39,13 +46,15 @@ class Fit:
     structure: float
     count: int  # of the values behind them
     error: float = 1.0  # the residual's size over the data's contrast
-    excess: float = math.nan  # the misfit beyond the problem's leeway, which `structure` leaves out too
+    excess: float = math.nan  # the misfit beyond the problem's tolerance, which `structure` leaves out too
     is_cut_short: bool = False  # by the user's `max_iter`, so that the residual says little about the model
 
     @property
     def is_poor(self) -> bool:
         chance = 1 + 3 / math.sqrt(2 * max(self.count, 1))
-        return self.error > _SLIGHT and (self.excess > _POOR_MISFIT * chance or self.structure > _POOR_STRUCTURE)
+        return self.error > policy.SLIGHT_ERROR and (
+            self.excess > policy.POOR_MISFIT * chance or self.structure > policy.POOR_STRUCTURE
+        )
 
     @classmethod
     def pooled(cls, fits: Sequence["Fit"]) -> "Fit":
@@ -58,12 +67,12 @@ class Fit:
         misfit, structure, error, excess = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
         return cls(misfit, structure, count, error, excess, any(fit.is_cut_short for fit in fits))
 
-    def complaint(self, cause: str) -> str:
+    def complaint(self, cause: Cause) -> Finding:
         """A warning that gives the evidence, and then the likely `cause`."""
-        if self.misfit > _POOR_MISFIT:
-            return f"The image does not explain the data: the residual is {self.misfit:.1f} times the noise. {cause}"
         evidence = f"the residual has patterns {self.structure:.1f} times as strong as noise would leave"
-        return f"The image does not explain the data: {evidence}. {cause}"
+        if self.misfit > policy.POOR_MISFIT:
+            evidence = f"the residual is {self.misfit:.1f} times the noise"
+        return Finding.of(cause.code, f"The image does not explain the data: {evidence}.", cause.advice)
 
 
 def _deviation(problem: Problem, prediction: Tensor, noise: Noise) -> Tensor:
@@ -85,29 +94,30 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise, is_cut_short: bool = Fa
     del data
     residual.div_(_deviation(problem, prediction, noise)).nan_to_num_(0, 0, 0)
     misfit, structure = float(residual.norm()) / math.sqrt(count), 0.0
-    if problem.leeway is not None:
-        leeway = on_host(problem.leeway(problem, x)) / noise.variance(prediction).sqrt()
-        residual = residual.sign() * (residual.abs() - leeway.nan_to_num_(0, 0, 0)).clamp_(min=0)
+    if problem.tolerance is not None:
+        tolerance = on_host(problem.tolerance(problem, x)) / noise.variance(prediction).sqrt()
+        residual = residual.sign() * (residual.abs() - tolerance.nan_to_num_(0, 0, 0)).clamp_(min=0)
     seen = counted(torch.ones_like(residual), problem.mask)
     for block in _block_shapes(residual.shape, problem.batch_dims):
         sums, sizes = _block_sums(residual, block), _block_sums(seen, block)
         if (blocks := int((sizes > 0).sum())) >= _FEWEST_BLOCKS:
             chance = 1 + 3 / math.sqrt(2 * blocks)
             structure = max(
-                structure, float((sums.square().sum() / (sizes + (_BIAS * sizes).square()).sum()).sqrt()) / chance
+                structure,
+                float((sums.square().sum() / (sizes + (policy.USUAL_BIAS * sizes).square()).sum()).sqrt()) / chance,
             )
     excess = float(residual.norm()) / math.sqrt(count)
     return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), excess, is_cut_short)
 
 
-def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[str]:
+def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[Finding]:
     """A warning if no image within the bounds can reach much of the data."""
     if sample.blank is not None or lower != 0:
         return []
     shortfall = on_host(counted(sample.background - sample.data, sample.mask))
     share = float((shortfall > 4 * noise.variance(sample.background).sqrt()).double().mean())
-    advice = "check the background, or pass bounds=None to allow negative values"
-    return [f"{share:.0%} of the data lie well below the background: {advice}."] if share > 0.02 else []
+    advice = "check the background, or pass " + argument("bounds", None) + " to allow negative values."
+    return [Finding.of("too_dark", f"{share:.0%} of the data lie well below the background:", advice)] * (share > 0.02)
 
 
 def _block_shapes(shape: torch.Size, batch_dims: int) -> Iterator[dict[int, int]]:

@@ -7,12 +7,16 @@ they leave out are no longer met any better. That depends on the data alone, so 
 import torch
 from torch import Tensor
 
-from ._arguments import counted
+from ._arrays import counted
 from ._problem import Problem
 
 _MOST_STEPS = 24
 _PITCHES = (7, 11, 13, 17)  # of the values left out: the first that divides no side spreads them over every line
 _DAMPING = 0.03  # of the mean sensitivity: a pixel that is seen less, far out in the margin, hardly moves
+
+
+def start_for(problem: Problem) -> Tensor:
+    return problem.start if problem.psf is None else head_start(problem)
 
 
 def head_start(problem: Problem) -> Tensor:

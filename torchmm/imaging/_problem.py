@@ -1,9 +1,9 @@
 """One solve's data, model and start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,14 +11,26 @@ from torch import Tensor
 from ..operators import Operator
 from ..solve import Result
 from ..terms import LeastSquares, Poisson, Term, Transmission
-from ._arguments import on_host
+from ._arrays import Place, on_host
+from ._tiling import Tile
+
+
+class Solution(NamedTuple):
+    """Some rows of the result, in its units, over all of a tile that was solved."""
+
+    rows: list[int]
+    tile: Tile
+    image: Tensor
+    prediction: Tensor
+    predicted: tuple[Place, Tensor] | None = None  # what goes where in the prediction, if that is not like the image
+    counts: Mapping[str, int] = {}  # of the faults that were found
 
 
 class Stack(Protocol):
     """The slices around those of a problem."""
 
-    def sample(self) -> "Problem | None":
-        """A few adjacent slices as one problem, if they can be solved so."""
+    def sample(self, room: int, notes: list[str]) -> "Problem | None":
+        """A few adjacent slices as one problem, if they can be solved so in `room` bytes."""
 
     def solve(self, part: "Problem", solver: Callable[["Problem"], Result]) -> list[Result]:
         """Solve the blocks of adjacent slices that cover `part`. Each result has the x of `part`."""
@@ -39,14 +51,16 @@ class Problem:
     noise: str
     batch_dims: int
     window: Callable[[Tensor], Tensor]  # the image, without the margin that is solved for too
-    place: Any  # where that image goes in the job's; None if nowhere
+    finish: Callable[["Problem", Tensor], Solution] | None = None  # None if that image is no part of the result
     blank: Tensor | None = None
+    psf: Tensor | None = None  # None in tomography
+    slices: list[int] | None = None  # of a stack
     spacing: tuple[float, ...] | None = None  # of the image's samples, along each axis after the batch's
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
-    leeway: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
+    tolerance: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
     stack: Stack | None = None
 
     @cached_property
@@ -79,6 +93,11 @@ def line_integrals(data: Tensor, background: Tensor, blank: Tensor | None) -> Te
     # A ray that let nothing through counts as a little darker than the darkest other one in its slice.
     darkest = transmitted.masked_fill(transmitted <= 0, 1).amin((-2, -1), keepdim=True)
     return -transmitted.clamp(min=darkest / 2).log()
+
+
+def as_index(rows: list[int]) -> slice | list[int]:
+    """A slice if they are a run, since that copies nothing."""
+    return slice(rows[0], rows[-1] + 1) if rows == list(range(rows[0], rows[-1] + 1)) else rows
 
 
 def split_into(total: int, most: int) -> list[slice]:

@@ -1,11 +1,15 @@
 """What the imaging calls return: an optimizer's result, and the settings that led to it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._messages import Finding
+from ..io.results import Provenance
 from ..solve import Result
 from ..terms import Term
 
@@ -13,6 +17,8 @@ from ..terms import Term
 @dataclass(kw_only=True)
 class ImagingResult(Result):
     """A `Result` whose `x` is the image. Passing `prior` to `center` back as arguments gives the same image.
+
+    With `out`, `x` is an `io.Image` that reads the file, and `prediction` is None unless the result is small.
 
     Attributes:
         prior: the prior's name, the term that was passed, or None.
@@ -25,7 +31,8 @@ class ImagingResult(Result):
         notes: what was assumed, in short sentences.
         calibration: what was corrected in the instrument, by name; only what was.
         misfit: the residual's size over the noise's; near 1 for a good model, and NaN if the solve was stopped.
-        warnings: reasons to distrust the image, in sentences. Each was also raised as a `FitWarning`.
+        warnings: reasons to distrust the image, in sentences. Each has a `code` and its `advice`, and was also raised
+            as a `FitWarning`.
     """
 
     prior: str | Term | None
@@ -38,8 +45,28 @@ class ImagingResult(Result):
     notes: list[str]
     calibration: dict[str, Any] = field(default_factory=dict)
     misfit: float = math.nan
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+    _provenance: Provenance | None = field(default=None, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Results pickled by earlier versions have no calibration and no warnings."""
-        self.__dict__.update({"calibration": {}, "warnings": [], **state})
+        """Results pickled by earlier versions have no calibration, and no warnings or plain strings."""
+        self.__dict__.update({"calibration": {}, "warnings": [], "_provenance": None, **state})
+        self.warnings = [
+            each if isinstance(each, Finding) else Finding.worded(each, "unknown", "") for each in self.warnings
+        ]
+
+
+def outcome(results: Sequence[Result], like: Tensor) -> dict[str, Any]:
+    """How several solves ended, as one."""
+    if not results:
+        return {"loss": like.new_zeros(0), "converged": True, "reason": "tolerance", "iterations": 0, "history": []}
+    worst = max(results, key=lambda result: (result.reason == "stopped", not result.converged))
+    losses = [result.loss.reshape(-1).to(results[0].loss.device) for result in results]
+    return {
+        "loss": worst.loss if len(results) == 1 else torch.cat(losses),
+        "converged": worst.converged,
+        "reason": worst.reason,
+        "iterations": sum(result.iterations for result in results),
+        "history": [status for result in results for status in result.history],
+        "gap": worst.gap,
+    }

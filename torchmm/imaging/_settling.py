@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._engine.stopping import Status
 from .._vectors import norm
-from ._arguments import on_host
+from ._arrays import on_host
 from ._problem import Problem
 
 _EVERY = 4  # iterations

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._deferred import Region
-
-_FADE = 4  # neighbours are mixed over the inner quarter of their halos
+from ..io.lazy import Region
+from . import _policy as policy
 
 
 class _Span(NamedTuple):
     solved: slice
     kept: slice
     own: slice
+    placed: slice
 
 
 class Tile(NamedTuple):
@@ -24,13 +24,20 @@ class Tile(NamedTuple):
     solved: Region
     kept: Region
     own: Region
+    placed: Region  # where `kept` lies in the result
+
+    @classmethod
+    def whole(cls, region: Region, corner: Sequence[int] | None = None) -> "Tile":
+        """With no halo, in a result that starts at `corner`, or else with the region."""
+        starts = [side.start for side in region] if corner is None else corner
+        return cls(region, region, region, tuple(_moved(*each) for each in zip(region, starts, strict=True)))
 
     def inside(self, region: Region) -> Region:
         """Where `region` lies in what was solved."""
-        return tuple(slice(r.start - s.start, r.stop - s.start) for r, s in zip(region, self.solved, strict=True))
+        return tuple(_moved(side, solved.start) for side, solved in zip(region, self.solved, strict=True))
 
     def share(self, values: Tensor) -> Tensor:
-        """What the values that were solved, with channels first, add to the region `kept`."""
+        """What the values that were solved, with their rows first, add to the region `kept`."""
         values = values[(slice(None), *self.inside(self.kept))]
         for axis, (kept, own) in enumerate(zip(self.kept, self.own, strict=True), 1):
             if kept != own:
@@ -42,25 +49,37 @@ class Tile(NamedTuple):
         return values
 
 
+def reached(window: Region, shape: Sequence[int], halos: Sequence[int]) -> Region:
+    """The window with its halos, as far as there is an image."""
+    sides = zip(window, shape, halos, strict=True)
+    return tuple(slice(max(side.start - halo, 0), min(side.stop + halo, length)) for side, length, halo in sides)
+
+
 def tile_side(length: int, count: int, halo: int) -> int:
     return -(-(length + 2 * halo * (count - 1)) // count)
 
 
-def cut(shape: Sequence[int], counts: Sequence[int], halos: Sequence[int]) -> list[Tile]:
-    """`counts` tiles along each axis, all of one shape."""
-    spans = [_spans(*each) for each in zip(shape, counts, halos, strict=True)]
+def cut(window: Region, shape: Sequence[int], counts: Sequence[int], halos: Sequence[int]) -> list[Tile]:
+    """`counts` tiles along each axis, all of one shape, that cover a window of an image."""
+    spans = [_spans(*each) for each in zip(window, reached(window, shape, halos), counts, halos, strict=True)]
     return [Tile(*zip(*each, strict=True)) for each in itertools.product(*spans)]
 
 
-def whole(shape: Sequence[int]) -> list[Tile]:
-    return cut(shape, [1] * len(shape), [0] * len(shape))
-
-
-def _spans(length: int, count: int, halo: int) -> list[_Span]:
-    side, fade = tile_side(length, count, halo), halo // _FADE
-    starts = [(length - side) * index // max(count - 1, 1) for index in range(count)]
-    borders = [0, *((before + side + start) // 2 for before, start in itertools.pairwise(starts)), length]
-    return [
-        _Span(slice(start, start + side), slice(max(low - fade, 0), min(high + fade, length)), slice(low, high))
-        for start, (low, high) in zip(starts, itertools.pairwise(borders), strict=True)
+def _spans(wanted: slice, seen: slice, count: int, halo: int) -> list[_Span]:
+    length = seen.stop - seen.start
+    side, fade = tile_side(length, count, halo), halo // policy.FADE
+    starts = [seen.start + (length - side) * index // max(count - 1, 1) for index in range(count)]
+    borders = [
+        wanted.start,
+        *((before + side + start) // 2 for before, start in itertools.pairwise(starts)),
+        wanted.stop,
     ]
+    spans = []
+    for start, (low, high) in zip(starts, itertools.pairwise(borders), strict=True):
+        kept = slice(max(low - fade, wanted.start), min(high + fade, wanted.stop))
+        spans.append(_Span(slice(start, start + side), kept, slice(low, high), _moved(kept, wanted.start)))
+    return spans
+
+
+def _moved(side: slice, start: int) -> slice:
+    return slice(side.start - start, side.stop - start)

@@ -115,3 +115,10 @@ class Channel:
     wavelength: float | None = None  # of the emission, in micrometres
     excitation: float | None = None
     pinhole: float | None = None  # in Airy units
+
+
+def is_transmitted(channel: Channel) -> bool:
+    """Whether it is a picture by transmitted light, which no fluorescence PSF describes. Many files say so by name."""
+    names = r"bright.?field|(?<![a-z])(bf|dic|td|tl|ph\d?|phase|trans(mitted|mission)?|t.?pmt|esid)(?![a-z])"
+    is_named = channel.wavelength is None and re.search(names, channel.name, re.I) is not None
+    return channel.mode == "transmitted light" or is_named

@@ -144,6 +144,20 @@ def without(metadata: dict[str, Any], *, unit: bool, coordinates: bool) -> dict[
     return {**metadata, "fits": header}
 
 
+def shifted(metadata: dict[str, Any], starts: list[int]) -> dict[str, Any]:
+    """`metadata` for the part of its image that begins at these indices, so that its pixels keep their coordinates."""
+    if "fits" not in metadata or not any(starts):
+        return metadata
+    header = metadata["fits"].copy()
+    for axis, start in enumerate(starts[::-1], start=1):
+        systems = {
+            found[1] for key in header if (found := re.fullmatch(rf"C(?:TYPE|RVAL|RPIX|DELT){axis}([A-Z]?)", key))
+        }
+        for keyword in (*(f"CRPIX{axis}{system}" for system in systems), f"LTV{axis}") if start else ():
+            header[keyword] = header.get(keyword, 0) - start
+    return {**metadata, "fits": header}
+
+
 def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     fits = optional("astropy.io.fits", "writing FITS")
     with warnings.catch_warnings():

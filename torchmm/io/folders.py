@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmm._messages import argument
 from torchmm.io import xtekct
 from torchmm.io.calibration import Spacing
 from torchmm.io.lazy import Lazy
@@ -175,7 +176,8 @@ def _doubts(found: Contents) -> list[str]:
     if found.skipped:
         notes.append(f"left out {len(found.skipped)} that are named otherwise, such as {found.skipped[0].name}")
     if len(lists := found.files.get("angles", [])) > 1:
-        notes.append(f"has several lists of angles ({', '.join(path.name for path in lists)}); --angles picks one")
+        listed = ", ".join(path.name for path in lists)
+        notes.append(f"has several lists of angles ({listed}); " + argument("angles") + " picks one")
     numbered = _numbered(found.files["views"])
     if len(numbered) > 3 and all(len(key) == 3 for key, _ in numbered):
         steps = np.diff([float(key[1]) for key, _ in numbered])

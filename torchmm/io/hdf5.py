@@ -1,5 +1,6 @@
 """HDF5 datasets, of which only the regions asked for are read."""
 
+import glob
 import json
 import math
 import os
@@ -71,9 +72,38 @@ def _require_readable(h5py: Any, dataset: Any) -> None:
         optional("hdf5plugin", "its compression")
     # HDF5 would fill the place of a missing source with zeros.
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        places = (Path(dataset.file.filename).parent / source.file_name, source.file_name)
-        if source.file_name != "." and "%" not in source.file_name and not any(map(os.path.exists, places)):
+        if source.file_name != "." and not _places(Path(dataset.file.filename), source.file_name):
             raise Unusable(f"takes its data from {source.file_name}, which is missing")
+
+
+def linked_files(path: Path) -> list[Path]:
+    """Those that the file's external links, virtual datasets and external storage name."""
+    h5py, names, seen = optional("h5py", "reading HDF5"), list[str](), set()
+    with h5py.File(path, "r") as file:
+        waiting = [file]
+        while waiting:
+            group = waiting.pop()
+            for name in group:
+                link = group.get(name, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    names.append(link.filename)
+                elif isinstance(link, h5py.HardLink) and (item := group[name]) not in seen:
+                    if isinstance(item, h5py.Group):
+                        seen.add(item)
+                        waiting.append(item)
+                    elif isinstance(item, h5py.Dataset):
+                        names += [each.file_name for each in item.virtual_sources()] if item.is_virtual else []
+                        names += [each[0] for each in item.external or ()]
+    return [place for name in dict.fromkeys(names) if name != "." for place in _places(path, name)]
+
+
+def _places(file: Path, name: str) -> list[Path]:
+    """Wherever the library may find a file that is named in another. %b stands for a number."""
+    prefixes = (os.environ.get(f"HDF5_{kind}_PREFIX", "") for kind in ("EXT", "VDS", "EXTFILE"))
+    folders = [each.replace("${ORIGIN}", str(file.parent)) for prefix in prefixes for each in prefix.split(os.pathsep)]
+    folders += [str(file.parent), str(file.resolve().parent)]
+    places = {os.path.join(folder, each) for folder in folders for each in (name, os.path.basename(name))}
+    return [Path(found) for place in sorted(places) for found in glob.glob(glob.escape(place).replace("%b", "*"))]
 
 
 def attribute(dataset: Any, name: str) -> str:

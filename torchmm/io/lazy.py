@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -107,12 +107,28 @@ class Lazy:
         return self[tuple(0 if length == 1 else slice(None) for length in self.shape)]
 
     def reshape(self, shape: Sequence[int]) -> "Lazy":
-        """With axes of length 1 added or removed, which is all that a view can do."""
-        if self.squeeze().shape != tuple(length for length in shape if length != 1):
+        """As NumPy's. It is quick to read if the last axes stay as they are."""
+        source, lengths = self.squeeze(), tuple(length for length in shape if length != 1)
+        if source.size != math.prod(shape):
             raise ValueError(f"cannot view {self.shape} as {tuple(shape)}")
-        return self.squeeze()[tuple(None if length == 1 else slice(None) for length in shape)]
+        old, new = source.shape, lengths
+        while old and old[-1] == new[-1]:
+            old, new = old[:-1], new[:-1]
+
+        def part(number: int) -> Lazy:
+            return source[tuple(map(int, np.unravel_index(number, old)))]
+
+        view = Lazy.grid(new, part(0), part) if old else source
+        return view[tuple(None if length == 1 else slice(None) for length in shape)]
+
+    def astype(self, dtype: DTypeLike) -> "Lazy":
+        if self.dtype == dtype:
+            return self
+        return Lazy(self.shape, np.dtype(dtype), lambda region: self.fetch(region).astype(dtype), self.grain)
 
     def broadcast(self, shape: Sequence[int]) -> "Lazy":
+        if self.shape == tuple(shape):
+            return self
         padded = self[(None,) * (len(shape) - self.ndim)]
 
         def fetch(region: Region) -> np.ndarray:
@@ -135,7 +151,8 @@ class Lazy:
     def map(self, function: Callable[..., np.ndarray], *others: "Lazy") -> "Lazy":
         """`function` of each value, and of those at the same place in `others`."""
         arrays = (self, *others)
-        dtype = function(*(np.zeros(1, each.dtype) for each in arrays)).dtype
+        with np.errstate(all="ignore"):
+            dtype = function(*(np.zeros(1, each.dtype) for each in arrays)).dtype
 
         def fetch(region: Region) -> np.ndarray:
             given, values = [np.asarray(each[region]) for each in arrays], np.empty(extent(region), dtype)
@@ -149,7 +166,11 @@ class Lazy:
 Array = np.ndarray | Lazy
 
 
-def mapped(function: Callable[..., np.ndarray], *arrays: Array, like: Array | None = None) -> Array:
+@overload
+def mapped(function: Callable[..., np.ndarray], first: Lazy, /, *arrays: Array) -> Lazy: ...
+@overload
+def mapped(function: Callable[..., np.ndarray], /, *arrays: Array, like: Array | None = None) -> Array: ...
+def mapped(function: Callable[..., np.ndarray], /, *arrays: Array, like: Array | None = None) -> Array:
     """`function` of each value of arrays that broadcast, with each other and with `like`. Lazy if any of them is."""
     every = arrays if like is None else (*arrays, like)
     shape = np.broadcast_shapes(*(each.shape for each in every))
@@ -161,6 +182,11 @@ def mapped(function: Callable[..., np.ndarray], *arrays: Array, like: Array | No
 
 def tally(flags: Array) -> int:
     return sum(int(np.count_nonzero(block)) for block in blocks(flags))
+
+
+def extremes(values: Array) -> tuple[float, float]:
+    ends = np.array([(block.min(), block.max()) for block in blocks(values)], np.float64)
+    return float(ends.min()), float(ends.max())
 
 
 def extent(region: Region) -> tuple[int, ...]:

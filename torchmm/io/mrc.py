@@ -41,13 +41,17 @@ def read(request: Request) -> Stored:
     sizes = [cell[axis] for axis in order] if sorted(order) == [0, 1, 2] else cell
     if sizes[:2] != [1, 1]:  # what programs write when they do not know
         stored.spacing = Spacing.of("Å", X=sizes[0], Y=sizes[1], Z=sizes[2] if header.ispg else None)
-    stem = re.sub(r"_(ali|preali|st)$", "", request.path.stem)
-    lists = [name + suffix for suffix in (".tlt", ".rawtlt") for name in (request.path.stem, stem, request.path.name)]
-    if listed := next(filter(Path.is_file, map(request.path.with_name, lists)), None):
-        stored.beside["angles"] = str(listed)
+    if lists := angle_lists(request.path):
+        stored.beside["angles"] = str(lists[0])
     elif tilts is not None:
         stored.beside["angles"] = f"{request.path}:angles"
     return stored
+
+
+def angle_lists(path: Path) -> list[Path]:
+    stem = re.sub(r"_(ali|preali|st)$", "", path.stem)
+    names = [name + suffix for suffix in (".tlt", ".rawtlt") for name in (path.stem, stem, path.name)]
+    return list(filter(Path.is_file, map(path.with_name, names)))
 
 
 def _own_angles(file: Any) -> np.ndarray | None:

@@ -1,5 +1,8 @@
 """The OME-XML in a TIFF: sample sizes, channels and optics."""
 
+import html
+import re
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -23,6 +26,12 @@ MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"
 
 def _quantity(attributes: dict[str, str], name: str, usual: str, to: str) -> float | None:
     return convert(attributes.get(name), attributes.get(name + "Unit", usual), to)
+
+
+def members(xml: str, folder: Path) -> list[Path]:
+    """The files that the XML names, for planes or for the rest of itself."""
+    names = re.findall(r"""\b(?:FileName|MetadataFile)\s*=\s*(["'])(.*?)\1""", xml)
+    return [folder / html.unescape(name) for name in dict.fromkeys(name for _, name in names)]
 
 
 def describe(stored: Stored, xml: str, number: int) -> None:

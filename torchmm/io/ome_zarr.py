@@ -80,10 +80,10 @@ def _describe(stored: Stored, pyramid: dict[str, Any]) -> None:
     stored.time_step = convert(*steps["T"], "s") if "T" in steps else None
 
 
-def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+def write(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
     zarr, letters = optional("zarr", "writing Zarr"), image.letters.replace("S", "C")
-    order = "".join(letter for letter in "TCZ" if letter in letters) + "YX"
-    values, axes = in_order(image.values, letters, order, "OME-Zarr")
+    axes = "".join(letter for letter in "TCZ" if letter in letters) + "YX"
+    values, axes, order = in_order(image.values, letters, axes, "OME-Zarr")
     chunks = (*[1] * (values.ndim - 2), *(min(length, CHUNK_SIDE) for length in values.shape[-2:]))
     version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
     group = zarr.open_group(str(path), mode="w", **version)
@@ -108,6 +108,7 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         pairs = zip(image.channels, windows, strict=True)
         described["omero"] = {"channels": [{"label": c.name, "color": "FFFFFF", "window": w} for c, w in pairs]}
     group.attrs.update(described)
+    return order
 
 
 def _pyramid(image: Stored, axes: str) -> dict[str, Any]:

@@ -78,12 +78,14 @@ def split_alpha(stored: Stored) -> None:
         stored.valid = None if stored.valid is None else stored.valid[..., 0]
 
 
+def _colour_last(image: Stored) -> list[int]:
+    return sorted(range(image.values.ndim), key=lambda axis: axis == image.channel_axis)
+
+
 def _pixels(image: Stored, name: str) -> Lazy:
     """The image as (rows, columns) or (rows, columns, 3)."""
-    values, axis = Lazy.of(image.values), image.channel_axis
-    colour = axis is not None and values.shape[axis] > 1
-    if colour and axis is not None:
-        values = values.transpose([*range(axis), *range(axis + 1, values.ndim), axis])
+    values = Lazy.of(image.values).transpose(_colour_last(image))
+    colour = image.channel_axis is not None and values.shape[-1] > 1
     while values.ndim > 2 + colour and 1 in values.shape:
         values = values[(*[slice(None)] * values.shape.index(1), 0)]
     if values.ndim > 2 + colour or (colour and (values.ndim != 3 or values.shape[-1] != 3)):
@@ -106,7 +108,7 @@ def _png_data(pixels: Lazy, alpha: np.ndarray | None) -> Iterator[bytes]:
     yield packer.flush()
 
 
-def write_png(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+def write_png(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
     pixels = _pixels(image, "PNG")
     kind = 2 * (pixels.ndim == 3) + 4 * (image.alpha is not None)
     header = b"IHDR" + struct.pack(">IIBB3x", pixels.shape[1], pixels.shape[0], 8 * pixels.dtype.itemsize, kind)
@@ -118,9 +120,11 @@ def write_png(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         file.write(b"\x89PNG\r\n\x1a\n")
         for each in itertools.chain([header], chunks, data, [b"IEND"]):
             file.write(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)))
+    return _colour_last(image)
 
 
-def write_jpeg(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+def write_jpeg(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
     Image.fromarray(np.asarray(_pixels(image, "JPEG"))).save(
         path, "JPEG", quality=95, subsampling=0, comment=json.dumps(settings), icc_profile=image.metadata.get("icc")
     )
+    return _colour_last(image)

@@ -1,5 +1,7 @@
 """From `FILE` or `FILE:KEY` to an array. A file's first bytes say what it is; its extension may lie."""
 
+import math
+import numbers
 import os
 import re
 from collections.abc import Callable
@@ -8,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmm._memory import LEAST_ROOM, Budget
+from torchmm._messages import bad
 from torchmm.io import (
     deltavision,
     fits,
@@ -28,7 +32,7 @@ from torchmm.io import (
 )
 from torchmm.io.calibration import Spacing
 from torchmm.io.lazy import BLOCK_VALUES, Lazy, Region, tally
-from torchmm.io.stored import FileError, Request, Stored, Unusable, blaming
+from torchmm.io.stored import GIB, FileError, Request, Stored, Unusable, blaming
 
 READERS: dict[str, Callable[[Request], Stored]] = {
     "TIFF": tiff.read,
@@ -70,9 +74,9 @@ UNKNOWN = "is not a TIFF, PNG, JPEG, FITS, NumPy, HDF5, ND2, CZI, LIF, DeltaVisi
 DAMAGED = "is truncated or damaged"
 
 
-def locate(source: str) -> tuple[Path, str | None]:
+def locate(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """Split `FILE:KEY` after the longest part that names something, so that drives, names and keys may hold colons."""
-    source = os.path.expanduser(source)
+    source = os.path.expanduser(os.fspath(source))
     ends = [len(source), *(i for i in reversed(range(len(source))) if source[i] == ":")]
     for exists in (os.path.isfile, os.path.isdir, folders.matches):
         for end in ends:
@@ -82,12 +86,13 @@ def locate(source: str) -> tuple[Path, str | None]:
     raise FileError(f"{source}: {'is not a regular file' if os.path.exists(source) else missing}")
 
 
-def files_of(path: Path) -> list[Path]:
-    """The files that a located input may be read from: a stack's members, or else itself."""
-    if (path.is_file() and not xtekct.beside(path)) or ome_zarr.is_zarr(path):
-        return [path]
-    with blaming(path, "cannot be listed"):
-        return [member for members in folders.contents(path).files.values() for member in members]
+def request_for(source: str | os.PathLike[str], max_input_gib: float = 8, memory: object = None) -> Request:
+    """A reader sees the limit that the job is planned for, though never one too small to read an ordinary file."""
+    if isinstance(max_input_gib, bool) or not isinstance(max_input_gib, numbers.Real) or not float(max_input_gib) > 0:
+        raise bad("max_input_gib", f"must be a number > 0, not {max_input_gib!r}")
+    budget = Budget.of(memory)
+    room = math.inf if budget.limit is None else max(budget.most(), LEAST_ROOM)
+    return Request(*locate(source), float(max_input_gib) * GIB, room=room)
 
 
 def identify(path: Path) -> str:
@@ -162,7 +167,8 @@ def _arranged(request: Request) -> Stored[Lazy]:
         stored = stored.viewed(lambda values: values[..., request.rows, :])
     if len(stored.channels) != (stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 1):
         stored.channels = ()
-    stored.notes = [f"{request.path}: {note}" for note in stored.notes]
+    stored.notes = [f"{request.path}: " + note for note in stored.notes]
+    stored.warnings = [warning.after(f"{request.path}: ") for warning in stored.warnings]
     return stored
 
 
@@ -174,7 +180,7 @@ def open_lazily(request: Request) -> Stored[Lazy]:
 def _left(stored: Stored[Lazy], request: Request) -> Stored[Lazy]:
     with blaming(request.path, DAMAGED):
         request.admit([stored.values.grain], stored.values.dtype)
-    if stored.values.grain < stored.values.size:
+    if 0 < stored.values.grain < stored.values.size:
         np.asarray(stored.values[(-1,) * stored.values.ndim])  # a truncated file fails now, not hours later
     return stored
 
@@ -184,18 +190,15 @@ def read(request: Request) -> Stored[np.ndarray]:
     return _loaded(_arranged(request), request)
 
 
-def read_if_small(request: Request) -> Stored:
-    """As `read` for a small array, and as `open_lazily` for a large one. Either way `valid` is None if all of it is."""
-    stored = _arranged(request)
+def at_hand(stored: Stored[Lazy], request: Request) -> Stored[Lazy]:
+    """Ready for many readings: a small array is loaded, and `valid` is None if all of it is."""
     if stored.values.size <= BLOCK_VALUES:
-        return _loaded(stored, request)
-    stored = _left(stored, request)
-    if stored.valid is not None:
-        if not (blank := stored.valid.size - tally(stored.valid)):
-            stored.valid = None
-        elif stored.format == "FITS":
-            stored.notes.append(f"{request.path}: {blank} pixels are blank (BLANK or NaN)")
-    return stored
+        return _loaded(stored, request).viewed(Lazy.of)
+    if stored.valid is None or stored.gaps:
+        return stored
+    blank = stored.valid.size - tally(stored.valid)
+    notes = stored.notes + _blanks(stored, request, blank)
+    return replace(stored, valid=stored.valid if blank else None, notes=notes)
 
 
 def _loaded(stored: Stored[Lazy], request: Request) -> Stored[np.ndarray]:
@@ -207,7 +210,10 @@ def _loaded(stored: Stored[Lazy], request: Request) -> Stored[np.ndarray]:
         loaded = stored.load()
     if values.size < values.grain:  # or the slices would keep all the rest in memory
         loaded = loaded.viewed(np.copy)
-    if stored.format == "FITS" and loaded.valid is not None:
-        blank = loaded.valid.size - np.count_nonzero(loaded.valid)
-        loaded.notes.append(f"{request.path}: {blank} pixels are blank (BLANK or NaN)")
+    if loaded.valid is not None:
+        loaded.notes += _blanks(stored, request, loaded.valid.size - tally(loaded.valid))
     return loaded
+
+
+def _blanks(stored: Stored, request: Request, count: int) -> list[str]:
+    return [f"{request.path}: {count} pixels are blank (BLANK or NaN)"] * (stored.format == "FITS" and count > 0)

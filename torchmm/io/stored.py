@@ -7,21 +7,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import psutil
 
+from torchmm._memory import free_memory
+from torchmm._messages import Finding, Message, Refusal, argument, in_flags
 from torchmm.io.calibration import Channel, Spacing
 from torchmm.io.lazy import Lazy, Region, mapped
 
 FORMAT_VERSION = 1
 GIB = 2**30
+UNKNOWN = "QI"  # the letters of an axis that a file does not explain
 Values = TypeVar("Values", np.ndarray, Lazy)
 
 
-class FileError(Exception):
+class FileError(Refusal):
     """A file cannot be used. The message is one line that starts with the file's name."""
+
+    __module__ = "torchmm.io"
 
 
 class Unusable(Exception):
@@ -39,6 +43,7 @@ class Request:
     rows: slice | None = None  # of the last axis but one: the slices of a scan
     sideways: bool = False  # swap the last two axes, before `rows` are picked
     lazy: bool = False  # the array will not be held whole, so its size is no objection
+    room: float = math.inf  # the bytes that the job's budget leaves
 
     def __str__(self) -> str:
         return str(self.path) if self.key is None else f"{self.path}:{self.key}"
@@ -55,8 +60,11 @@ class Request:
         size = math.prod(map(int, shape)) * dtype.itemsize
         declared = f"declares {describe(shape)} values of {dtype.name} ({size / GIB:.3g} GiB)"
         if size > self.limit:
-            raise Unusable(f"{declared}, over the limit of {self.limit / GIB:g} GiB; --max-input-gib raises it")
-        if size > (free := psutil.virtual_memory().available):
+            over = f"{declared}, over the limit of {self.limit / GIB:g} GiB; "
+            raise Unusable(over + argument("max_input_gib") + " raises it")
+        if size > self.room:
+            raise Unusable(f"{declared}, but " + argument("memory") + f" leaves {self.room / GIB:.3g} GiB")
+        if size > (free := free_memory()):
             raise Unusable(f"{declared}, but only {free / GIB:.3g} GiB of memory is free")
 
     def cut_short(self, shape: Sequence[int], dtype: Any) -> Unusable:
@@ -73,7 +81,7 @@ class Stored(Generic[Values]):
     """An array, in memory or still in its file, and what the file says about it."""
 
     values: Values
-    axes: str = ""  # a letter an axis, where the file names them: T, Z, C (channel), S (colour), Y, X
+    axes: str = ""  # a letter an axis: T, Z, C (channel), S (colour), Y, X; Q or I if it is not known; else another
     valid: Values | None = None  # false where the file marks a value as missing
     alpha: np.ndarray | None = None
     unit: str = ""
@@ -87,13 +95,23 @@ class Stored(Generic[Values]):
     time_step: float | None = None  # in seconds
     channels: Sequence[Channel] = ()  # one for each step along the axis C, or one if there is no such axis
     beside: dict[str, str] = field(default_factory=dict)  # the FILE:KEY of a scan's "flat", "dark" and "angles"
+    origin: dict[str, float] = field(default_factory=dict)  # by axis, how many samples the first lies beyond zero
+    is_bottom_up: bool = False  # viewers show its first row lowest, unlike a TIFF's
+    warnings: list[Finding] = field(default_factory=list)
+    gaps: str = ""  # what the file lacks, if that is why some values are not `valid`
 
     @property
     def letters(self) -> str:
-        """`axes`, with those that the file leaves open taken as X, Y, Z, T and C from the last. Q is any more."""
-        letters = [letter if letter in "TZCSYX" else "Q" for letter in self.axes or "Q" * self.values.ndim]
-        unused = iter(letter for letter in ("ZTC" if "X" in letters else "XYZTC") if letter not in letters)
-        return "".join(next(unused, "Q") if letter == "Q" else letter for letter in letters[::-1])[::-1]
+        """`axes` in the letters that writers know, and Q for the rest.
+
+        Unknown axes are taken as X, Y, Z, T and C from the last. One of another kind, such as positions, is never Z.
+        """
+        letters = list(self.axes or "Q" * self.values.ndim)
+        for axis in reversed(range(len(letters))):
+            if letters[axis] not in "TZCSYX":
+                choices = "T" if letters[axis] not in UNKNOWN else "ZTC" if "X" in self.axes else "XYZTC"
+                letters[axis] = next((letter for letter in choices if letter not in letters), "Q")
+        return "".join(letters)
 
     def viewed(self, view: Callable[[Any], np.ndarray | Lazy]) -> "Stored":
         """With `view` applied to the values and to every map that has their shape."""
@@ -121,6 +139,11 @@ class Stored(Generic[Values]):
             return self.values
         return mapped(lambda valid, values: np.where(valid, values, blank), self.valid, self.values)
 
+    def flipped(self) -> "Stored":
+        """With its rows the other way up."""
+        rows = (slice(None),) * self.letters.index("Y") + (slice(None, None, -1),)
+        return replace(self.viewed(lambda values: values[rows]), is_bottom_up=not self.is_bottom_up)
+
     def grey(self) -> "Stored":
         """A grey picture that was saved as RGB, with one value a pixel again. Anything else is left as it is."""
         if self.axes != "YXS" or self.values.dtype.kind != "u" or not is_grey(np.asarray(self.values)):
@@ -137,13 +160,21 @@ def describe(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "1"
 
 
-def in_order(values: np.ndarray | Lazy, letters: str, order: str, form: str) -> tuple[Lazy, str]:
-    """`values` with their axes in the order that a format demands. Any that they lack have length 1."""
-    if len(set(letters)) < len(letters) or set(letters) - set(order):
+class Ordered(NamedTuple):
+    values: Lazy
+    axes: str
+    order: list[int]  # of the image's axes in `values`
+
+
+def in_order(values: np.ndarray | Lazy, letters: str, axes: str, form: str) -> Ordered:
+    """`values` with the `axes` that a format demands. Any that they lack have length 1, and each Q is folded into T."""
+    named = letters.replace("Q", "")
+    if len(set(named)) < len(named) or set(letters.replace("Q", "T")) - set(axes):
         raise Unusable(f"{form} has room for time, channels and three axes of space, but the result has {letters}")
-    lacking = "".join(letter for letter in order if letter not in letters)
-    padded = Lazy.of(values)[(..., *[None] * len(lacking))]
-    return padded.transpose([(letters + lacking).index(letter) for letter in order]), order
+    groups = [[axis for axis, own in enumerate(letters.replace("Q", "T")) if own == letter] for letter in axes]
+    order = [axis for group in groups for axis in group]
+    shape = [math.prod(values.shape[axis] for axis in group) for group in groups]
+    return Ordered(Lazy.of(values).transpose(order).reshape(shape), axes, order)
 
 
 def only_key(key: str | None, candidates: Sequence[str], what: str = "array") -> str:
@@ -188,7 +219,7 @@ def blaming(name: object, failure: str) -> Iterator[None]:
     except FileError:
         raise
     except Unusable as error:
-        raise FileError(f"{name}: {error}") from error
+        raise FileError(f"{name}: " + Message(str(error), in_flags(error))) from error
     except MemoryError as error:
         raise FileError(f"{name}: does not fit in memory") from error
     except Exception as error:  # decoders meet damaged files with every kind of exception

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchmm._memory import free_memory
+from torchmm._messages import argument
 from torchmm.io.lazy import BLOCK_VALUES
 from torchmm.io.stored import Request, Stored, Unusable, only_key
 from torchmm.io.table import Table, is_index, parse
@@ -46,8 +48,8 @@ def is_text(start: bytes) -> bool:
 
 def read(request: Request) -> Stored:
     """The table in a file; one column of it if the key names one, or if `request.ndim` asks for a list."""
-    if request.path.stat().st_size * BYTES_PER_PARSED_CHARACTER > request.limit:
-        raise Unusable("is too large to read as text; save it as .npy or TIFF, or raise --max-input-gib")
+    if request.path.stat().st_size * BYTES_PER_PARSED_CHARACTER > min(request.limit, request.room, free_memory()):
+        raise Unusable("is too large to read as text; save it as .npy or TIFF, or raise " + argument("max_input_gib"))
     table = parse(_decode(request.path.read_bytes()), one_column=request.ndim == 1 and request.key is None)
     if request.ndim == 1 and request.key is None and _is_wrapped_list(table):
         table.rows, table.names = [[value] for row in table.rows for value in row], []

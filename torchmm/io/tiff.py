@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,12 @@ def read(request: Request) -> Stored:
         if file.is_ome and not file.is_imagej:
             ome.describe(stored, file.ome_metadata or "", file.series.index(parts[0]))
     return stored
+
+
+def linked_files(path: Path) -> list[Path]:
+    """The other files of an OME-TIFF set."""
+    with tifffile.TiffFile(path) as file:
+        return ome.members(file.ome_metadata or "", path.parent)
 
 
 def _pick(file: Any, key: str | None) -> list[Any]:

@@ -18,7 +18,7 @@ from torchmm.io.stored import Stored, in_order
 CLASSIC_BYTES = 2**32 - 2**26  # of values in a TIFF with 32-bit offsets, leaving room for its tags
 
 
-def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+def write(path: Path, image: Stored, settings: dict[str, Any]) -> list[int] | None:
     """In the form of a TIFF input, or else in the plainest form that holds what is known of the image."""
     values, axes, rgb = image.values, image.axes, _is_rgb(image)
     options = dict(image.metadata.get("tiff", {}))
@@ -41,17 +41,20 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
             metadata["Labels"] = [channel.name for channel in image.channels] * planes
         _stream(path, image, values, axes, imagej=True, metadata=metadata, **options)
     elif (was_ome or calibrated or named) and values.ndim > 1 and _fits_ome(image):
-        write_ome(path, image, settings)
+        return write_ome(path, image, settings)
     else:
         labels = {"axes": image.axes.replace("S", "S" if rgb else "C")} if image.axes else {}
         metadata = {**(imagej or {}), **labels, "torchmm": settings}
         _stream(path, image, values, image.axes, ome=False, metadata=metadata, **options)
+    return None
 
 
-def write_ome(path: Path, image: Stored, settings: dict[str, Any]) -> None:
+def write_ome(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
     letters = image.letters if _is_rgb(image) else image.letters.replace("S", "C")
-    order = "".join(letter for letter in letters if letter in "TZC") + "YX" + "S" * ("S" in letters)
-    values, axes = in_order(image.values, letters, letters if letters.endswith("SYX") else order, "OME-TIFF")
+    axes = "".join(letter for letter in letters if letter in "TZC") + "YX" + "S" * ("S" in letters)
+    values, axes, order = in_order(
+        image.values, letters, letters.replace("Q", "") if letters.endswith("SYX") else axes, "OME-TIFF"
+    )
     metadata = ome.attributes(image, values.shape[axes.index("C")] if "C" in axes else 1)
     metadata |= {"axes": axes, "Description": json.dumps({"torchmm": settings})}
     tags = {name: value for name, value in image.metadata.get("tiff", {}).items() if name.startswith("resolution")}
@@ -60,6 +63,7 @@ def write_ome(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     _stream(path, image, values, axes, ome=True, metadata=metadata, **tags)
     if image.channels and image.channels[0].na:
         tifffile.tiffcomment(path, ome.with_objective(str(tifffile.tiffcomment(path)), image.channels[0]).encode())
+    return order
 
 
 def _fits_ome(image: Stored) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real_tensor, require_finite
+from .._messages import InputError
 from ._grid import Device, normalised, widths
 from ._resample import resample
 
@@ -50,7 +51,7 @@ def from_beads(
     values = real_tensor(stack.cpu() if isinstance(stack, Tensor) else stack, "stack")
     require_finite(values, "stack")
     if to_spacing is not None and spacing is None:
-        raise ValueError("to_spacing needs spacing, the voxel size of the beads' own stack")
+        raise InputError("to_spacing needs spacing, the voxel size of the beads' own stack")
     psf = average_beads(values.numpy()).psf
     if spacing is not None:
         own = widths(spacing, "spacing", None, psf.ndim, most_axes=3, zero_allowed=False)
@@ -62,11 +63,11 @@ def from_beads(
 def average_beads(stack: np.ndarray) -> Beads:
     stack = stack.squeeze()
     if stack.ndim not in (2, 3):
-        raise ValueError(f"stack must be an image or a stack of one channel, but has shape {stack.shape}")
+        raise InputError(f"stack must be an image or a stack of one channel, but has shape {stack.shape}")
     peaks, fwhm = _find(stack)
     usable, faults = _usable(stack, peaks, fwhm)
     if not usable:
-        raise ValueError(f"stack has no bead that can be used: of the {len(peaks)} found, {faults}")
+        raise InputError(f"stack has no bead that can be used: of the {len(peaks)} found, {faults}")
     reach = np.minimum(np.ceil(fwhm * _REACH[stack.ndim]), np.array(stack.shape) - 1).astype(int)
     beads = np.array([_cut_out(stack, peaks, number, fwhm, reach) for number in usable])
     core = _around(reach, np.ceil(_INSIDE * fwhm))
@@ -80,7 +81,7 @@ def average_beads(stack: np.ndarray) -> Beads:
     mean = np.divide(np.nansum(beads[agree], 0), seen, out=np.zeros(seen.shape), where=seen > 0)
     psf = _without_noise(mean, seen)
     if not psf[tuple(reach)] > 0:
-        raise ValueError("stack has no bead that stands clear of its noise")
+        raise InputError("stack has no bead that stands clear of its noise")
     lit = np.abs(np.argwhere(psf > 0) - reach).max(0)
     return Beads(psf[_around(reach, lit)] / psf.sum(), len(peaks), int(agree.sum()), _fwhm(psf, reach))
 
@@ -124,7 +125,7 @@ def _find(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     threshold = level + max(_DETECTED * _spread(sample), _FAINTEST * (top.max() - level))
     places = np.argwhere((top == ndimage.maximum_filter(top, 3)) & (top > threshold))
     if not len(places):
-        raise ValueError("stack has no bead that stands clear of its noise")
+        raise InputError("stack has no bead that stands clear of its noise")
     places = places[np.argsort(-top[tuple(places.T)], kind="stable")]
     if stack.ndim == 3:
         places = np.column_stack([smooth[:, places[:, 0], places[:, 1]].argmax(0), places])

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._messages import InputError
+
 _MOST_TERMS = 2**26  # angles times radii
 
 
@@ -69,7 +71,7 @@ class Objective:
         turn = k * (radii.max() * self.na + np.abs(foci).max() * outer * (1 - math.cos(edge)) + sag)
         count = 32 + math.ceil(turn)
         if count * max(len(radii), len(foci)) > _MOST_TERMS or count > math.sqrt(_MOST_TERMS):
-            raise ValueError("this PSF spans too many wavelengths to compute; spacing and depth are in micrometres")
+            raise InputError("this PSF spans too many wavelengths to compute; spacing and depth are in micrometres")
         nodes, weights = special.roots_legendre(count)
         nodes, ends = (nodes + 1) / 2, [0.0] + [edge] * (edge > critical)
         # Squaring the nodes smooths the square root that cos θ' has at the critical angle.

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
+
 
 def requires_grad(value: Any) -> bool:
     items = value if isinstance(value, list | tuple) else [value]
@@ -14,7 +16,7 @@ def requires_grad(value: Any) -> bool:
 
 def refuse_grad(value: Any, name: str) -> None:
     if requires_grad(value):
-        raise ValueError(f"{name} requires grad, but this PSF gives it none; detach it, or write the PSF in torch")
+        raise InputError(f"{name} requires grad, but this PSF gives it none; detach it, or write the PSF in torch")
 
 
 def with_gradient(psf: Tensor, sigma: Any, offsets: list[np.ndarray]) -> Tensor:

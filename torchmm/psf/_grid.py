@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import positive_number, whole_number
+from .._messages import InputError
 from ._gradients import refuse_grad
 
 Size = int | Sequence[int] | None
@@ -29,10 +30,10 @@ def widths(width: Any, name: str, size: Size, ndim: int | None, most_axes: int, 
         counts["ndim"] = whole_number(ndim, "ndim")
     given = " and ".join(f"{key} gives {count}" for key, count in counts.items())
     if len(set(counts.values())) > 1:
-        raise ValueError(f"the number of axes is unclear: {given}")
+        raise InputError(f"the number of axes is unclear: {given}")
     axes = next(iter(counts.values()), 2)
     if not 1 <= axes <= most_axes:
-        raise ValueError(f"this PSF has 1 to {most_axes} axes, but {given}")
+        raise InputError(f"this PSF has 1 to {most_axes} axes, but {given}")
     return [positive_number(w, name, zero_allowed=zero_allowed) for w in (width if name in counts else [width] * axes)]
 
 
@@ -41,7 +42,7 @@ def axis_offsets(size: Size, reaches: list[float], name: str) -> list[np.ndarray
     sizes = [2 * math.ceil(reach) + 1 for reach in reaches] if size is None else listed(size)
     lengths = [whole_number(n, "size") for n in (sizes if isinstance(sizes, list | tuple) else [sizes] * len(reaches))]
     if math.prod(lengths) > MOST_VALUES:
-        raise ValueError(f"a PSF of shape {tuple(lengths)} is too large; {name} and size are in pixels")
+        raise InputError(f"a PSF of shape {tuple(lengths)} is too large; {name} and size are in pixels")
     return [np.arange(n, dtype=np.float64) - n // 2 for n in lengths]
 
 

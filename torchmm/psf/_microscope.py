@@ -9,6 +9,7 @@ from scipy import sparse, special
 from torch import Tensor
 
 from .._checks import one_of, positive_number
+from .._messages import InputError
 from ._focus import Objective, through_pinhole
 from ._grid import Device, Size, axis_offsets, listed, normalised, widths
 
@@ -63,7 +64,7 @@ def microscope(
     sheet_thickness = positive_number(sheet_thickness, "sheet_thickness")
     steps = widths(spacing, "spacing", listed(size), None, most_axes=3, zero_allowed=False)
     if len(steps) == 1:
-        raise ValueError("spacing must be one number, (y, x) or (z, y, x)")
+        raise InputError("spacing must be one number, (y, x) or (z, y, x)")
 
     near, far = lens.ray_foci()
     shortest = wavelength if mode == "widefield" else min(wavelength, excitation)
@@ -110,14 +111,14 @@ def _objective(na: float, immersion_index: float, sample_index: float | None, de
     na, outer = positive_number(na, "na"), positive_number(immersion_index, "immersion_index")
     inner = outer if sample_index is None else positive_number(sample_index, "sample_index")
     if na >= outer:
-        raise ValueError(f"na must be below the immersion's refractive index, but they are {na:g} and {outer:g}")
+        raise InputError(f"na must be below the immersion's refractive index, but they are {na:g} and {outer:g}", "na")
     depth = positive_number(depth, "depth", zero_allowed=True)
     return Objective(na, outer, inner, depth * (inner != outer))
 
 
 def _wavelength(value: float, name: str) -> float:
     if (wavelength := positive_number(value, name)) > _LONGEST_WAVELENGTH:
-        raise ValueError(f"{name} is in micrometres, so {wavelength:g} nm is {wavelength / 1000:g}")
+        raise InputError(f"{name} is in micrometres, so {wavelength:g} nm is {wavelength / 1000:g}")
     return wavelength
 
 

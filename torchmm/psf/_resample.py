@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._messages import InputError
 from ._grid import MOST_VALUES
 
 SAME_SIZE = 0.005  # files round their pixel sizes, and so small a change does nothing to a blur
@@ -22,7 +23,7 @@ def resample(psf: np.ndarray, spacing: Sequence[float], to_spacing: Sequence[flo
     ratios = {axis: new / old for axis, old, new in zip(axes, spacing, to_spacing, strict=True)}
     reaches = {axis: math.ceil(round((psf.shape[axis] // 2 + 0.5) / ratios[axis] - 0.5, 6)) for axis in axes}
     if math.prod(2 * reach + 1 for reach in reaches.values()) > MOST_VALUES:
-        raise ValueError(f"psf would be too large on pixels of {tuple(to_spacing)}; its own are {tuple(spacing)}")
+        raise InputError(f"psf would be too large on pixels of {tuple(to_spacing)}; its own are {tuple(spacing)}")
     values = np.asarray(psf, np.float64)
     total, signed = values.sum(axes, keepdims=True), (values < 0).any()
     for axis in sorted((axis for axis in axes if ratios[axis] != 1), key=lambda axis: -ratios[axis]):

@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from .._checks import positive_number, real_tensor, require_finite
+from .._messages import InputError
 from ._gradients import refuse_grad, requires_grad, with_gradient
 from ._grid import Device, Size, axis_offsets, normalised, widths
 
@@ -90,7 +91,7 @@ def motion(
     degrees = real_tensor(angle, "angle")
     require_finite(degrees, "angle")
     if ndim == 1 and float(degrees) % 180:
-        raise ValueError(f"a 1-D streak has no angle, but angle is {angle!r}")
+        raise InputError(f"a 1-D streak has no angle, but angle is {angle!r}")
     heading = [-special.sindg(float(degrees)), special.cosdg(float(degrees))][-ndim:]
     offsets = axis_offsets(size, [half * max(map(abs, heading)) - 0.5] * ndim, "length")
     # The path enters a pixel when it is inside its bounds on every axis, and leaves when it is out on any.
@@ -128,7 +129,7 @@ def moffat(
         steepness = 4 * np.expm1(np.log(2) / beta)  # (fwhm / a)²
         reach = np.sqrt(np.expm1(-np.log(_MOFFAT_LOSS) / (beta - 1)) / steepness) if beta > 1 else np.inf
     if not np.isfinite(steepness):
-        raise ValueError(f"beta is too small to give a profile: {beta!r}")
+        raise InputError(f"beta is too small to give a profile: {beta!r}")
     offsets = axis_offsets(size, [min(reach, _MOFFAT_WIDTHS) * width for width in fwhms], "fwhm")
     squares = functools.reduce(np.add.outer, [(o / width) ** 2 for o, width in zip(offsets, fwhms, strict=True)])
     return normalised(np.exp(-beta * np.log1p(steepness * squares)), dtype, device)

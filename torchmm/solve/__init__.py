@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 from .._checks import positive_number, real_tensor, whole_number
 from .._engine.options import term_list
 from .._engine.stopping import Status
+from .._messages import InputError
 from ..constraints import Inequality
 from ..optimizer import CONVERGED, MM
 from ..terms import Term
@@ -72,7 +73,7 @@ def minimize(
     terms = term_list(terms)
     constraints = [constraints] if isinstance(constraints, Inequality) else list(constraints)
     if not terms and fn is None:
-        raise ValueError("there is nothing to minimise: give terms, fn or both")
+        raise InputError("there is nothing to minimise: give terms, fn or both")
     tol = None if tol is None else positive_number(tol, "tol", zero_allowed=True)
     max_iter = whole_number(max_iter, "max_iter", 0)
     if differentiable and (forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()):

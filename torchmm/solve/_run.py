@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._engine.point import landed
 from .._engine.stopping import Record, Status
+from .._messages import InputError
 from .._progress import Progress
 from ..constraints import BarrierSchedule, Inequality
 from ..constraints._path import barrier_path
@@ -107,7 +108,7 @@ def _closure(fn: Callable[[Tensor], Tensor] | None, x: Tensor) -> Callable[[], T
         if isinstance(loss, float | Tensor) and not getattr(loss, "requires_grad", False) and _is_not_finite(loss):
             return loss  # fn's way to say that x is outside its domain
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
-            raise ValueError("fn must return one number, as a tensor that autograd can differentiate with respect to x")
+            raise InputError("fn must return one number, as a tensor that autograd can differentiate with respect to x")
         loss.backward(inputs=[x])  # leaves alone the gradients of any network inside fn
         return loss
 

@@ -12,6 +12,7 @@ from torch import Size, Tensor
 from .._backends.tensors import Backend, Plans
 from .._backends.vocabulary import Entry, same
 from .._checks import broadcasts
+from .._messages import InputError
 from .._scalars import Scalar, as_tensor, on_host
 from .._vectors import normal_probes
 from ..linesearch import Line
@@ -84,7 +85,7 @@ class Binding:
             operator._find_shapes(setting.x)
             extra = len(self.shape) - len(operator.input_shape)
             if extra < 0 or self.shape[extra:] != operator.input_shape:
-                raise ValueError(
+                raise InputError(
                     f"the operator of {self.name} takes shape {tuple(operator.input_shape)}, but the parameter has "
                     f"shape {tuple(self.shape)}" + (f" after its {len(self.batch)} batch_dims" if self.batch else "")
                 )
@@ -209,7 +210,7 @@ class Binding:
         """A tensor that broadcasts to u, as a flat vector in x's dtype. Axes of the batch that it lacks stay away."""
         full = self.batch + self.output_shape
         if not broadcasts(values.shape, full):
-            raise ValueError(
+            raise InputError(
                 f"{name} of {self.name} has shape {tuple(values.shape)}, which does not fit the shape "
                 f"{tuple(full)} of {'the parameter' if self.operator is None else 'operator(x)'}"
             )

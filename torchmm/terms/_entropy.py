@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backends.vocabulary import Entry, log, smaller, total
 from .._checks import count, require_finite
+from .._messages import InputError
 from ..linesearch import Sample
 from ..operators import Operator
 from ._base import Term
@@ -74,7 +75,7 @@ class Entropy(Term):
         self._hold("prior", prior)
         require_finite(self.prior, "prior")
         if bad := count(self.prior <= 0):
-            raise ValueError(f"prior must be positive, but {bad} of its values are not")
+            raise InputError(f"prior must be positive, but {bad} of its values are not")
 
     def value(self, u: Tensor) -> Tensor:
         prior = self.prior.to(u)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import broadcasts, count, real_tensor, require_finite, require_nonnegative
+from .._messages import InputError
 from ..operators import Operator
 from ..operators._given import wants_derivative
 from ._base import Term
@@ -38,7 +39,7 @@ class DataTerm(Term):
             return super()._hold(name, value)
         flags = real_tensor(value, name)
         if bad := count((flags != 0) & (flags != 1)):
-            raise ValueError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
+            raise InputError(f"mask must hold only true and false (or 1 and 0), but {bad} entries are neither")
         super()._hold(name, value.detach() if isinstance(value, Tensor) else value)
         vars(self).pop(name, None)
         self._buffers[name] = value if isinstance(value, Tensor) and value.dtype == torch.bool else flags.bool()
@@ -48,11 +49,11 @@ class DataTerm(Term):
         placed = {name: getattr(self, name).device for name in sorted(self._placed)}
         if len(set(placed.values())) > 1:
             where = ", ".join(f"{name} is on {device}" for name, device in placed.items())
-            raise ValueError(f"the tensors of {type(self).__name__} are on different devices: {where}")
+            raise InputError(f"the tensors of {type(self).__name__} are on different devices: {where}")
         for name in (*self._arrays[1:], "mask"):
             array = getattr(self, name)
             if array is not None and data.ndim and not broadcasts(array.shape, data.shape):
-                raise ValueError(
+                raise InputError(
                     f"{name} has shape {tuple(array.shape)}, which does not fit "
                     f"the shape {tuple(data.shape)} of {self._arrays[0]}"
                 )

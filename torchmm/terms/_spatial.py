@@ -12,6 +12,7 @@ from torch import Tensor
 from .._backends.grid import Grid
 from .._backends.vocabulary import Entry
 from .._checks import positive_number
+from .._messages import InputError
 from ..linesearch import Sample, parabola
 from ..operators import Operator
 from ._base import Term
@@ -42,7 +43,7 @@ class SpatialPrior(Term):
         if self.dims is not None and not (
             1 <= len(self.dims) <= 3 and all(isinstance(dim, numbers.Integral) for dim in self.dims)
         ):
-            raise ValueError(f"dims must be one to three axis numbers, not {dims!r}")
+            raise InputError(f"dims must be one to three axis numbers, not {dims!r}")
 
     def _sampling(self, shape: torch.Size, batch_dims: int | None = None) -> Sampling:
         name, ndim = type(self).__name__, len(shape)
@@ -61,20 +62,20 @@ class SpatialPrior(Term):
                     stacklevel=2,
                 )
             if sum(shape[dim] > 1 for dim in dims) > 3:
-                raise ValueError(
+                raise InputError(
                     f"x has shape {tuple(shape)}, with more than three axes longer than 1; "
                     f"tell {name} which are space with dims, such as dims=(-2, -1)"
                 )
         else:
             dims = [int(dim) % ndim for dim in self.dims if -ndim <= int(dim) < ndim]
             if len(set(dims)) != len(self.dims) or min(dims) < batch_dims:
-                raise ValueError(
+                raise InputError(
                     f"dims={self.dims} of {name} must name different axes of x, whose shape is {tuple(shape)}"
                     + (f", and none of its {batch_dims} batch_dims" if batch_dims else "")
                 )
         spacing = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * len(dims)
         if len(spacing) != len(dims):
-            raise ValueError(f"spacing of {name} has {len(spacing)} values for {len(dims)} axes")
+            raise InputError(f"spacing of {name} has {len(spacing)} values for {len(dims)} axes")
         axes = sorted((dim - ndim, step) for dim, step in zip(dims, spacing, strict=True) if shape[dim] > 1)
         return Sampling(Grid(tuple(axis for axis, _ in axes)), tuple(step for _, step in axes))
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._backends.vocabulary import Entry, exp, larger, log, peak, smaller, total
+from .._messages import InputError
 from ..linesearch import Sample
 from ..operators import Operator
 from ._binding import Setting
@@ -76,7 +77,7 @@ class TransmissionBinding(DataBinding):
         super().__init__(term, operator, setting)
         counts, blank, dark = self.live("counts"), self.live("blank"), self.live("dark")
         if blind := int(((blank + dark == 0) & (counts > 0)).sum()):
-            raise ValueError(
+            raise InputError(
                 f"no image explains the counts in {blind} rows of Transmission, where blank and dark are zero; "
                 "mask those rows"
             )

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import positive_number, real_tensor, require_finite, require_nonnegative
+from .._messages import InputError
 from .._scalars import Scalar, on_host
 from ._binding import Binding
 
@@ -18,7 +19,7 @@ def checked_weight(weight: Any, name: str = "weight", zero_allowed: bool = True)
     require_finite(values, name)
     require_nonnegative(values, name)
     if not zero_allowed and not values.all():
-        raise ValueError(f"{name} must be > 0")
+        raise InputError(f"{name} must be > 0")
     return weight if isinstance(weight, Tensor) else values
 
 
@@ -40,7 +41,7 @@ def per_problem(weight: Any, name: str, binding: Binding, zero_allowed: bool = T
     if weight.numel() == 1:
         weight = weight.reshape(())
     elif weight.shape != binding.batch:
-        raise ValueError(
+        raise InputError(
             f"{name} of {binding.name} has shape {tuple(weight.shape)}; it must be one number, or one for each "
             f"problem of the batch, whose shape is {tuple(binding.batch)}"
         )

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import counted, on_host
+from .._arrays import counted, on_host
+from .._noise import Noise
 from .._problem import Problem
-from ._noise import Noise
 
 _KEPT = 0.8
 _FEWEST_VIEWS = 10

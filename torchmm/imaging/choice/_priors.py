@@ -7,10 +7,8 @@ import numpy as np
 import torch
 
 from ...terms import Entropy, FieldOfExperts, Hessian, Huber, RelativeDifference, Roughness, Term, TotalVariation
-from .._arguments import on_host
+from .._arrays import on_host
 from .._problem import Problem
-
-PRIORS = ("learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
 
 
 @dataclass
@@ -27,8 +25,8 @@ class Priors:
     spacing: tuple[float, ...] | float = 1.0  # over that of the finest axis
 
     @classmethod
-    def for_problem(cls, problem: Problem, is_tomography: bool, eps: float | None) -> "Priors":
-        x = on_host(problem.start)
+    def for_problem(cls, problem: Problem, eps: float | None = None) -> "Priors":
+        x, is_tomography = on_host(problem.start), problem.psf is None
         level = float(x.abs().mean()) or 1.0
         sizes = dict(enumerate(problem.spacing or (1.0,) * (x.ndim - problem.batch_dims), problem.batch_dims))
         axes = [axis for axis in sizes if x.shape[axis] > 1]
@@ -47,12 +45,12 @@ class Priors:
     def eps(self, name: str) -> float | None:
         return None if name == "roughness" else self._scale(name)
 
-    def weight(self, name: str, pull: float) -> float:
-        """The weight at which this prior pulls on a typical pixel about as hard as total variation at `pull`."""
+    def weight(self, name: str, strength: float) -> float:
+        """The weight at which this prior acts on a typical pixel about as strongly as total variation at `strength`."""
         quadratic = 0.5 / self.step
         relative = (self.level / self.step + 2) / (3 if self.is_tomography else 8)
         ratios = {"learned": 0.6, "hessian": 0.25, "tv": 1, "huber": quadratic, "roughness": quadratic, "rdp": relative}
-        return _rounded(pull * ratios.get(name, 4))
+        return _rounded(strength * ratios.get(name, 4))
 
     def term(self, name: str, weight: float, dims: tuple[int, ...] | None = None) -> Term:
         if name == "roughness":
@@ -72,8 +70,8 @@ class Priors:
         The second is `support` times as strong, and takes over some of the first's work.
         """
         weight /= (1 + support) ** 0.25
-        within, pull = self.term(name, weight, (-2, -1)), weight / self.weight(name, 1)
-        return [within, TotalVariation(support * pull, self.contrast / 100, dims=0)] if support else [within]
+        within, strength = self.term(name, weight, (-2, -1)), weight / self.weight(name, 1)
+        return [within, TotalVariation(support * strength, self.contrast / 100, dims=0)] if support else [within]
 
     def _scale(self, name: str) -> float:
         scales = {

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import counted, on_host
+from .._arrays import counted, on_host
+from .._noise import Noise
 from .._problem import Problem
 from ._holdout import hold_out_noise, hold_out_views
-from ._noise import Noise
 from ._priors import Priors
 
 _DOUBT = 2.5  # standard errors
@@ -24,7 +24,7 @@ _ALIASED = 2.0  # past it, the learned prior meets the views by making edges sha
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
-_TOLL = 1.5e-3
+_PENALTY = 1.5e-3
 
 Solver = Callable[[Problem, Priors, str, float, Tensor | None], Tensor]
 
@@ -32,11 +32,11 @@ Solver = Callable[[Problem, Priors, str, float, Tensor | None], Tensor]
 @dataclass
 class _Trial:
     name: str
-    position: float  # the logarithm of the pull
+    position: float  # the logarithm of the strength
     x: Tensor
     misfits: Tensor
     holes: Tensor
-    toll: float = 0.0
+    penalty: float = 0.0
 
     @property
     def stride(self) -> float:
@@ -58,7 +58,7 @@ class Search:
     def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
         random = np.random.default_rng(seed)
         self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
-        self.pull = pull_of_noise(self.holdout.fitted, noise, random)
+        self.strength = noise_gradient(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.solve = noise, priors, solve
         self.expected = 0.0  # the position at which the first prior starts
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
@@ -69,10 +69,10 @@ class Search:
         The first name is the favourite. Each of the others gets one trial, and more only if that is no clear loss.
         """
         # This one is not scored: a cold start settles further from its minimum than the warm ones do.
-        fitted, leader, pull = self.holdout.fitted, names[0], self._first_pull(names[0])
-        x = self.solve(fitted, self.priors, leader, self.priors.weight(leader, pull), None)
+        fitted, leader, strength = self.holdout.fitted, names[0], self._first_strength(names[0])
+        x = self.solve(fitted, self.priors, leader, self.priors.weight(leader, strength), None)
         # What the model cannot explain acts as more noise.
-        self.expected = math.log(pull * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
+        self.expected = math.log(strength * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
         tried = {leader: self._bracket(self._attempt(leader, self.expected, x))}
         beaten = {}
         for name in names[1:]:
@@ -90,14 +90,14 @@ class Search:
             leader = "tv"
         return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
 
-    def _first_pull(self, name: str) -> float:
+    def _first_strength(self, name: str) -> float:
         """The noise's or, for the learned prior, that of a rule from its training: less, the clearer the scene."""
         if name != "learned":
-            return self.pull
+            return self.strength
         fitted = self.holdout.fitted
         unit = self.noise.gain if fitted.noise == "poisson" else float(self.noise.variance(fitted.data).mean())
-        clarity = self.priors.contrast * self.pull / (4 * unit) if unit > 0 else 1.0
-        return self.pull * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
+        clarity = self.priors.contrast * self.strength / (4 * unit) if unit > 0 else 1.0
+        return self.strength * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
 
     def _counterpart(self, leaders: list[_Trial], name: str) -> float:
         """Where to try `name` first. Under blur, the priors of first differences do best a stride below the learned."""
@@ -128,10 +128,10 @@ class Search:
         aliasing = self._aliasing(self._best(trials).x)
         if name == "learned":
             return self.priors.weight(name, math.exp(self._tempered(position, trials)) * aliasing**1.5)
-        pull = math.exp(position) * aliasing / self.holdout.share
+        strength = math.exp(position) * aliasing / self.holdout.share
         if name == "rdp" and self.priors.skewness > _POINTS:
-            pull *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
-        return self.priors.weight(name, pull)
+            strength *= max(0.5, _POINTS / self.priors.skewness)  # the score is mostly the sky's, the error the stars'
+        return self.priors.weight(name, strength)
 
     def _tempered(self, position: float, trials: list[_Trial]) -> float:
         """The rule and the score each err by a factor of about 1.5, so they meet halfway.
@@ -162,19 +162,19 @@ class Search:
         held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
         return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
-    def _displaces(self, rivals: list[_Trial], leaders: list[_Trial]) -> bool:
+    def _displaces(self, challengers: list[_Trial], leaders: list[_Trial]) -> bool:
         """The scores of two priors differ by chance too, and the learned one is more often the better at a draw.
 
         Total variation flattens the tops of points, which blurred data hardly show, so it must clearly win them too.
         The error of a sparse scene lies in its few bright things, and a wide dim ground must not outvote them.
         """
-        rival, leader = self._best(rivals), self._best(leaders)
-        chance = float(self._gains(rival, leader).norm()) * (leader.name == "learned")
-        if self._lowest(rivals).score >= self._lowest(leaders).score - chance:
+        challenger, leader = self._best(challengers), self._best(leaders)
+        chance = float(self._gains(challenger, leader).norm()) * (leader.name == "learned")
+        if self._lowest(challengers).score >= self._lowest(leaders).score - chance:
             return False
-        if rival.name != "tv" or self.priors.skewness < _POINTS / 3:
+        if challenger.name != "tv" or self.priors.skewness < _POINTS / 3:
             return True
-        return is_clear(self._lit_gains(rival, leader))
+        return is_clear(self._lit_gains(challenger, leader))
 
     def _lit_gains(self, trial: _Trial, other: _Trial) -> Tensor:
         """How much better each held-out value is met, weighted towards the bright ones."""
@@ -201,7 +201,7 @@ class Search:
                 break
             lower = best is trials[0]
             trial = self._attempt(best.name, best.position + (-best.stride if lower else best.stride), best.x)
-            trial.toll = best.toll + (self._toll(trial, best) if lower else -self._toll(best, trial))
+            trial.penalty = best.penalty + (self._penalty(trial, best) if lower else -self._penalty(best, trial))
             trials.insert(0 if lower else len(trials), trial)
             before = on_host(best.x)
             if len(trials) > 2 and (on_host(trial.x) - before).norm() <= (before - before.mean()).norm() / 200:
@@ -213,7 +213,7 @@ class Search:
         x = self.solve(self.holdout.fitted, priors, name, priors.weight(name, math.exp(position)), start)
         return _Trial(name, position, x, *self.holdout.misfits(x))
 
-    def _toll(self, rough: _Trial, smooth: _Trial) -> float:
+    def _penalty(self, rough: _Trial, smooth: _Trial) -> float:
         if self.priors.is_tomography or rough.name == "learned":  # which has its rule instead
             return 0.0
         fitted = self.holdout.fitted
@@ -221,20 +221,20 @@ class Search:
         if fitted.noise == "poisson":
             mean = fitted.predict(smooth.x).clamp(min=0)
             curvature = (curvature / (2 * mean + mean.mean() / 50)).nan_to_num_(0, 0, 0)
-        return _TOLL * float((on_host(fitted.operator.T(curvature)) * on_host(rough.x - smooth.x).square()).sum())
+        return _PENALTY * float((on_host(fitted.operator.T(curvature)) * on_host(rough.x - smooth.x).square()).sum())
 
     def _score(self, trial: _Trial) -> float:
         """In the holes, the root keeps a few from deciding."""
-        return float(trial.misfits.sum()) + trial.toll if self.trusts_noise else float(trial.holes.sqrt().sum())
+        return float(trial.misfits.sum()) + trial.penalty if self.trusts_noise else float(trial.holes.sqrt().sum())
 
     def _best(self, trials: list[_Trial]) -> _Trial:
         return min(trials, key=self._score)
 
     def _lowest(self, trials: list[_Trial]) -> _Bottom:
-        """The best position, and the score there without the toll, which only compares weights of one prior."""
+        """The best position, and the score there without the penalty, which only compares weights of one prior."""
         index, score = lowest_point([self._score(trial) for trial in trials])
-        toll = float(np.interp(index, range(len(trials)), [trial.toll for trial in trials]))
-        return _Bottom(trials[0].position + index * trials[0].stride, score - toll * self.trusts_noise)
+        penalty = float(np.interp(index, range(len(trials)), [trial.penalty for trial in trials]))
+        return _Bottom(trials[0].position + index * trials[0].stride, score - penalty * self.trusts_noise)
 
 
 def lowest_point(scores: Sequence[float]) -> _Bottom:
@@ -257,8 +257,8 @@ def _fills_holes_better(trial: _Trial, other: _Trial) -> bool:
     return is_clear(other.holes.sqrt() - trial.holes.sqrt()) and is_clear(other.holes - trial.holes, _DOUBT / 2)
 
 
-def pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
-    """The size of the gradient that noise gives the likelihood at a lit pixel. A good prior pulls about as hard."""
+def noise_gradient(problem: Problem, noise: Noise, random: np.random.Generator) -> float:
+    """The size of the gradient that noise gives the likelihood at a lit pixel. A good prior gives about as much."""
     mean = on_host(problem.predict(problem.start))
     mean = mean.clamp(min=float(mean.abs().mean()) / 10)
     signs = torch.from_numpy(random.choice([-1.0, 1.0], mean.shape))
@@ -269,5 +269,5 @@ def pull_of_noise(problem: Problem, noise: Noise, random: np.random.Generator) -
         slopes *= mean - on_host(problem.background)
     gradient = on_host(problem.operator.T(counted(slopes, problem.mask).to(problem.data)))
     light = on_host(problem.start)
-    pull = float(((gradient.square() * light).sum() / light.sum()).sqrt())
-    return pull if 0 < pull < math.inf else 1.0
+    strength = float(((gradient.square() * light).sum() / light.sum()).sqrt())
+    return strength if 0 < strength < math.inf else 1.0

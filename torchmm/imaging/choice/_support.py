@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from ...terms import Term
+from .._noise import Noise
 from .._problem import Problem
 from ._holdout import hold_out_views
-from ._noise import Noise
 from ._priors import Priors
 from ._search import is_clear
 

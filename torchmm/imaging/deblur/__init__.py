@@ -1,1 +1,1 @@
-"""Deblurring: the PSF, the margin around the image, and `deconvolve`."""
+"""Deblurring: how its arguments are loaded and checked, its model, and the corrections that it offers."""

@@ -9,9 +9,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._arguments import on_host
-from .._result import ImagingResult
-from .._run import outcome
+from ..._messages import Finding, bad
+from .._arrays import on_host
+from .._result import ImagingResult, outcome
 from ._floor import spread
 from ._frames import Frames, one_or_each
 
@@ -20,13 +20,14 @@ _ALIKE = np.log([6, 6, 2.5, 2.5, 2.5])
 _MOST = 2**18  # values of a channel that are looked at
 
 
-def alike(frames: Frames) -> list[list[int]]:
+def alike(frames: Frames, channels: list[int]) -> list[list[int]]:
     """The channels in groups. These depend on the data alone, so a call with the settings passed back has the same."""
-    if len(frames.data) == 1:
-        return [[0]]
-    traits = np.stack([_traits(frames, channel) for channel in range(len(frames.data))])
+    if len(channels) == 1:
+        return [channels]
+    traits = np.zeros((len(frames.data), len(_ALIKE)))
+    traits[channels] = [_traits(frames, channel) for channel in channels]
     groups: list[list[int]] = []
-    for channel in range(len(traits)):
+    for channel in channels:
         home = next((g for g in groups if (np.ptp(traits[[*g, channel]], axis=0) <= _ALIKE).all()), None)
         if home is None:
             groups.append(home := [])
@@ -38,7 +39,7 @@ def _traits(frames: Frames, channel: int) -> np.ndarray:
     place: Any = (channel, *frames.thinned())
     image, data = frames.unsolved(place)
     rows = on_host(image).numpy().reshape(-1, image.shape[-1])
-    mask = None if frames.mask is None else frames.mask[place]
+    mask = frames.seen(place)
     seen = np.ones(rows.shape, bool) if mask is None else mask.cpu().numpy().reshape(rows.shape)
     stride = -(-rows.size // _MOST)
     rows, seen = rows[::stride], seen[::stride]
@@ -61,25 +62,26 @@ def each_channel(name: str, value: Any, channels: int) -> list[Any]:
         return [value] * channels
     values = list(value) if isinstance(value, list | tuple) else value.reshape(-1).tolist()
     if len(values) not in (1, channels):
-        raise ValueError(f"{name} has {len(values)} values, but the image has {channels} channel(s)")
+        raise bad(name, f"has {len(values)} values, but the image has {channels} channel(s)")
     return values * (channels // len(values))
 
 
 def merged(runs: Sequence[tuple[list[int], ImagingResult]], frames: Frames) -> ImagingResult:
-    """One result from those of several runs, each of which solved the channels that are listed with it."""
+    """One result from those of several groups, each of which solved the channels that are listed with it."""
     results, order = [result for _, result in runs], [channel for channels, _ in runs for channel in channels]
-    # A channel that an interrupted call never reached is given the last run's settings.
-    of_channel = [next((r for channels, r in runs if c in channels), results[-1]) for c in range(len(frames.data))]
+    # A channel that was not solved is given the first group's settings, so that all can be passed back.
+    of_channel = [next((r for channels, r in runs if c in channels), results[0]) for c in range(len(frames.data))]
     whole = replace(results[0], notes=[*frames.notes], warnings=[*frames.warnings], **outcome(results, results[0].x))
     for name in ("prior", "weight", "eps", "gain"):
         setattr(whole, name, one_or_each([getattr(result, name) for result in of_channel]))
-    whole.misfit = float(np.sqrt(np.mean([result.misfit**2 for result in of_channel])))
+    whole.misfit = float(np.sqrt(np.mean([result.misfit**2 for channels, result in runs for _ in channels])))
     if frames.channel_axis is not None and whole.loss.shape == (len(order),):
         whole.loss = whole.loss[torch.tensor(order, device=whole.loss.device).argsort()]
     for name in ("notes", "warnings"):
         for text in dict.fromkeys(text for result in results for text in getattr(result, name)):
             channels = sorted(c for solved, result in runs if text in getattr(result, name) for c in solved)
-            getattr(whole, name).append(_label(channels) * (len(channels) < len(order)) + text)
+            label = _label(channels) * (len(channels) < len(order))
+            getattr(whole, name).append(text.after(label) if isinstance(text, Finding) else label + text)
     if any(isinstance(value, list | np.ndarray) for value in (whole.prior, whole.weight, whole.eps)):
         whole.notes.append("The channels have settings of their own.")
     return whole

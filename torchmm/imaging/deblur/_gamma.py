@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._checks import positive_number
+from ..._messages import bad
 from ..._photographs import declared_gamma
+from ...io.lazy import Lazy, extremes
 from .._request import is_auto
 
 _COMPRESSION = 0.01  # of white, in encoded values: about twice the error of a JPEG of quality 75
@@ -37,7 +39,7 @@ class Gamma:
             level = light ** (1 / self.exponent)
         return level.copysign(values) * self.white
 
-    def leeway(self, light: Tensor) -> Tensor:
+    def tolerance(self, light: Tensor) -> Tensor:
         """How far compression may have moved values. It smooths the noise away too, so the data cannot show that."""
         return self.decode(self.encode(light.abs()) + _COMPRESSION * self.white) - light.abs()
 
@@ -45,17 +47,17 @@ class Gamma:
         return "sRGB" if self.exponent is None else f"gamma {self.exponent:g}"
 
 
-def read_gamma(gamma: Any, image: Any, data: Tensor) -> Gamma | None:
-    """`data` is `image` as a tensor, with zero where it is masked."""
+def read_gamma(gamma: Any, image: Any, data: Lazy) -> Gamma | None:
+    """`data` is `image` with zero where it is masked."""
     if is_auto(gamma):
         gamma = declared_gamma(image) if hasattr(image, "getbands") else None  # one of Pillow's pictures
     if gamma is None:
         return None
-    white = largest_integer(image) or next((top for top in (1, 255) if data.max() <= 1.5 * top), 65535)
+    white = largest_integer(image) or next((top for top in (1, 255) if extremes(data)[1] <= 1.5 * top), 65535)
     if not isinstance(gamma, str):
         return None if (exponent := positive_number(gamma, "gamma")) == 1 else Gamma(exponent, white)
     if gamma.lower() != "srgb":
-        raise ValueError(f"gamma must be 'auto', 'srgb', a number or None, not {gamma!r}")
+        raise bad("gamma", f"must be 'auto', 'srgb', a number or None, not {gamma!r}")
     return Gamma(None, white)
 
 

@@ -76,3 +76,23 @@ class _Crop(Operator):
         x = y.new_zeros(y.shape[: -len(self.input_shape)] + self.input_shape)
         self.margin.crop(x).copy_(y)
         return x
+
+
+def halo(kernel: Kernel) -> list[int]:
+    """For each axis, how far from a cut the solution still feels the lack of the data beyond it.
+
+    Undoing the blur reaches several times as far as the PSF's core, and its wings carry light further still.
+    """
+    psf = kernel.values.double()
+    return [
+        6 + max(5 * _reach(psf.square(), axis, at), _reach(psf.abs(), axis, at)) + abs(at - kernel.origin[axis])
+        for axis, at in enumerate(kernel.core)
+    ]
+
+
+def _reach(weights: Tensor, axis: int, middle: int) -> int:
+    """The distance from `middle` within which nine tenths of the weights lie."""
+    profile = weights.movedim(axis, 0).reshape(weights.shape[axis], -1).sum(1)
+    distances = (torch.arange(len(profile), device="cpu") - middle).abs()
+    running = torch.bincount(distances, profile).cumsum(0)
+    return int((running < 0.9 * running[-1]).sum())

@@ -1,7 +1,8 @@
-"""From a block of the input and a calibration to the problem of that block."""
+"""The `Model` of a blur, and the stage `validate` that makes it. A row is a channel, a time point or a position."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,133 +10,205 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...operators import Diagonal
-from .._arguments import counted, on_host
-from .._deferred import Region
-from .._problem import Problem
-from ..choice._noise import Noise
-from ._frames import Frames
-from ._margin import Margin
-from ._outliers import CERTAIN, Outliers
-from ._psf import Kernel
-from ._saturation import AtLeast
+from ..._memory import require_memory
+from ..._messages import Finding
+from ...io.lazy import Region
+from ...io.stored import Stored, describe
+from .. import _policy as policy
+from .._arrays import open_data, read_device
+from .._call import Call
+from .._fit import Cause, Fit
+from .._model import Group, Model, Preview, Values
+from .._problem import Problem, Solution, as_index
+from .._region import cropped, read_region
+from .._request import Request, read_request, with_settings
+from .._result import ImagingResult
+from .._tiling import Tile
+from ._channels import alike, each_channel, merged
+from ._frames import Frames, one_or_each
+from ._instrument import Instrument
+from ._load import ImageInputs
+from ._margin import Margin, halo
+from ._patch import Patch
+from ._sampling import typical_patch
 
 
-@dataclass
-class Calibration:
-    """What is known of one channel's instrument. It is estimated once, and holds for any block of the channel."""
+def validate(call: Call, inputs: ImageInputs) -> "Blur":
+    request, layout, given = read_request(call), inputs.layout, inputs.values
+    settings = [each_channel(name, given[name], layout.rows) for name in ("prior", "weight", "eps", "gain")]
+    requests = [with_settings(request, *each) for each in zip(*settings, strict=True)]
+    data, like = open_data(given["image"], "image")
+    region = read_region(call.region, layout.shape, layout.axes)
+    if not request.is_streamed:  # before the checks, which read it all
+        size = math.prod(side.stop - side.start for side in region)
+        require_memory(2 * size * like.itemsize, like.device, f"image of shape {layout.shape}")
+    return Blur(
+        Frames(data, like, given, request, inputs.unit), inputs, region, requests, read_device(call.device, like)
+    )
 
-    kernel: Kernel
-    scale: float = 1.0  # by which the kernel was narrowed
-    ceiling: float = math.inf
-    outliers: Outliers | None = None
-    noise: Noise = field(default_factory=lambda: Noise(1.0, 1.0))  # by which outliers are judged
 
-
-class Block:
-    """A region of some channels, with its outliers and saturated pixels found. `calibrations` has one a channel."""
+class Blur(Model):
+    """The unknown is larger than the image by the PSF's reach, so nothing is assumed beyond the edge."""
 
     def __init__(
-        self,
-        frames: Frames,
-        channels: list[int],
-        region: Region,
-        calibrations: list[Calibration],
-        sigmas: float = CERTAIN,
+        self, frames: Frames, inputs: ImageInputs, region: Region, requests: list[Request], device: torch.device
     ) -> None:
-        self.frames, self.channels, self.region = frames, channels, region
-        index: Any = slice(channels[0], channels[-1] + 1) if channels[-1] - channels[0] < len(channels) else channels
-        self.place = (0 if frames.channel_axis is None else index, *region)
-        self.data = frames.data[self.place]
-        seen = torch.ones_like(self.data, dtype=torch.bool) if frames.mask is None else frames.mask[self.place]
-        self.outliers = self._find_outliers(seen, calibrations, sigmas)
-        ceilings = self.data.new_tensor([each.ceiling for each in calibrations])
-        self.clipped = (self.stacked(self.data).movedim(0, -1) >= ceilings).movedim(-1, 0).reshape(self.data.shape)
-        self.clipped = self.clipped & seen & ~self.outliers
-        if not (seen & ~self.clipped).any():  # bounds alone would fix no image
-            self.clipped = torch.zeros_like(seen)
-        kept = seen & ~self.outliers & ~self.clipped
-        self.mask = None if kept.all() else kept
+        layout, self.region = inputs.layout, region
+        self.frames, self.instrument = frames, Instrument(frames, device)
+        self.request, self.like, self.device, self.noise = requests[0], frames.like, device, frames.noise
+        self.layout = replace(layout, shape=tuple(side.stop - side.start for side in region))
+        # The input's channel for each row of the result.
+        self.channels: list[int] = layout.row_numbers()[tuple(region[axis] for axis in layout.apart)].ravel().tolist()
+        self.rows, self.extent = len(self.channels), frames.data.shape[1:]
+        self.window = tuple(region[axis] for axis in layout.blurred)
+        self.kernels = list({id(kernel): kernel for kernel in frames.kernels}.values())
+        self.halos = [max(sides) for sides in zip(*map(halo, self.kernels), strict=True)]
+        self.summary = (
+            f"deblurring {describe(layout.shape)} values with a PSF of {describe(self.kernels[0].values.shape)}"
+        )
+        self.subject = f"image of shape {layout.shape} with this psf"
+        places = layout.along(layout.channel_axis)
+        solved = [row for row, place in enumerate(places) if inputs.channels is None or place in inputs.channels]
+        self._group(solved, requests)
 
-    def whitening(self) -> Tensor | None:
-        """Factors that give every value the variance 1, if a variance was given."""
-        return None if self.frames.variance is None else self.frames.variance[self.place].rsqrt()
+    def _group(self, solved: list[int], requests: list[Request]) -> None:
+        """All that is estimated is estimated for the whole image, whatever the region."""
+        row_of = {channel: row for row, channel in enumerate(self.channels)}
+        self.groups, self.families, self.sampled = [], list[list[int]](), list[list[int]]()
+        for channels in alike(self.frames, solved):
+            families = _split(channels, lambda channel: id(self.frames.kernels[channel]))
+            self.families += families * any(channel in row_of for channel in channels)
+            for same in _split(channels, requests.__getitem__):
+                own = [part for family in families if (part := [channel for channel in family if channel in same])]
+                if rows := [part for family in own if (part := [row_of[each] for each in family if each in row_of])]:
+                    self.groups.append(Group(requests[same[0]], rows))
+                    self.sampled.append(own[0])
+        if copied := [row_of[channel] for channel in sorted(row_of.keys() - solved)]:
+            self.groups.append(Group(self.request, [copied], is_copied=True))
+        self.copied = set(copied)
 
-    def problem(self, kernel: Kernel, device: torch.device) -> Problem:
-        frames, shape = self.frames, self.data.shape[-kernel.values.ndim :]
-        mask = None if self.mask is None else self.mask.to(device)
-        data, background = self.data.to(device), frames.background[self.place].to(device)
-        margin = Margin(shape, kernel)
-        operator, response = margin.blur(device), None
-        if frames.exposure is not None:
-            exposure = margin.extend(frames.exposure[self.place].to(device))
-            operator = operator @ Diagonal(exposure)
-            response = operator(torch.ones_like(exposure))
-            reached = response > 1e-5 * response.max()  # below that, an FFT gives its own rounding
-            mask = reached if mask is None else mask & reached
-        if (factors := self.whitening()) is not None:
-            factors = factors.to(device)
-            operator, data, background = Diagonal(factors) @ operator, data * factors, background * factors
-            response = factors if response is None else response * factors
+    def calibrate(self) -> dict[str, Any]:
+        if not self.request.calibrate or math.prod(self.extent) < policy.FEWEST_VALUES:
+            return {}
+        found = [self.instrument.calibrate(family, self.request) for family in self.families]
+        self._tell_groups(found)
+        return {"families": found}
 
-        censored, clipped = None, self.clipped.to(device)
-        if clipped.any():
-            least = counted(data, clipped)
-            # As firm as a measurement of the same value.
-            weights = counted(1 / least if frames.noise == "poisson" else torch.ones_like(least), clipped)
-            censored = AtLeast(operator, least - background, weights)
+    def follow(self, corrections: dict[str, Any]) -> None:
+        for family, found in zip(self.families, corrections.get("families", ()), strict=False):
+            self.instrument.follow(family, found)
+        self._tell_groups(corrections.get("families", []))
 
-        def guess(problem: Problem) -> Tensor:
-            values, seen = problem.data, problem.mask
-            if censored is not None and seen is not None:
-                values, seen = values + least, seen | clipped
-            rough = _rough_scene(counted(values - background, seen), seen, response, len(shape))
-            return margin.extend(rough, unshift=True)
+    def sample(self, group: Group) -> Problem:
+        channels, region = typical_patch(self.frames, self._sampled(group))
+        problem = self.instrument.problem(channels, region)
+        if self.shape != self.frames.data.shape:
+            return problem
+        return replace(problem, finish=self._finish(channels, Tile.whole(region, [0] * len(region))))
 
-        batch_dims, variance = data.ndim - len(shape), None if factors is None else 1.0
-        parts = (counted(data, mask), mask, background, operator, guess, frames.noise, batch_dims, margin.crop)
-        gamma = frames.gamma
-        leeway = None if gamma is None else lambda problem, x: gamma.leeway(problem.predict(x))
-        return Problem(*parts, self, variance=variance, censored=censored, leeway=leeway, spacing=frames.spacing.image)
+    def unknowns(self, rows: Sequence[int], sides: Sequence[int]) -> int:
+        return len(rows) * max(math.prod(Margin(sides, kernel).shape) for kernel in self.kernels)
 
-    def stacked(self, values: Tensor) -> Tensor:
-        return values[None] if self.frames.channel_axis is None else values
+    def problems(self, rows: list[int], tile: Tile) -> Iterator[Problem]:
+        problem = self.instrument.problem([self.channels[row] for row in rows], tile.solved)
+        problem.finish = self._finish(rows, tile)
+        yield problem
 
-    def _find_outliers(self, seen: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
-        data, seen = self.stacked(self.data), self.stacked(seen)
-        given = None if self.frames.variance is None else self.stacked(self.frames.variance[self.place])
-        found = np.zeros(data.shape, bool)
-        for at in np.ndindex(data.shape[: max(1, data.ndim - 2)]):
-            known = calibrations[at[0]]
-            if known.outliers is not None:
-                variance = partial(_variance, known.noise, None if given is None else given[at])
-                plane, counts = on_host(data[at]).numpy(), seen[at].cpu().numpy()
-                found[at] = known.outliers.find(plane, counts, known.ceiling, variance, sigmas)
-        return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
+    def unsolved(self, rows: list[int], tile: Tile) -> Solution:
+        frames, place = self.frames, (as_index([self.channels[row] for row in rows]), *tile.solved)
+        if rows[0] in self.copied:
+            return Solution(rows, tile, data := frames.read(frames.raw, place), data)
+        image, prediction = frames.unsolved(place)
+        return Solution(rows, tile, frames.encoded(image), frames.encoded(prediction))
+
+    def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause | None:
+        return None if warnings else self.instrument.diagnose(self._sampled(group), group.request)
+
+    def merged(self, results: list[ImagingResult]) -> ImagingResult:
+        runs = []
+        for group, result in zip(self.groups, results, strict=True):
+            tiles, spare = divmod(result.loss.numel(), len(group.rows))
+            if tiles > 1 and not spare:
+                result.loss = result.loss.reshape((tiles,) if self.frames.channel_axis is None else (-1, tiles)).sum(-1)
+            if not group.is_copied or len(results) == 1:
+                runs.append(([self.channels[row] for row in group.rows], result))
+        whole = merged(runs, self.frames)
+        whole.calibration = dict(self.frames.calibration)
+        if min(scales := [known.scale for known in self.instrument.known]) < 1:
+            whole.calibration["psf_scale"] = one_or_each(scales)
+        for name, note in _COUNTED.items():
+            if count := sum(result.calibration.get(name, 0) for result in results):
+                whole.calibration[name] = count
+                whole.notes.append(f"{count} {note}")
+        return whole
+
+    def zeros(self, shape: Sequence[int]) -> Tensor:
+        """Laid out in memory as the input is."""
+        if (axis := self.frames.channel_axis) is None:
+            return super().zeros(shape)
+        return super().zeros([*shape[1 : axis + 1], shape[0], *shape[axis + 1 :]]).movedim(axis, 0)
+
+    def arranged(self, values: Values, is_prediction: bool = False) -> Values:
+        return self.layout.unfold(values)
+
+    def described(self, like: Stored) -> Stored:
+        return cropped(like, self.region)
+
+    def preview(self, solution: Solution) -> Preview:
+        frames, tile, channels = self.frames, solution.tile, [self.channels[row] for row in solution.rows]
+        place, inside = (as_index(channels), *tile.kept), (slice(None), *tile.inside(tile.kept))
+        data, seen = frames.read(frames.raw, place), frames.seen(place)
+        data = data if seen is None else data.masked_fill(~seen, math.nan)
+        arrays = [each.cpu().numpy() for each in (data, solution.image[inside], solution.prediction[inside])]
+        where = ", ".join(f"{side.start}:{side.stop}" for side in tile.kept)
+        where = f" [{where}]" * (data.shape[1:] != self.extent)
+        if len(channels) == 3 == self.rows == data.ndim:
+            before, after, predicted = (np.moveaxis(each, 0, -1).copy() for each in arrays)
+            return Preview(where, before, after, predicted)
+        # The plane with the most contrast is the one in focus.
+        leading = data.shape[: max(data.ndim - 2, 1)]
+        contrasts = [np.ma.masked_invalid(arrays[0][index]).var() for index in np.ndindex(leading)]
+        index = np.unravel_index(np.ma.array(contrasts).argmax(), leading)
+        numbers = [channels[index[0]]] * (len(frames.data) > 1) + [tile.kept[0].start + each for each in index[1:]]
+        where = f", plane {', '.join(map(str, numbers))}" * bool(numbers) + where
+        return Preview(where, *(each[index].copy() for each in arrays))
+
+    def _sampled(self, group: Group) -> list[int]:
+        return self.sampled[self.groups.index(group)]
+
+    def _tell_groups(self, corrections: list[dict[str, Any]]) -> None:
+        for family, found in zip(self.families, corrections, strict=False):
+            for group in self.groups:
+                if any(self.channels[row] in family for row in group.rows):
+                    group.warnings += found["warnings"]
+                    narrowed = (
+                        f"The PSF is too wide for the data, and was narrowed to {found['psf_scale']:.0%} of its width."
+                    )
+                    group.notes += [narrowed] * (found["psf_scale"] < 1)
+
+    def _finish(self, rows: list[int], tile: Tile) -> Callable[[Problem, Tensor], Solution]:
+        return partial(_solution, self.instrument.patch([self.channels[row] for row in rows], tile.solved), rows, tile)
 
 
-def _variance(noise: Noise, given: Tensor | None, values: np.ndarray) -> np.ndarray:
-    return (noise.variance(torch.from_numpy(values)) if given is None else on_host(given)).numpy()
+_COUNTED = {
+    "outliers": "outlier(s), such as hot pixels or cosmic rays, were left out.",
+    "saturated": "saturated pixel(s) were taken as lower bounds.",
+}
 
 
-def _rough_scene(signal: Tensor, mask: Tensor | None, response: Tensor | None, ndim: int) -> Tensor:
-    """A positive start: the signal, lightly smoothed, over each value's `response` to a scene of ones."""
-    dims = tuple(range(-ndim, 0))
-    signal = _smoothed(signal, dims)
-    if response is not None:
-        seen = _smoothed(counted(response, mask), dims)
-    else:
-        seen = signal.new_ones([1] * signal.ndim) if mask is None else _smoothed(mask.to(signal.dtype), dims)
-    typical_seen = seen.mean(dims, keepdim=True)
-    level = (signal.abs().mean(dims, keepdim=True) / typical_seen).nan_to_num(0, 0, 0)
-    trust = 1e-3 * (typical_seen - seen).clamp(min=0)  # holes in the mask take the mean level
-    scene = ((signal + trust * level) / (seen + trust)).nan_to_num_(0, 0, 0)
-    return scene.clamp_(min=level / 100)
+def _solution(patch: Patch, rows: list[int], tile: Tile, problem: Problem, x: Tensor) -> Solution:
+    factors, prediction = patch.whitening(), problem.predict(x)
+    prediction = prediction if factors is None else prediction / factors.to(prediction.device)
+    image, prediction = (patch.stacked(patch.frames.encoded(values)) for values in (problem.window(x), prediction))
+    own: Any = (..., *tile.inside(tile.own))
+    counts = {"outliers": int(patch.outliers[own].sum()), "saturated": int(patch.clipped[own].sum())}
+    return Solution(rows, tile, image, prediction, counts=counts)
 
 
-def _smoothed(values: Tensor, dims: tuple[int, ...]) -> Tensor:
-    for axis in dims * 3:
-        n = values.shape[axis]
-        edged = torch.cat([values.narrow(axis, 0, 1), values, values.narrow(axis, n - 1, 1)], axis)
-        values = (edged.narrow(axis, 0, n) + edged.narrow(axis, 2, n)).add_(values, alpha=2).div_(4)
-    return values
+def _split(channels: list[int], key: Callable[[int], object]) -> list[list[int]]:
+    parts: list[list[int]] = []
+    for channel in channels:
+        if (home := next((part for part in parts if key(part[0]) == key(channel)), None)) is None:
+            parts.append(home := [])
+        home.append(channel)
+    return parts

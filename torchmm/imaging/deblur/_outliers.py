@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
-from ..choice._patches import quiet_filters
+from .._quiet_filters import quiet_filters
 from ._psf import Kernel
 
 CERTAIN = 5.5  # standard deviations; noise passes them once in 26 million values

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from ..._checks import count, require_finite
-from .._arguments import on_host, read_data
+from ..._messages import argument, bad
+from .._arrays import on_host, read_numbers
 from ._bead import Mended, mend_psf
 from ._spacing import Spacing
 
@@ -58,11 +59,13 @@ def read_psf(
     mend: bool = False,
     spacing: Spacing | None = None,
 ) -> list[Kernel]:
-    """One kernel, or one for each channel, on the CPU. `image` has its channels first.
+    """One kernel, or one for each channel, on the CPU. `image` has the shape and the dtype of the data, channels first.
 
     Channels with equal PSFs share one kernel. With `mend`, a camera's offset and a peak in the corner are put right.
     """
-    values = on_host(read_data(psf.cpu() if isinstance(psf, Tensor) else psf, "psf"))
+    values = on_host(read_numbers(psf, "psf"))
+    if not values.numel():
+        raise bad("psf", f"is empty: its shape is {tuple(values.shape)}")
     require_finite(values, "psf")
     given, channels, axes = tuple(values.shape), len(image), image.ndim - 1
     if channel_axis is not None and values.ndim == axes + 1 and values.shape[channel_axis] in (1, channels):
@@ -75,10 +78,11 @@ def read_psf(
             lengths = iter(values.shape)
             values = values.reshape([next(lengths) if is_long else 1 for is_long in long])
         if values.ndim != axes:
-            advice = "; for colours, or planes restored one by one, pass channel_axis"
-            raise ValueError(
-                f"psf has shape {given}, but the image has {axes} axes to deblur, {tuple(image.shape[1:])}"
-                + advice * (channel_axis is None and values.ndim == axes - 1)
+            advice = "; for colours, or planes restored one by one, pass " + argument("channel_axis")
+            raise bad(
+                "psf",
+                f"has shape {given}, but the image has {axes} axes to deblur, {tuple(image.shape[1:])}"
+                + (advice if channel_axis is None and values.ndim == axes - 1 else ""),
             )
         values = values[None]
 
@@ -87,7 +91,7 @@ def read_psf(
     notes += _mending_notes(list(mended.values()))
     for one in mended.values():
         if (total := one.values.sum()) <= np.abs(one.values).sum() / 100:
-            raise ValueError(f"psf must have a sum well above zero, but it is {total:g}")
+            raise bad("psf", f"must have a sum well above zero, but it is {total:g}")
     if not signed and (negative := sum(np.count_nonzero(one.values < 0) for one in mended.values())):
         notes.append(f"The PSF's {negative} negative value(s) were set to zero.")
     if spacing is not None:

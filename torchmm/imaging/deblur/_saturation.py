@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...operators import Operator
 from ...terms import Term
-from ..choice._noise import Noise
+from .._noise import Noise
 
 _FEWEST = 4  # equal values that make a pile
 _TALLER = 3  # times as many as at any value just below

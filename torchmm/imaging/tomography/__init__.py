@@ -1,1 +1,1 @@
-"""Tomography: the scan, its geometry, a start, and `reconstruct`."""
+"""Tomography: how a scan is loaded and checked, the models of its beams, and the corrections that they offer."""

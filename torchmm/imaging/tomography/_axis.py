@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._messages import Finding, argument
 from ._center import Estimate, find_center
 from ._rebinning import direction_gaps
 from ._scanner import Scanner, overhangs
 
-MIDDLE_IF_IT_FITS = "the middle, if it fits"  # the command's default for `center`
+MIDDLE_IF_IT_FITS = "the middle, if it fits"  # a file's default for `center`
 
 _SURE = 4.0  # standard errors
 _HARMLESS = 0.5  # bins
@@ -26,7 +27,7 @@ class Axis:
     middle: float
     was_leaning: bool = False  # whether the tilt was found, and not given
     notes: list[str] = field(default_factory=list)
-    doubt: str = ""  # a warning, if the data put it elsewhere
+    doubt: Finding | None = None  # a warning, if the data put it elsewhere
 
     def at(self, index: int) -> float:
         return self.center + round(_STEPS * (index - self.middle) * math.tan(math.radians(self.tilt))) / _STEPS
@@ -54,8 +55,8 @@ def place_axis(
         slope = _slope(heights, centers, errors)
         if abs(slope.value) > max(_SURE * slope.error, _HARMLESS / (total - 1)):
             axis.tilt, axis.was_leaning = float(f"{math.degrees(math.atan(slope.value)):.4g}"), True
-            moved = f"by {abs(slope.value) * (total - 1):.3g} bins over the stack (tilt={axis.tilt:g})"
-            axis.notes.append(f"The axis leans, {moved}, so each slice has its own centre.")
+            moved = f"The axis leans, by {abs(slope.value) * (total - 1) * scanner.binning:.3g} bins over the stack ("
+            axis.notes.append(moved + argument("tilt", axis.tilt) + "), so each slice has its own centre.")
     if axis.tilt and len(centers):
         found: Estimate | None = _mean(centers - heights * math.tan(math.radians(axis.tilt)), errors)
     else:
@@ -75,13 +76,18 @@ def place_axis(
     elif center is MIDDLE_IF_IT_FITS:
         if off > max(_SURE * found.error, _HARMLESS / 2):
             axis.center = value
-            axis.notes.append(f"The detector's middle does not fit as the centre; the data put the axis at {value:g}.")
+            place = scanner.in_file(value)
+            axis.notes.append(f"The detector's middle does not fit as the centre; the data put the axis at {place:g}.")
     elif off > _SURE * found.error + _HARMLESS:
-        axis.doubt = (
-            f"The centre looks wrong: the data put the rotation axis at bin {value:g}, not {axis.center:g}. "
-            f"Pass center={value:g}, or center='auto'."
-        )
+        axis.doubt = wrong_center("bin", scanner.in_file(value), scanner.in_file(axis.center))
     return axis
+
+
+def wrong_center(word: str, found: float, given: float) -> Finding:
+    evidence = f"The centre looks wrong: the data put the rotation axis at {word} {found:g}, not {given:g}."
+    return Finding.of(
+        "center", evidence, "Pass " + argument("center", found) + ", or " + argument("center", "auto") + "."
+    )
 
 
 def _slope(heights: np.ndarray, centers: np.ndarray, errors: np.ndarray) -> Estimate:

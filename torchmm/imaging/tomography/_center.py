@@ -67,7 +67,7 @@ def _parallel_center(lines: np.ndarray, angles: np.ndarray, whole: bool) -> Esti
         return mirror if moments is None else moments
     if not whole or widest_gap <= 2 * _SEAM:
         return mirror if full_turn else Estimate(mirror.value, 2 * mirror.error)  # nothing confirms it
-    # Mirroring has few views, and so more noise. The centre of mass has all, but any error in the flat pulls at it.
+    # Mirroring has few views, and so more noise. The centre of mass has all, but any error in the flat biases it.
     apart, both = moments.value - mirror.value, math.hypot(moments.error, mirror.error)
     error = moments.error * mirror.error / both * max(1, abs(apart) / both)
     return Estimate(mirror.value + apart * (mirror.error / both) ** 2, error)
@@ -85,7 +85,7 @@ def _by_moments(lines: np.ndarray, angles: np.ndarray) -> Estimate | None:
     if np.linalg.matrix_rank(design, 1e-3) < 3:
         return None
     views = lines.mean(0)
-    # An error in the flat field, or scatter, adds a level that would pull towards the detector's middle.
+    # An error in the flat field, or scatter, adds a level that would bias it towards the detector's middle.
     rim = max(1, len(bins) // 50)
     views = views - np.minimum(views[:, :rim].mean(), views[:, -rim:].mean())
     masses = views.sum(1)
@@ -94,7 +94,7 @@ def _by_moments(lines: np.ndarray, angles: np.ndarray) -> Estimate | None:
     solver = np.linalg.pinv(design * masses[:, None])
     fit = solver @ (views @ bins)
     noise = (views @ bins - masses * (design @ fit)).std() * np.linalg.norm(solver[0])
-    # Stripes pull at it directly, and as much again through the beam's tilt, which they blur.
+    # Stripes bias it directly, and as much again through the beam's tilt, which they blur.
     stripes = 2 * column_scatter(views, broad=True) * np.linalg.norm(bins - fit[0]) / masses.mean()
     return Estimate(float(fit[0]), math.hypot(noise, stripes, _FINEST, _UNEVEN * len(bins)))
 

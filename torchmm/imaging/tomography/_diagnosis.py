@@ -1,13 +1,14 @@
-"""Why an image does not explain its scan: rival geometries are tried on a coarse copy of one slice."""
+"""Why an image does not explain its scan: other geometries are tried on a coarse copy of one slice."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..._messages import Message, argument
 from ...solve import minimize
 from ...terms import LeastSquares
+from .._fit import Cause
 from .._request import Request
 from ._center import find_center
 from ._fbp import filtered_backprojection
@@ -23,11 +24,6 @@ _UNKNOWN = {
     "transmission": "Check the angles, the center, the flat and the dark; or the sample moved, or the beam hardened.",
     "linear": "Check the angles and the center; or the sample moved.",
 }
-
-
-class Cause(NamedTuple):
-    advice: str
-    is_angles: bool = False  # or anything else that makes a right centre look wrong
 
 
 class _Coarse:
@@ -62,7 +58,7 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
     """From one slice's line integrals, with the views in order of angle."""
     angles, coarse = scanner.angles, _Coarse(lines, scanner, center)
     if min(lines.shape) < 8 or not np.ptp(angles) or not np.ptp(lines):
-        return Cause(_UNKNOWN[mode])
+        return Cause("poor_fit", _UNKNOWN[mode])
     lower = None if request.bounds[0] is None or request.bounds[0] < 0 else 0
     span, first = np.ptp(angles) * len(angles) / (len(angles) - 1), angles[0]
     given = coarse.residual(angles, lower)
@@ -83,27 +79,28 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
         best = min(scores, key=scores.__getitem__)
 
     steadied = given if mode == "emission" else coarse.steadied(angles, lower, given)
+    advised = Message("angles=", "--angles ") + f"{first:g}:{first + best:g}"
     # A range too short to see any ray twice fits a drift too, and whatever else, so it is no evidence against one.
     if _CLEARLY * steadied < given and (steadied < scores[best] or abs(best) < min(span, 180)):
-        rival = f" Or the angles are wrong: angles={first:g}:{first + best:g} fit too." * bool(scores[best] < steadied)
-        return Cause(
-            f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
-            f"Without air beside the object, only a flat for each view corrects it.{rival}",
-            True,
-        )
+        other = " Or the angles are wrong: " + advised + " fit too." if scores[best] < steadied else ""
+        found = f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
+        return Cause("drift", found + "Without air beside the object, only a flat for each view corrects it." + other)
     if _CLEARLY * scores[best] < min(given, scores[span]):
-        better = f"{given / scores[best]:.1f} times better (angles={first:g}:{first + best:g})"
+        better = f"{given / scores[best]:.1f} times better (" + advised + ")."
         if best == -span:
-            return Cause(f"The sense of rotation looks wrong: the angles with their sign reversed fit {better}.", True)
+            return Cause(
+                "sense", "The sense of rotation looks wrong: the angles with their sign reversed fit " + better
+            )
         turned = " the other way round" * (best < 0)
         return Cause(
-            f"The angles look wrong: a range of {abs(best):g} degrees{turned}, not {span:.4g}, fits {better}.", True
+            "angles", f"The angles look wrong: a range of {abs(best):g} degrees{turned}, not {span:.4g}, fits " + better
         )
-    if _CLEARLY * scores[span] < given and (found := find_center(lines[None], scanner)) is not None:
-        return Cause(f"The centre looks wrong: center={found.value:.2f} fits {given / scores[span]:.1f} times better.")
+    if _CLEARLY * scores[span] < given and (axis := find_center(lines[None], scanner)) is not None:
+        advised = argument("center", scanner.in_file(round(axis.value, 2)))
+        return Cause("center", "The centre looks wrong: " + advised + f" fits {given / scores[span]:.1f} times better.")
     if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:
-        check = "the flat" if mode == "transmission" else "the background"
-        return Cause(f"No image without negative values fits them: check {check}, or pass bounds=None.")
+        advice = f"check the {'flat' if mode == 'transmission' else 'background'}, or pass " + argument("bounds", None)
+        return Cause("too_dark", "No image without negative values fits them: " + advice + ".")
     if request.weight is not None:
-        return Cause("The weight may be too high. " + _UNKNOWN[mode])
-    return Cause(_UNKNOWN[mode])
+        return Cause("poor_fit", "The weight may be too high. " + _UNKNOWN[mode])
+    return Cause("poor_fit", _UNKNOWN[mode])

@@ -8,7 +8,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ...operators import Operator
-from .._arguments import counted
+from .._arrays import counted
 from .._problem import Problem, line_integrals
 
 

@@ -3,54 +3,60 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import require_finite
-from .._arguments import broadcast, counted, on_host, open_numbers
-from .._deferred import BLOCK, spread
+from ..._messages import bad
+from ...io import lazy
+from ...io.lazy import Lazy
+from .._arrays import ever, finite_or_zero, held, on_host, open_array, open_map, read, require_finite
 from .._problem import split_into
 
+_HOST = torch.device("cpu")
 _ODD_FRAME = 4.0  # times as far from the median frame as the others are
 _ODD_READING = 10.0  # likewise; about 7 standard deviations
 _MOST_SLICES = 4
 
 
-def read_frames(value: Any, name: str, data: Tensor, mask: Tensor | None, calibrates: bool, notes: list[str]) -> Tensor:
-    """One frame of the detector, or one for each view; either broadcasts to the data."""
-    frames = open_numbers(value, name, data).to(data)
-    if not frames.numel():
-        raise ValueError(f"{name} is empty: its shape is {tuple(frames.shape)}")
+def read_frames(value: Any, name: str, data: Lazy, mask: Lazy | None, calibrates: bool, notes: list[str]) -> Lazy:
+    """One frame of the detector, or one for each view; either has the data's axes and broadcasts to them."""
+    frames, advice = open_array(value, name).astype(data.dtype), "pass a mask that is false there"
+    if not frames.size:
+        raise bad(name, f"is empty: its shape is {frames.shape}")
     if frames.ndim == data.ndim:
-        broadcast(frames[0], name, data.shape[1:])
+        open_map(frames[0], name, data.shape[1:])
         if name == "flat" and len(frames) == len(data) > 1 and (not calibrates or _follows_views(frames, data)):
-            require_finite(counted(spread(frames, data), mask), name, "pass a mask that is false there")
+            require_finite(frames, name, mask, data.shape, advice)
             notes.append("The flat has a frame for each view, and is used view by view.")
-            return spread(frames.nan_to_num(0, 0, 0), data)
-        frames = _sound_mean(frames, name, notes) if calibrates and len(frames) > 2 else _mean(frames)
-    frame = broadcast(frames[()], name, data.shape[1:])
-    require_finite(counted(frame, None if mask is None else mask.any(0)), name, "pass a mask that is false there")
-    return frame.nan_to_num(0, 0, 0)
+            return held(frames.map(finite_or_zero))
+        frames = Lazy.of(
+            (_sound_mean(frames, name, notes) if calibrates and len(frames) > 2 else _mean(frames)).numpy()
+        )
+    frame = Lazy.of(np.asarray(open_map(frames, name, data.shape[1:])))[None]
+    if not np.isfinite(frame).all():
+        require_finite(frame, name, None if mask is None else ever(mask), (1, *data.shape[1:]), advice)
+    return Lazy.of(finite_or_zero(np.asarray(frame)))
 
 
-def _follows_views(frames: Tensor, data: Tensor) -> bool:
+def _follows_views(frames: Lazy, data: Lazy) -> bool:
     """Whether the frames belong to the views, and are not a stack of repeats that happens to be as long.
 
     Repeats differ by noise alone, which is as large between neighbours as overall, and which the data do not share.
     """
-    frames = frames.expand(data.shape)
+    frames = frames.broadcast(data.shape)
     if data.ndim == 3:
         frames, data = (values[:, :: 1 + values.shape[1] // _MOST_SLICES] for values in (frames, data))
-    flat, seen = (on_host(values).log().nan_to_num(0, 0, 0).flatten(1) for values in (frames, data))
+    flat, seen = (on_host(read(values, (), _HOST)).log().nan_to_num(0, 0, 0).flatten(1) for values in (frames, data))
     steps, own = flat.diff(dim=0), seen.diff(dim=0)
     levels = flat.mean(1)
     drifts = levels.var() > 4 * steps.square().mean() / flat.shape[1]
     return bool(drifts or (steps * own).sum() >= steps.square().sum() / 2)
 
 
-def _sound_mean(frames: Tensor, name: str, notes: list[str]) -> Tensor:
+def _sound_mean(frames: Lazy, name: str, notes: list[str]) -> Tensor:
     """The mean, without frames (a closed shutter, the sample in the way) or readings (zingers) unlike the rest."""
-    sample = frames[:, :: 1 + frames.numel() // BLOCK] if frames.ndim == 3 else frames[:]
+    sample = read(frames[:, :: 1 + frames.size // lazy.BLOCK_VALUES] if frames.ndim == 3 else frames, (), _HOST)
     middle = sample.median(0).values
     distances = torch.stack([(frame - middle).abs().nan_to_num(0, 0, 0).mean() for frame in sample])
     usual, typical = distances.sort().values[len(frames) // 2], middle.abs().nanmean()
@@ -72,11 +78,12 @@ def _sound_mean(frames: Tensor, name: str, notes: list[str]) -> Tensor:
     return torch.cat(means)
 
 
-def _mean(frames: Tensor) -> Tensor:
+def _mean(frames: Lazy) -> Tensor:
     return torch.cat([band.mean(0) for band in _bands(frames)])
 
 
-def _bands(frames: Tensor) -> Iterator[Tensor]:
+def _bands(frames: Lazy) -> Iterator[Tensor]:
     """All the frames, a few of the detector's rows at a time."""
     rows = frames.shape[1]
-    return (frames[:, band] for band in split_into(rows, max(1, BLOCK * rows // frames.numel())))
+    bands = split_into(rows, max(1, lazy.BLOCK_VALUES * rows // frames.size))
+    return (read(frames, (slice(None), band), _HOST) for band in bands)

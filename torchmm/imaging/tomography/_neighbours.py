@@ -18,19 +18,17 @@ class Neighbours:
     """`build` makes the problem of some slices, which must have the same `operator_key`."""
 
     total: int
-    wanted: range
     typical: int
-    room: int  # the slices that memory can hold in one solve
+    each: int  # the bytes that a slice takes in a solve
     build: Callable[[list[int]], Problem]
     operator_key: Callable[[int], Hashable]
-    notes: list[str]
     _latest: tuple[list[int], Result] | None = None
 
-    def sample(self) -> Problem | None:
+    def sample(self, room: int, notes: list[str]) -> Problem | None:
         if self.total < 2:
             return None
-        if self.room < min(self.total, _CORE + 2 * _HALO):
-            self.notes.append("The slices are solved apart: there is too little memory for them to support each other.")
+        if room // self.each < min(self.total, _CORE + 2 * _HALO):
+            notes.append("The slices are solved apart: there is too little memory for them to support each other.")
             return None
         first = max(0, min(self.typical - _SAMPLE // 2, self.total - _SAMPLE))
         run = max(self._runs(first, first + _SAMPLE), key=len)
@@ -38,7 +36,7 @@ class Neighbours:
 
     def solve(self, part: Problem, solver: Callable[[Problem], Result]) -> list[Result]:
         core = _CORE if self.total > _CORE + 2 * _HALO else self.total
-        slices, x, results = [self.wanted[row] for row in part.place], part.start.clone(), list[Result]()
+        slices, x, results = part.slices or [], part.start.clone(), list[Result]()
         for block in dict.fromkeys(index // core for index in slices):
             for run in self._runs(block * core - _HALO, (block + 1) * core + _HALO):
                 if own := [index for index in run if index // core == block and index in slices]:

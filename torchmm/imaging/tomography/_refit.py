@@ -26,7 +26,7 @@ _SHORTEST, _LONGEST, _STRIDES = 0.25, 1.0, 6  # steps of the search, in wide bin
 
 
 def refitted(found: Estimate, readings: Readings, scanner: Scanner) -> Estimate:
-    """`found`, weighed against the best fit near it. One that is sharp, and that no stripes pull at, is kept."""
+    """`found`, weighed against the best fit near it. One that is sharp, and that no stripes bias, is kept."""
     coarse, width, stride = scanner.coarse(_BINS, _VIEWS)
     error = found.error / width
     stripes = None if error < _FINEST else stripe_spreads(readings, found.value)
@@ -52,8 +52,8 @@ def refitted(found: Estimate, readings: Readings, scanner: Scanner) -> Estimate:
         guess = filtered_backprojection(cleaned, projector, coarse.angles, coarse.pixel_size).clamp(min=0)
         return Striped(data, projector, trust, torch.ones_like(data[:1]), spreads), guess
 
-    pull = coarse.pixel_size * math.sqrt(weights.mean(1).sum() / 2)  # of the noise, on a pixel
-    prior = TotalVariation(pull, float(image(0)[1].diff().std()) / 10 or 1.0)
+    gradient = coarse.pixel_size * math.sqrt(weights.mean(1).sum() / 2)  # of the noise, on a pixel
+    prior = TotalVariation(gradient, float(image(0)[1].diff().std()) / 10 or 1.0)
 
     @cache
     def loss(strides: int) -> float:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._checks import one_of, positive_number, require_finite
+from ..._messages import InputTypeError, argument, bad
 from ...operators import FanBeam, Operator, Radon
-from .._arguments import on_host, read_numbers
+from .._arrays import on_host, read_numbers
 from .._request import is_auto
 
 _MAGNIFIED = 0.9  # a bin's width at the axis, below which a pixel of one bin loses detail that shows
@@ -23,6 +24,11 @@ class Scanner:
     bins: int
     pixel_size: float
     fan: tuple[float, float] | None
+    binning: int = 1  # of the user's pixels, along the side of one of its bins
+
+    def in_file(self, place: float) -> float:
+        """A place on the detector, as the user gives one."""
+        return place if self.binning == 1 else round((place + 0.5) * self.binning - 0.5, 6)
 
     @property
     def resolved(self) -> float:
@@ -99,10 +105,10 @@ def read_scanner(
     if degrees.shape != shape[:1]:
         hint = "; the views must be its first axis" if degrees.ndim == 1 and len(degrees) in shape[1:] else ""
         found = f"{len(degrees)} values" if degrees.ndim == 1 else f"shape {tuple(degrees.shape)}"
-        raise ValueError(f"angles has {found}, but the sinogram, of shape {shape}, has {shape[0]} views{hint}")
+        raise bad("angles", f"has {found}, but the sinogram, of shape {shape}, has {shape[0]} views{hint}")
     if (source is None) != (detector is None):
         missing = "source_distance" if source is None else "detector_distance"
-        raise ValueError(f"{missing} is missing: a fan beam needs both source_distance and detector_distance")
+        raise bad(missing, "is missing: a fan beam needs both source_distance and detector_distance")
     fan = None
     if source is not None:
         fan = (
@@ -113,8 +119,9 @@ def read_scanner(
     resolved = scanner.resolved
     if pixel_size is None and resolved < _MAGNIFIED:
         notes.append(
-            f"The fan magnifies {1 / resolved:.3g} times, but a pixel is one bin wide: "
-            f"pass pixel_size='auto', which is {resolved:.4g}, for the detector's full resolution."
+            f"The fan magnifies {1 / resolved:.3g} times, but a pixel is one bin wide: pass "
+            + argument("pixel_size", "auto")
+            + f", which is {resolved:.4g}, for the detector's full resolution."
         )
     pixel_size = 1 if pixel_size is None else resolved if is_auto(pixel_size) else pixel_size
     return replace(scanner, pixel_size=positive_number(pixel_size, "pixel_size"))
@@ -125,9 +132,9 @@ def chosen_slices(slices: Any, total: int) -> range:
     if slices is None or isinstance(slices, slice):
         return every if slices is None else every[slices]
     if not isinstance(slices, range):
-        raise TypeError(f"slices must be a slice or a range, not {type(slices).__name__}")
+        raise InputTypeError(f"slices must be a slice or a range, not {type(slices).__name__}", "slices")
     if slices and not (slices[0] in every and slices[-1] in every):
-        raise ValueError(f"slices is {slices}, but the stack has {total} slices")
+        raise bad("slices", f"is {slices}, but the stack has {total} slices")
     return slices
 
 
@@ -137,9 +144,9 @@ def is_cone(geometry: Any, shape: tuple[int, ...], source: Any, detector: Any) -
         return False
     has_distances = source is not None or detector is not None
     if one_of(geometry, "geometry", ("parallel", "fan", "cone")) == "parallel" and has_distances:
-        raise ValueError("geometry is 'parallel', which takes no source_distance or detector_distance")
+        raise bad("geometry", "is 'parallel', which takes no source_distance or detector_distance")
     if geometry != "parallel" and (source is None or detector is None):
-        raise ValueError(f"geometry is {geometry!r}, which needs both source_distance and detector_distance")
+        raise bad("geometry", f"is {geometry!r}, which needs both source_distance and detector_distance")
     if geometry == "cone" and len(shape) != 3:
-        raise ValueError(f"sinogram must be (views, detector rows, detector columns) for a cone beam, not {shape}")
+        raise bad("sinogram", f"must be (views, detector rows, detector columns) for a cone beam, not {shape}")
     return geometry == "cone"

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..._checks import count
-from .._arguments import on_host
+from ..._messages import Finding
+from .. import _policy as policy
+from .._arrays import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
 from ._center import Estimate
 from ._orbit import orbit_of
 from ._refit import refitted
-from ._scan import NEEDS_FLAT, Scan
 from ._scanner import Scanner
+from ._sinograms import Sinograms, needs_flat
 from .calibration._beam import find_air
 from .calibration._correction import Correction, is_judged
 from .calibration._readings import Readings
@@ -21,7 +22,6 @@ from .calibration._stripes import rough_stripes
 
 _SURVEYED = 16  # slices; down to a quarter of that, so that they hold no more than
 _SURVEYED_VALUES = 2**22
-_FEW_KEPT = 0.05  # of the readings
 _NARROW = 1.0  # degrees
 
 
@@ -31,16 +31,17 @@ class Survey:
     `scanner` has its angles sorted, and `views` puts the scan's in that order.
     """
 
-    def __init__(self, scan: Scan, scanner: Scanner, calibrates: bool, notes: list[str]) -> None:
+    def __init__(self, scan: Sinograms, scanner: Scanner, calibrates: bool, notes: list[str], held: int) -> None:
         self.scan, self.calibrates, self.notes = scan, calibrates, notes
         self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
         self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
         total = len(scan.data)
-        most = min(_SURVEYED, max(_SURVEYED // 4, _SURVEYED_VALUES * total // scan.data.numel()))
+        most = min(_SURVEYED, max(_SURVEYED // 4, _SURVEYED_VALUES * total // scan.data.size))
         self.indices = [(part.start + part.stop) // 2 for part in split_into(total, -(-total // most))]
         self._corrections: dict[int, Correction] = {}
         self._latest: tuple[int, Readings] | None = None
         self.lines = np.stack([self._lines(index) for index in self.indices])
+        self.held = held + self.lines.nbytes  # with the bytes of the scan that are kept in memory
         if calibrates and scan.mode != "emission" and is_judged(fullest := self._fullest()) and not find_air(fullest):
             notes.append("No air shows beside the object, so the beam's level and slow drift could not be checked.")
 
@@ -79,29 +80,29 @@ class Survey:
             if is_judged(readings) and find_air(readings, tolerant=True):
                 self.notes.append("There is no flat, so the beam was measured in the air beside the object.")
                 return
-        raise ValueError(NEEDS_FLAT)
+        raise needs_flat()
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Reasons why these data cannot determine an image, however well one fits them."""
-        found, angles, mask = [], self.scanner.angles, self.scan.mask
+        found, angles = list[Finding](), self.scanner.angles
         if len(angles) > 1 and 180 - np.diff(np.sort(angles % 180), append=(angles % 180).min() + 180).max() < _NARROW:
+            evidence = f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth."
             found.append(
-                f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth. "
-                "Check the angles: there should be one for each view, in degrees."
+                Finding.of("angles", evidence, "Check the angles: there should be one for each view, in degrees.")
             )
         elif (fan := self.scanner.fan) is not None and len(angles) > 1:
             span = orbit_of(angles).length
             opening = 2 * np.degrees(np.arctan(self.scanner.bins / 2 / sum(fan)))
             if span < 180 + opening / 2:
-                found.append(
-                    f"The views span {span:.0f} degrees, but this beam needs {180 + opening:.0f} to see every line. "
-                    "Check the angles: so short a scan hardly shows a wrong range, sense or tilt."
+                evidence = (
+                    f"The views span {span:.0f} degrees, but this beam needs {180 + opening:.0f} to see every line."
                 )
-        if mask is not None and (kept := count(mask) / mask.numel()) < _FEW_KEPT:
-            found.append(
-                f"The mask keeps only {100 * kept:.2g}% of the data. It must be true where a measurement counts: "
-                "is it inverted?"
-            )
+                advice = "Check the angles: so short a scan hardly shows a wrong range, sense or tilt."
+                found.append(Finding.of("short_scan", evidence, advice))
+        if self.scan.kept < policy.FEW_READINGS_KEPT:
+            evidence = f"The mask keeps only {100 * self.scan.kept:.2g}% of the data."
+            advice = "It must be true where a measurement counts: is it inverted?"
+            found.append(Finding.of("mask_inverted", evidence, advice))
         return found
 
     def _fullest(self) -> Readings:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ... import _backends
 from ..._backends.fourier import images_of, spectrum_of
 from ..._checks import one_of
+from ..._messages import InputError
 from .._devices import cast_like
 from .._held import Holder
 from .._support import Shape, as_shape, finite_tensor, has_values
@@ -143,12 +144,12 @@ class Convolution(Holder):
 
 def _check_shapes(psf: tuple[int, ...], shape: tuple[int, ...], boundary: str) -> None:
     if not 1 <= len(psf) <= 3:
-        raise ValueError(f"psf must have 1 to 3 axes, but its shape is {psf}")
+        raise InputError(f"psf must have 1 to 3 axes, but its shape is {psf}")
     if len(psf) != len(shape):
         advice = f"; leading axes of x are a batch, so pass {shape[-len(psf) :]}" if len(shape) > len(psf) else ""
-        raise ValueError(f"psf has shape {psf}, so shape must have {len(psf)} axes too, but it is {shape}{advice}")
+        raise InputError(f"psf has shape {psf}, so shape must have {len(psf)} axes too, but it is {shape}{advice}")
     if boundary == "valid" and any(k > n for k, n in zip(psf, shape, strict=True)):
-        raise ValueError(f"with boundary='valid' the psf, of shape {psf}, must fit inside the image, of shape {shape}")
+        raise InputError(f"with boundary='valid' the psf, of shape {psf}, must fit inside the image, of shape {shape}")
 
 
 def _wrapped(kernel: Tensor, shape: torch.Size) -> Tensor:

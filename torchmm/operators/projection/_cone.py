@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ... import _backends
 from ..._checks import positive_number
+from ..._messages import InputError
 from .._devices import cast_like
 from .._support import Shape, as_shape, finite_tensor, has_values
 from . import _device
@@ -62,7 +63,7 @@ class ConeBeam(Projector):
     ) -> None:
         shape = as_shape(shape, "shape")
         if len(shape) != 3:
-            raise ValueError(f"shape must be (slices, rows, columns), not {tuple(shape)}")
+            raise InputError(f"shape must be (slices, rows, columns), not {tuple(shape)}")
         source = positive_number(source_distance, "source_distance")
         behind = positive_number(detector_distance, "detector_distance", zero_allowed=True)
         super().__init__(shape[1:], angles, None, None, pixel_size, 0, source, behind)
@@ -80,7 +81,7 @@ class ConeBeam(Projector):
         """The slices from `start` to `stop`. They add nothing to other rows, and the slabs' projections add up."""
         cone, panel, fan = self._cone, self._panel, self._geometry
         if not 0 <= start < stop <= cone.slices:
-            raise ValueError(f"the slices from {start} to {stop} are not among the volume's {cone.slices}")
+            raise InputError(f"the slices from {start} to {stop} are not among the volume's {cone.slices}")
         elevation = cone.elevation + (start + stop - cone.slices) / 2 * fan.pixel_size
         low, high = replace(cone, slices=stop - start, elevation=elevation).reach
         if panel.tilt:  # interpolation reaches one bin further
@@ -147,12 +148,12 @@ def _covering(cone: Cone, tilt: float) -> tuple[int, int]:
 def _detectors(detectors: Shape) -> tuple[int, int]:
     lengths = as_shape(detectors, "detectors")
     if len(lengths) != 2:
-        raise ValueError(f"detectors must be (rows, columns), not {detectors!r}")
+        raise InputError(f"detectors must be (rows, columns), not {detectors!r}")
     return lengths[0], lengths[1]
 
 
 def _center(center: Any) -> Pair:
     place = finite_tensor(center, "center")
     if place.shape != (2,):
-        raise ValueError(f"center must be (row, column), but its shape is {tuple(place.shape)}")
+        raise InputError(f"center must be (row, column), but its shape is {tuple(place.shape)}")
     return Pair(*place.tolist())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._messages import InputError
 from .._devices import cast_like
 from ._cone_geometry import Cone
 from ._geometry import Geometry
@@ -37,7 +38,7 @@ class Launched:
         self.fan = fan = geometry.fan if isinstance(geometry, Cone) else geometry
         self.views, self.rays = len(cos), len(cos) * fan.detectors
         if max(self.rays, fan.pixels) >= 2**31 - 2**10:
-            raise ValueError(f"{self.rays} rays or {fan.pixels} pixels are more than one projector can index")
+            raise InputError(f"{self.rays} rays or {fan.pixels} pixels are more than one projector can index")
         spread = 1 / fan.source_distance
         # Half a pixel, and a little more near the source, where a pixel's ray differs from that of the bin's edge.
         margin = 0.5 / (1 - fan.pixel_size / 2 / (fan.source_distance - fan.radius))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._backends.cpu.loops import Array
+from ..._messages import InputError
 from ._geometry import Geometry
 from ._simd import absolute, floor, inlined, lane, load, maximum, minimum, rounded, sqrt, store, unrolled, whole, zeros
 
@@ -48,7 +49,7 @@ def plane_of(geometry: Geometry) -> Plane:
 def table_of_views(cos: Tensor, sin: Tensor, detectors: int) -> Array:
     """The last group is filled with copies of the last view, which get no weight."""
     if len(cos) * detectors >= 2**31 or detectors > 2**24:  # what int32 and float32 can count
-        raise ValueError(f"{len(cos)} views of {detectors} bins are more than one projector can index")
+        raise InputError(f"{len(cos)} views of {detectors} bins are more than one projector can index")
     slots = np.arange(math.ceil(len(cos) / GROUP) * GROUP).reshape(-1, GROUP)
     views = np.minimum(slots, len(cos) - 1)
     table = np.stack([cos.numpy()[views], sin.numpy()[views], views == slots, views * detectors], 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ... import _backends
 from ..._backends.cpu.pool import result_for
 from ..._checks import positive_number, whole_number
+from ..._messages import InputError
 from .._base import Builtin, Operator
 from .._devices import destination
 from .._support import Shape, as_shape, finite_tensor, has_values
@@ -52,11 +53,11 @@ class Projector(Builtin):
     ) -> None:
         shape = as_shape(shape, "shape")
         if len(shape) != 2:
-            raise ValueError(f"shape must be (rows, columns), not {tuple(shape)}; slices go in front of x, as a batch")
+            raise InputError(f"shape must be (rows, columns), not {tuple(shape)}; slices go in front of x, as a batch")
         pixel_size = positive_number(pixel_size, "pixel_size")
         radius = pixel_size * math.hypot(*shape) / 2
         if source_distance <= radius:
-            raise ValueError(
+            raise InputError(
                 f"source_distance is {source_distance:g} bins, but the source must stay outside the image, "
                 f"whose corners are {radius:g} bins from the axis"
             )
@@ -232,14 +233,14 @@ class FanBeam(Projector):
 def one_number(value: Any, name: str) -> float:
     number = finite_tensor(value, name)
     if number.numel() != 1:
-        raise ValueError(f"{name} must be one number, but its shape is {tuple(number.shape)}")
+        raise InputError(f"{name} must be one number, but its shape is {tuple(number.shape)}")
     return float(number)
 
 
 def _degrees(angles: Any) -> np.ndarray:
     values = finite_tensor(angles, "angles")
     if values.ndim != 1:
-        raise ValueError(f"angles must list one angle for each view, but its shape is {tuple(values.shape)}")
+        raise InputError(f"angles must list one angle for each view, but its shape is {tuple(values.shape)}")
     degrees = np.array(values.tolist())
     span = float(np.ptp(degrees))
     if len(degrees) > 3 and 0 < span < 6.5 and np.abs(degrees).max() < 13 and np.any(degrees % 1):

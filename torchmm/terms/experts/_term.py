@@ -10,6 +10,7 @@ from ... import _backends
 from ..._backends.cpu.memory import Unfit
 from ..._backends.vocabulary import Entry, total
 from ..._checks import positive_number
+from ..._messages import InputError
 from ..._scalars import Scalar, as_tensor, on_host
 from ...linesearch import Sample
 from ...operators import Operator
@@ -141,7 +142,7 @@ class FieldOfExperts(SpatialPrior):
         axes = len(sampling.spacing)
         bank = shipped(max(axes, 2)) if self._bank is None else self._bank
         if bank.filters.ndim - 1 < axes:
-            raise ValueError(
+            raise InputError(
                 "the filters of FieldOfExperts are 2-D, but x has three axes of space; "
                 "pass dims=(-2, -1) to treat each slice alone"
             )

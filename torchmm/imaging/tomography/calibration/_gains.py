@@ -19,14 +19,14 @@ from ....terms import LeastSquares, Term, TotalVariation
 from ....terms._formulas import Local
 from ....terms._half_quadratic import Potential
 from ....terms._least_squares import LeastSquaresBinding
-from ..._arguments import on_host
+from ..._arrays import on_host
+from ..._minimizing import trial
 from ..._problem import Problem
 from ..._request import Request
-from ..._solving import trial
 from ...choice._priors import Priors
 from ._stripes import believable, is_unmirrored, off_the_walls
 
-_STIFFNESS = 3.0  # times the noise's pull, so that flat regions come out flat and leave every ring to the gains
+_STIFFNESS = 3.0  # times the noise's gradient, so that flat regions come out flat and leave every ring to the gains
 _EDGE = 5.0  # times eps, which makes it half a typical step: larger steps cost little more than this one
 # A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot
 # outvote the prior on the gains, that one is made this many times narrower at first.
@@ -60,7 +60,7 @@ class _StripedBinding(LeastSquaresBinding):
         return parabola(*self.backend.read((delta * self.hessian(u, delta)).sum(-1).clamp(min=0)))
 
     def hessian(self, u: Tensor, delta: Tensor) -> Tensor:
-        return self.term.pull(delta.reshape(*delta.shape[:-1], *self.output_shape)).reshape(delta.shape)
+        return self.term.gradient_at(delta.reshape(*delta.shape[:-1], *self.output_shape)).reshape(delta.shape)
 
 
 class Striped(LeastSquares):
@@ -79,11 +79,11 @@ class Striped(LeastSquares):
         """The best r, where u − data is `error`."""
         return -(self.leverage * error).sum(-2, keepdim=True) * self.doubt
 
-    def pull(self, error: Tensor) -> Tensor:
+    def gradient_at(self, error: Tensor) -> Tensor:
         return (self.weights * error).addcmul_(self.leverage, self.offsets(error))
 
     def value(self, u: Tensor) -> Tensor:
-        return 0.5 * (u - self.data) * self.pull(u - self.data)
+        return 0.5 * (u - self.data) * self.gradient_at(u - self.data)
 
 
 @dataclass
@@ -112,10 +112,10 @@ def solve_gains(
     """
     x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
-    pull = on_host(problem.operator.T(signs * weights.sqrt()))
+    noise = on_host(problem.operator.T(signs * weights.sqrt()))
     light = on_host(x).abs()
-    weight = _STIFFNESS * float(((pull.square() * light).sum() / light.sum()).sqrt().nan_to_num(1))
-    prior = _EdgeSparing(weight, Priors.for_problem(problem, True, None).eps("tv") or 1.0)
+    weight = _STIFFNESS * float(((noise.square() * light).sum() / light.sum()).sqrt().nan_to_num(1))
+    prior = _EdgeSparing(weight, Priors.for_problem(problem).eps("tv") or 1.0)
 
     def solve(spreads: np.ndarray, caution: float) -> np.ndarray:
         nonlocal x
@@ -123,7 +123,7 @@ def solve_gains(
         striped = partial(Striped, problem.data, problem.operator, weights, effect)
         likely = torch.from_numpy(spreads).to(weights).unsqueeze(-2)
         cautious = replace(joint, term=striped(likely / caution))
-        x = trial(request, cautious, prior, x, "tv", weight, "finding gains with", steps)
+        x = trial(request, cautious, [prior], x, "finding the detector's gains", steps)
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
 
     unmirrored, believed = (np.vectorize(f, signature="(n),(),(n)->(n)") for f in (is_unmirrored, believable))

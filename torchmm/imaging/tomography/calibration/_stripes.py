@@ -79,10 +79,10 @@ def is_unmirrored(profile: np.ndarray, center: float, seen: np.ndarray) -> np.nd
     opposite = np.rint(2 * center - np.arange(len(profile))).astype(int)
     inside, opposite = (opposite >= 0) & (opposite < len(profile)), opposite.clip(0, len(profile) - 1)
     above, below = (maximum_filter1d(sign * profile, 3)[opposite] for sign in (1, -1))
-    rival = np.where(profile > 0, above, below)
+    mirrored = np.where(profile > 0, above, below)
     is_patched = maximum_filter1d(~seen, 5)
-    rival = np.where(is_patched | is_patched[opposite], 2 * maximum_filter1d(np.abs(profile), 5)[opposite], rival)
-    return ~inside | (3 * rival < np.abs(profile))
+    mirrored = np.where(is_patched | is_patched[opposite], 2 * maximum_filter1d(np.abs(profile), 5)[opposite], mirrored)
+    return ~inside | (3 * mirrored < np.abs(profile))
 
 
 def _is_beside_the_axis(bend: np.ndarray, center: float, seen: np.ndarray) -> np.ndarray:

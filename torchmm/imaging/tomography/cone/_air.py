@@ -61,7 +61,7 @@ def _floor_under(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, flo
     fit, allowed = np.array([lowest, 0, 0, 0]), (highest - lowest) / 8
     for _ in range(12):
         is_air = values - terms @ fit <= allowed
-        # Where air is on one side only, the slight pull to zero keeps the beam level.
+        # Where air is on one side only, the slight bias to zero keeps the beam level.
         stiffness = np.diag([0, 1e-3, 1e-3, 1e-3]) * is_air.sum()
         fit = np.linalg.lstsq(terms[is_air].T @ terms[is_air] + stiffness, terms[is_air].T @ values[is_air], None)[0]
         below = np.minimum(values - terms @ fit, 0)  # no matter makes these, so they show how air scatters

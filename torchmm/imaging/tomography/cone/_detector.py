@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from scipy.ndimage import median_filter
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._arguments import on_host
+from ..._arrays import on_host
 from ..._problem import Problem
 from ..._request import Request
-from .._scan import NEEDS_FLAT, Scan
+from .._sinograms import Selection, needs_flat
 from .._survey import Survey
 from ..calibration._beam import Beam
 from ..calibration._correction import Correction, is_judged
@@ -52,7 +53,7 @@ class Detector:
         readings = readings.without(self.blank_views[:, None]).less(self.correction(row).offsets() - own.offsets())
         return readings if self.air is None else readings.without(self.air.shaded[row]).less(self.air.offsets[row])
 
-    def corrected(self, rows: range, corrections: list[Correction], device: torch.device) -> Scan:
+    def corrected(self, rows: range, corrections: list[Correction], device: torch.device) -> Selection:
         band = slice(rows.start, rows.stop)
         scan = self.survey.scan.select(band, self.survey.views, device).corrected(corrections)
         if self.air is None:
@@ -98,7 +99,7 @@ class Detector:
         runs = min(max(_AIR_VALUES // (rows * bins), _RUNS // 4), _RUNS)
         air = measure_air(np.stack([view_blocks(self.readings(row).lines, runs).astype("f") for row in range(rows)]))
         if air is None:
-            raise ValueError(NEEDS_FLAT)
+            raise needs_flat()
         self.survey.notes.append("There is no flat, so the beam was measured in the air beside the object.")
         if air.shaded.any():
             self.survey.notes.append(f"{air.shaded.sum()} pixels in the detector's dark corners were masked.")
@@ -115,4 +116,13 @@ def _specks(means: np.ndarray, centers: np.ndarray, spread: float) -> np.ndarray
 
 def _linear(lines: Tensor, projector: RowsFirst, rig: Rig) -> Problem:
     guess = partial(start_from, projector)
-    return Problem(lines, None, lines.new_zeros(()), projector, guess, "gaussian", 0, rig.cropped, None)
+    return Problem(
+        lines,
+        None,
+        lines.new_zeros(()),
+        projector,
+        guess,
+        "gaussian",
+        0,
+        lambda x: pad(x, [(rig.size - rig.field) // 2] * 4),
+    )

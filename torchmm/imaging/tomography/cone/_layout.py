@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from ...._checks import whole_number
+from ...._messages import argument, bad
 from ....operators.projection._panel import Pair, Panel
-from ..._arguments import read_numbers
+from ..._arrays import read_numbers
 from ..._request import is_auto
 from .._axis import MIDDLE_IF_IT_FITS
 from .._scanner import Scanner, chosen_slices
@@ -31,9 +32,10 @@ def read_layout(
     assert scanner.fan is not None
     bins, focus = scanner.bins, sum(scanner.fan)
     if focus < _NEAREST * bins:
-        raise ValueError(
-            f"source_distance and detector_distance add up to {focus:.3g} bins, beside a detector of {bins}: "
-            "if they are in other units, give the detector's pitch in those with spacing=PITCH"
+        raise bad(
+            "source_distance",
+            f"and detector_distance add up to {focus:.3g} bins, beside a detector of {bins}: "
+            "if they are in other units, give the detector's pitch in those with " + argument("spacing"),
         )
     (height, side), (row, column) = _size(size), _center(center, rows, bins)
     middle = Pair((rows - 1) / 2 if row is None else row, column if isinstance(column, float) else (bins - 1) / 2)
@@ -50,7 +52,7 @@ def _size(size: Any) -> tuple[int | None, int | None]:
     if not isinstance(size, tuple | list):
         return None, None if size is None else whole_number(size, "size")
     if len(size) != 3 or size[1] != size[2]:
-        raise ValueError(f"size must be a side, or (slices, side, side), not {size!r}")
+        raise bad("size", f"must be a side, or (slices, side, side), not {size!r}")
     return whole_number(size[0], "size"), whole_number(size[1], "size")
 
 
@@ -71,5 +73,5 @@ def _center(center: Any, rows: int, bins: int) -> tuple[float | None, float | st
     # The orbit's plane may miss the detector, but the axis may not.
     if not (abs(row or 0) <= 10 * max(rows, bins) and 0 <= (column or 0) <= bins - 1):
         wanted = f"'auto', None, a column from 0 to {bins - 1} or (row, column)"
-        raise ValueError(f"center must be {wanted}, not {center!r}")
+        raise bad("center", f"must be {wanted}, not {center!r}")
     return row, "auto" if is_auto(given[1]) else column

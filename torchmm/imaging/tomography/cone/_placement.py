@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 
+from ...._messages import Finding, argument
 from ....operators.projection._panel import Pair, Panel
 from ..._problem import line_integrals, split_into
 from .._alignment import Alignment, find_alignment
+from .._axis import wrong_center
 from .._fbp import fill_gaps
 from .._survey import Survey
 from ._layout import Layout
@@ -27,7 +29,7 @@ class Placement:
     sense: int = 1  # by which the angles must be multiplied
     calibration: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    doubt: str = ""  # a warning, if the data disagree with what was given
+    doubt: Finding | None = None  # a warning, if the data disagree with what was given
 
 
 def place_panel(survey: Survey, layout: Layout) -> Placement:
@@ -42,33 +44,33 @@ def place_panel(survey: Survey, layout: Layout) -> Placement:
         placed.sense = placed.calibration["sense"] = -1
         placed.notes.append("The sample turned the other way, so the angles' sign was reversed.")
     elif found.reversed:
-        placed.doubt = "The sense of rotation looks wrong: opposite rays agree with the angles' sign reversed."
+        evidence = "The sense of rotation looks wrong: opposite rays agree with the angles' sign reversed."
+        placed.doubt = Finding.of("sense", evidence, "Reverse it, or pass " + argument("calibrate", "auto") + ".")
         return placed
 
     def is_refuted(panel: Panel) -> bool:
-        rival = views.align(panel, panel.center.column, panel.tilt)
-        return rival is None or found.mismatch < _BETTER * rival.mismatch
+        other = views.align(panel, panel.center.column, panel.tilt)
+        return other is None or found.mismatch < _BETTER * other.mismatch
 
+    in_file = survey.scanner.in_file
     column, shift = found.center.column, abs(found.center.column - given.center.column)
     is_elsewhere = shift > (_HARMLESS if finds_column else _WRONG)
     is_elsewhere = is_elsewhere and is_refuted(replace(given, tilt=found.tilt))
     if is_elsewhere and finds_column:
         placed.panel = replace(given, center=Pair(given.center.row, column))
-        placed.notes.append(f"The data put the rotation axis at column {column:g}.")
+        placed.notes.append(f"The data put the rotation axis at column {in_file(column):g}.")
     elif is_elsewhere:
-        placed.doubt = (
-            f"The centre looks wrong: the data put the rotation axis at column {column:g}, "
-            f"not {given.center.column:g}. Pass center={column:g}, or center='auto'."
-        )
+        placed.doubt = wrong_center("column", in_file(column), in_file(given.center.column))
         return placed
 
     swing = abs(math.radians(found.tilt - given.tilt)) * max(given.rows, given.columns) / 2
     if swing > (_HARMLESS if finds_tilt else _WRONG) and is_refuted(replace(given, center=found.center)):
         if finds_tilt:
             placed.panel, placed.calibration["tilt"] = replace(placed.panel, tilt=found.tilt), found.tilt
-            placed.notes.append(f"The axis leans on the detector (tilt={found.tilt:g}).")
+            placed.notes.append("The axis leans on the detector (" + argument("tilt", found.tilt) + ").")
         else:
-            placed.doubt = f"The tilt looks wrong: the data give tilt={found.tilt:g}, not {given.tilt:g}."
+            evidence = "The tilt looks wrong: the data give " + argument("tilt", found.tilt) + f", not {given.tilt:g}."
+            placed.doubt = Finding.of("tilt", evidence, "Pass that, or " + argument("tilt", "auto") + ".")
     return placed
 
 

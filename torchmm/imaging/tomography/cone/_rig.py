@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ....operators import ConeBeam
@@ -110,9 +109,6 @@ class Rig:
         shape, middle = (len(slab.solved), self.field, self.field), (slab.solved.start + slab.solved.stop - 1) / 2
         layout = *scanner.fan, *band, scanner.pixel_size, panel.tilt
         return RowsFirst(ConeBeam(shape, scanner.angles, *layout, elevation=self._height(middle)))
-
-    def cropped(self, x: Tensor) -> Tensor:
-        return torch.nn.functional.pad(x, [(self.size - self.field) // 2] * 4)
 
     def axis_at(self, rows: np.ndarray) -> np.ndarray:
         """The column on which the axis falls in each of these rows."""

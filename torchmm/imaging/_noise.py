@@ -1,0 +1,124 @@
+"""The noise's variance, measured on the data themselves.
+
+Its variance in small patches, against the patches' mean, is a camera's photon transfer curve: a line whose slope is
+the gain.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+from torch import Tensor
+
+from ._arrays import on_host
+from ._problem import Problem
+from ._quiet_filters import noise_in_patches
+
+_CLEARLY = 1.4  # a variance this many times off is another gain, if enough samples say so
+
+
+@dataclass
+class Noise:
+    """A value y has the variance slope · y + intercept, and never less than `floor`."""
+
+    gain: float
+    slope: float
+    intercept: float = 0.0
+    floor: float = 0.0
+
+    def variance(self, values: Tensor) -> Tensor:
+        """On the host."""
+        return (self.slope * on_host(values)).add_(self.intercept).clamp_(min=self.floor)
+
+
+def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, str]:
+    """The noise of a problem's data, and a sentence that says what was assumed."""
+    if problem.variance is not None:
+        return Noise(1.0, 0.0, problem.variance), "The noise is taken as Gaussian, with the variance that was given."
+    data = problem.data.cpu().numpy().astype(float)
+    if problem.mask is not None:
+        data[~problem.mask.cpu().numpy()] = np.nan
+    values = np.unique(data[~np.isnan(data)])
+    step = _step(values)
+    if (response := problem.factors if problem.blank is None else problem.blank) is not None:
+        data = _evened(data, on_host(problem.background).numpy(), on_host(response).numpy())
+    levels, variances, samples = noise_in_patches(data if problem.batch_dims else data[None], problem.psf)
+    variances = np.maximum(variances, step**2 / 12)  # rounding is noise too
+    scale = float(np.abs(values).max(initial=0)) or 1.0
+
+    if problem.noise == "gaussian":
+        typical = float(np.median(variances)) if samples else (scale / 100) ** 2
+        noise = Noise(1.0, *_line(levels, variances)) if samples else Noise(1.0, 0, typical)
+        return noise, f"The noise has a standard deviation of about {math.sqrt(typical):.3g}."
+    if gain is not None:
+        # Of the background, only a camera's offset is free of noise.
+        offset = float(np.median(levels - variances / gain)) if samples else 0.0
+        offset = min(max(offset, 0), float(problem.background.min()))
+        return Noise(gain, gain, -gain * offset, gain**2 * (offset > 0)), ""
+
+    whole = bool(np.all(values == values.round()))
+    # Counts that were scaled still come in steps of one photon.
+    for guess in (1.0, step) if whole else (step, 1.0):
+        if guess and (_fits(levels / guess, variances / guess**2, samples) if samples else whole or guess == step):
+            if guess == 1:
+                return Noise(1.0, 1.0), "The data are taken as photon counts, with Poisson noise and gain 1."
+            return Noise(guess, guess), f"The noise is taken as Poisson, with a gain of {guess:.3g} units a photon."
+    if not samples:
+        return Noise(scale / 1e4, scale / 1e4), "The noise cannot be measured; it is taken as Poisson, 1% at the peak."
+    slope, intercept, floor = _line(levels, variances)
+    overall = float(np.median(variances / levels))
+    gain = slope if slope > overall / 2 else overall
+    note = f"The data are not photon counts: the noise is taken as Poisson, with a gain of {gain:.3g} units a photon."
+    return Noise(gain, slope, intercept, floor), note
+
+
+def _evened(data: np.ndarray, background: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """A sinogram without the fine pattern of its flat or factors, which would pass for noise."""
+    if not np.ptp(response):
+        return data
+    lit = response > 0
+    around, share = (uniform_filter(values, 5, axes=(-2, -1)) for values in (response, lit.astype(float)))
+    return background + (data - background) * np.divide(around, share * response, out=np.ones_like(data), where=lit)
+
+
+def _step(values: np.ndarray) -> float:
+    """The spacing of the lattice on which the sorted, distinct values lie, or 0 if there is none."""
+    gaps = np.diff(values)
+    if not gaps.size:
+        return 0.0
+    multiples = np.round(gaps / gaps.min())
+    step = gaps.sum() / multiples.sum()
+    return float(step) if np.abs(gaps / step - multiples).max() < 0.1 else 0.0
+
+
+def _fits(levels: np.ndarray, variances: np.ndarray, samples: int) -> bool:
+    """Whether the dim, the middling and the bright patches all have a variance about equal to their mean."""
+    thirds = np.array_split(np.argsort(levels), min(3, len(levels)))
+    allowed = math.log(_CLEARLY) + 3 * math.sqrt(10 * len(thirds) / samples)  # one in five samples is independent
+    fits = [abs(np.median(np.log(variances[third] / levels[third]))) < allowed for third in thirds]
+    # Sharp, bright detail can pass for noise, but a camera's offset does not let the dimmest pass for a few photons.
+    return all(fits) or bool(fits[0] and levels[thirds[0]].mean() < 20)
+
+
+class _TransferCurve(NamedTuple):
+    slope: float
+    intercept: float
+    floor: float
+
+
+def _line(levels: np.ndarray, variances: np.ndarray) -> _TransferCurve:
+    """Variance against level. Medians keep out patches with sharp edges."""
+    edges = np.union1d(np.quantile(levels, np.linspace(0, 1, 7)), np.linspace(levels.min(), levels.max(), 7))
+    labels = np.searchsorted(edges[1:-1], levels)
+    groups = [group for label in np.unique(labels) if (group := labels == label).sum() >= 3]
+    typical = float(np.median(variances))
+    if len(groups) < 3:
+        return _TransferCurve(0.0, typical, 0.0)
+    level, variance = (np.array([np.median(values[group]) for group in groups]) for values in (levels, variances))
+    weights = np.array([min(group.sum(), 20) for group in groups]) * (typical / variance) ** 2
+    mean_level, mean_variance = np.average(level, weights=weights), np.average(variance, weights=weights)
+    spread = np.sum(weights * (level - mean_level) ** 2)
+    slope = max(0.0, np.sum(weights * (level - mean_level) * variance) / spread) if spread else 0.0
+    return _TransferCurve(float(slope), float(mean_variance - slope * mean_level), float(variance.min() / 4))

@@ -1,0 +1,120 @@
+"""The stage `partition`: the one planner, which cuts a job into blocks that fit in its memory.
+
+A row that is too large alone is cut into tiles. Otherwise a block has as many rows as fit.
+"""
+
+import bisect
+import math
+from collections.abc import Sequence
+
+import torch
+
+from ..terms.experts._field import MOST_SLABS_ON_A_DEVICE, NUMBERS_PER_SAMPLE
+from . import _policy as policy
+from ._model import Model
+from ._plan import Block, Partition
+from ._problem import split_into
+from ._tiling import Tile, cut, reached, tile_side
+
+
+def tiles_of(model: Model, partition: Partition) -> list[Tile]:
+    return cut(model.window, model.extent, partition.counts, model.halos)
+
+
+class Planner:
+    """`limit` bounds the bytes of the input that are held at once."""
+
+    def __init__(self, model: Model, ranks: int, limit: float) -> None:
+        self.model, self.ranks, self.budget = model, ranks, model.request.budget
+        self.arrays = policy.ARRAYS_IN_A_SOLVE
+        if model.device.type != "cpu":  # there the learned prior's workspace grows with the unknown too
+            self.arrays += NUMBERS_PER_SAMPLE // MOST_SLABS_ON_A_DEVICE
+        self.most = self.arrays * limit
+
+    @property
+    def holds(self) -> bool:
+        """Whether the result is kept in memory."""
+        is_slight = self.ranks == 1 and self._result_bytes <= self.budget.room(self.model.like.device) // policy.SLIGHT
+        return is_slight or not self.model.request.is_streamed
+
+    def room(self) -> int:
+        """The bytes that one block's solve may take."""
+        return self.budget.room(self.model.device) - self._kept(self.model.device)
+
+    def partition(self) -> Partition:
+        model, room = self.model, min(self.room(), self.most)
+        # Of rows that are not apart, the ends of a cone's volume are the dearest.
+        rows = [row for group in model.groups for row in group.rows]
+        counts = self._tile_counts(rows[:1], room)
+        single = max((self._need([row], counts) for row in rows[:1] + rows[-1:]), default=0)
+        self._require(single)
+        if model.rows_are_apart:
+            room = min(single + policy.BATCH_SHARE * (room - single), policy.BATCH_BYTES)
+        most = 1 if math.prod(counts) > 1 else -(-len(rows) // self.ranks)
+        blocks = [
+            Block(number, run, tile)
+            for number, group in enumerate(model.groups)
+            for family in group.families
+            for run in self._runs(family, counts, max(room, single), most)
+            for tile in range(math.prod(counts))
+        ]
+        return Partition(counts, blocks)
+
+    def require(self, partition: Partition) -> None:
+        """Refuse a partition that was made for more memory than there is here."""
+        runs = {tuple(block.rows) for block in partition.blocks}
+        self._require(max((self._need(run, partition.counts) for run in runs), default=0))
+
+    def notes(self, partition: Partition) -> list[str]:
+        notes, tiles = self.budget.notes(), tiles_of(self.model, partition)
+        if len(tiles) > 1:
+            sides = " x ".join(str(side.stop - side.start) for side in tiles[0].solved)
+            notes.append(f"The image was solved in {len(tiles)} overlapping tiles of {sides}.")
+            work = len(tiles) * self._need([0], partition.counts) / self._need([0], [1] * len(partition.counts))
+            if work > policy.WASTEFUL:
+                notes[-1] += f" Their overlap makes {work:.1f} times the work, so more memory would save time."
+        elif not self.model.rows_are_apart and len(partition.blocks) > 1:
+            notes.append(f"The volume was solved in {len(partition.blocks)} slabs that overlap.")
+        return notes
+
+    def _tile_counts(self, row: list[int], room: float) -> list[int]:
+        model, counts = self.model, [1] * len(self.model.extent)
+        while row and ((is_tight := self._need(row, counts) > room) or model.rows * math.prod(counts) < self.ranks):
+            # The axis on which the halos are the smallest share of a tile.
+            sides = self._sides([count + 1 for count in counts])
+            shares = [halo / side for halo, side in zip(model.halos, sides, strict=True)]
+            if min(shares) > (policy.MOST_HALO if is_tight else policy.MOST_HALO_FOR_RANKS):
+                break
+            counts[shares.index(min(shares))] += 1
+        return counts
+
+    def _runs(self, family: list[int], counts: list[int], room: float, most: int) -> list[list[int]]:
+        """As few as fit, and of even length if that fits too."""
+        runs, done = list[list[int]](), 0
+        while rest := family[done : done + most]:
+            fitting = bisect.bisect(range(len(rest)), room, key=lambda last: self._need(rest[: last + 1], counts))
+            runs.append(rest[: max(fitting, 1)])
+            done += len(runs[-1])
+        even = [family[part] for part in split_into(len(family), -(-len(family) // len(runs)))] if runs else []
+        return even if all(len(run) == 1 or self._need(run, counts) <= room for run in even) else runs
+
+    def _sides(self, counts: Sequence[int]) -> list[int]:
+        model = self.model
+        lengths = [side.stop - side.start for side in reached(model.window, model.extent, model.halos)]
+        return [tile_side(*each) for each in zip(lengths, counts, model.halos, strict=True)]
+
+    def _need(self, rows: Sequence[int], counts: Sequence[int]) -> int:
+        return self.arrays * self.model.like.itemsize * self.model.unknowns(rows, self._sides(counts))
+
+    def _require(self, need: int) -> None:
+        model = self.model
+        self.budget.require(self._kept(model.like.device), model.like.device, model.subject)
+        self.budget.require(need + self._kept(model.device), model.device, model.subject)
+
+    @property
+    def _result_bytes(self) -> int:
+        return self.model.like.itemsize * (math.prod(self.model.shape) + math.prod(self.model.prediction_shape))
+
+    def _kept(self, device: torch.device) -> int:
+        is_home = device == self.model.like.device
+        return self.model.held * (device.type == "cpu") + self._result_bytes * (self.holds and is_home)

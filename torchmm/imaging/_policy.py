@@ -1,0 +1,52 @@
+"""The numbers that set the pipeline's policy, stage by stage. A correction's thresholds head its own file."""
+
+# Load
+MOST_COLOURS = 4  # a last axis no longer than this is colour: RGBA
+MOST_CHANNELS = 7  # that ImageJ can show together; more that have no names may be planes
+SAME_SIZE = 1.005  # files round their sizes, so sides that differ by less are equal
+COARSEST_PSF = 32  # times the image's pixel; a PSF said to be sampled so coarsely has a wrong size in its file
+BINNED_HELD = 2**25  # values; a larger scan is binned as it is read
+READ_AHEAD = 16  # a scan's slab takes this share of the room: a file gives many slices for the price of one
+
+# Validate
+FEW_PIXELS_KEPT = 0.1  # a mask that keeps a smaller share of an image is more likely the wrong way round
+FEW_READINGS_KEPT = 0.05  # likewise of a scan, which may well have one view in ten
+
+# Calibrate
+FEWEST_VALUES = 200  # that can say anything about the instrument
+FAR_TOO_WIDE = 0.65  # the scale of a PSF that no error of focus or wavelength explains
+PSF_PROBE = {
+    1: 2048,
+    2: 96**2,
+    3: 32**3,
+}  # values on which PSFs are compared, by axes: few, since there are many trials
+CORRECTIONS_REPORTED = 128  # slices whose corrections are kept at least, when the result itself is not
+
+# Select
+IMAGE_SAMPLE = 400_000  # unknowns on which settings are chosen; more hardly changes the choice
+SAMPLE_CANDIDATES = 64  # tiles among which that sample is picked, so that a huge image need not be read for it
+SCAN_SAMPLE = 2**16  # pixels on which settings are chosen, if one slice has fewer
+CONE_SAMPLE_ROWS = 8  # enough for a prior to work along the axis
+
+# Partition
+ARRAYS_IN_A_SOLVE = 50  # of the unknown's size, at the peak, with the learned prior and a PSF that needs the FFT
+BATCH_BYTES = 2**31  # larger batches are no faster
+BATCH_SHARE = 0.75  # of the spare room: a batch saves only a little time, which is not worth a close call
+SLIGHT = 8  # a result is held in memory, beside its file, if it takes no more than this share of the room
+MOST_HALO = 1 / 3  # of a tile's side, on each side; past that, cutting saves no memory
+MOST_HALO_FOR_RANKS = 1 / 8  # past that, another rank saves little time
+WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory
+
+# Solve
+CONE_TOLERANCE = 1e-3  # what changes after that is mostly the voxels that few rays cross, outside the result
+TRIM_HEAP_FROM = 2**21  # unknowns, from which the holes that setting up left in the heap are worth the time to close
+
+# Assemble
+FADE = 4  # neighbouring tiles are mixed over the inner quarter of their halos, where both are good
+MOST_INTERRUPTED = 2**26  # values in a result that is still written after Ctrl-C, which must answer soon
+
+# Check
+POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
+POOR_STRUCTURE = 2.0  # times what noise leaves in a block's sum; chance alone stays well under it
+SLIGHT_ERROR = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
+USUAL_BIAS = 0.08  # standard deviations by which a right model is off all over: positivity lifts an empty sky

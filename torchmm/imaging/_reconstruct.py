@@ -1,0 +1,114 @@
+"""`reconstruct`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from numpy.typing import DTypeLike
+
+from ..terms import Term
+from ._call import Call
+from ._pipeline import run
+from ._result import ImagingResult
+from .tomography._load import load
+from .tomography._validate import validate
+
+
+def reconstruct(
+    sinogram: Any,
+    angles: Any = None,
+    *,
+    mode: str | None = None,
+    size: int | Sequence[int] | None = None,
+    center: float | str | Sequence[float | str] | None = None,
+    flat: Any = None,
+    dark: Any = None,
+    background: Any = 0,
+    prior: str | Term | None = "auto",
+    weight: float | str | None = "auto",
+    eps: float | str | None = "auto",
+    noise: str = "auto",
+    gain: float | str = "auto",
+    mask: Any = None,
+    source_distance: float | None = None,
+    detector_distance: float | None = None,
+    pixel_size: float | str | None = None,
+    slices: slice | range | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    factors: Any = None,
+    tilt: float | str | None = None,
+    calibrate: bool | str = "auto",
+    spacing: float | str | None = None,
+    memory: int | str | None = None,
+    geometry: str | None = None,
+    region: Any = None,
+    channels: int | Sequence[int] | None = None,
+    bin: int = 1,
+    view_axis: int | None = None,
+    rotation_axis: str | None = None,
+    angle_unit: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    report: str | os.PathLike[str] | None = None,
+    dtype: DTypeLike | None = None,
+    compress: bool = False,
+    max_input_gib: float = 8,
+    distributed: bool = False,
+    rank_timeout: float = 300,
+    **options: Any,
+) -> ImagingResult:
+    """Estimate an image x >= 0, or a stack of them, from projections. Lengths are in detector bins.
+
+    Args:
+        sinogram: (views, bins), or (views, slices, bins); or a path or an `io.Scan`, which supplies what is not given
+            of the angles, the mode, the flat, the dark and the geometry. Each map below may be a path too.
+        angles: of the views, in degrees, in any order; or a path, or "START:STOP[:STEP]".
+        mode: "emission" for counts factors · A x + background; "transmission" for counts (flat − dark) exp(−A x) +
+            dark + background; "linear" for line integrals. For an array it is "emission" by default.
+        size: the image's side; by default the number of bins. It crops or widens the field.
+        center: the bin of the rotation axis, "auto" to find it, or None for the detector's middle. For a file, None
+            takes the middle only if the data agree.
+        flat: frames without the object, for transmission: a number, one frame, a stack that is averaged, or one frame
+            for each view. It may be left out if there is air beside the object.
+        dark: frames without the beam: a number, one frame, or a stack that is averaged.
+        background: a number or a map of randoms or scatter, in the sinogram's units.
+        prior: "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose
+            on held-out views. The first two let the slices of a stack support each other, if they are alike.
+        weight: the prior's, or "auto" to choose on held-out views. Given alone, it is that of "tv".
+        eps: the prior's scale, in the image's units; "auto" takes it from the data.
+        noise: "poisson", "gaussian", or "auto": Gaussian for line integrals and for emission with negative values.
+        gain: the sinogram's units for each photon. It affects only the choice of prior and weight.
+        mask: true where a measurement counts; or "finite", which leaves out NaN and infinity.
+        source_distance: from the source to the axis. With `detector_distance`, it selects the fan beam.
+        detector_distance: from the axis to the detector.
+        pixel_size: the side of the image's pixels: 1 by default, or "auto" for a bin's width at a fan's axis.
+        slices: the part of a stack to solve. Automatic settings still come from all of an array, or of a cone's
+            scan. Of any other file only these slices are read.
+        seed: of the choice of held-out views.
+        device: where to solve. The result is on the sinogram's device.
+        factors: for emission, what multiplies each projection: attenuation and normalisation.
+        tilt: the axis's lean over a stack, in degrees: it moves by tan(tilt) bins a slice, and `center` is its place
+            halfway up. "auto" finds it, as None does unless `calibrate` is False.
+        calibrate: "auto" corrects the faults that the data reveal: the detector's gains, the beam, outliers and the
+            tilt. False takes the instrument exactly as given.
+        spacing: a bin's width, in any unit. The two distances are then in that unit, and the image, `eps` and `bounds`
+            are per that unit. "0.2mm" also gives the result its voxel size, and "auto" takes the file's width.
+        memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
+            A stack is solved in slabs that fit.
+        geometry: "parallel", "fan" or "cone"; by default a fan if there are distances. A cone takes (views, detector
+            rows, detector columns). Its `pixel_size` is "auto" by default, its `size` may be (slices, side, side), and
+            its `center` may be (row, column) and is found unless `calibrate` is False.
+        region: slices of the result, as NumPy takes them or by the letters Z, Y and X. Only that part is returned,
+            with the settings of the whole.
+        channels: a scan has one, so this can only be None or 0.
+        bin: average this many by this many detector pixels, for a preview. The result keeps its units.
+        view_axis, rotation_axis, angle_unit: how to read a file, as for `io.read_scan`.
+        out, resume, report, dtype, compress, max_input_gib, distributed, rank_timeout: as for `deconvolve`.
+        options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
+
+    Returns:
+        An `ImagingResult` whose `x` is (size, size) or (slices, size, size).
+    """
+    return run(Call(reconstruct, locals()), load, validate)
