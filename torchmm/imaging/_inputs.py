@@ -64,7 +64,11 @@ class Inputs:
             stored = reading.open_lazily(request := self.request(value, **more))
         stored = view(stored) if request is None else reading.at_hand(view(stored), request)
         self.notes += stored.notes
-        self.warnings += stored.warnings
+        if stored.gaps and (name == "mask" or is_word(self.call.mask, "none")):  # the zeros are meant
+            stored = replace(
+                stored, valid=None, warnings=[each for each in stored.warnings if each.code != "missing_data"]
+            )
+        self.warnings += [each for each in stored.warnings if each not in self.warnings]
         return stored
 
     def number_or_map(self, name: str, ndim: int, **more: Any) -> Stored:
@@ -87,8 +91,8 @@ class Inputs:
     def mask(self, data: Stored, name: str, fit: Fit, *more: Lazy, **options: Any) -> Lazy | None:
         """Where `data` count: inside the call's mask, and marked missing neither by their file nor by `more`."""
         given, valid = self.call.mask, data.valid
-        if valid is not None and data.gaps and is_word(given, "none"):
-            valid, self.warnings = None, [each for each in self.warnings if each not in data.warnings]
+        if valid is not None and data.gaps and not any(block.any() for block in blocks(valid)):
+            raise FileError(f"{self.name_of(name)}: holds no data: {data.gaps}")
         parts = [part for part in (valid, *more) if part is not None]
         if parts and not data.gaps:
             self.notes.append("masked the pixels that are blank or transparent")

@@ -148,13 +148,21 @@ def read(request: Request, read_file: Callable[[Request], Stored]) -> Stored:
     like = Lazy.of(first.values)
 
     def part(number: int) -> Lazy:
-        values = member(number).values if number else like
+        values = (own := member(number)).values if number else like
+        if number and own.gaps:
+            raise FileError(f"{paths[number]}: {own.gaps}")
         if values.shape != like.shape or not np.can_cast(values.dtype, like.dtype):
-            own, usual = (f"{describe(each.shape)} values of {each.dtype.name}" for each in (values, like))
-            raise FileError(f"{paths[number]}: holds {own}, but {paths[0].name} holds {usual}")
+            found, usual = (f"{describe(each.shape)} values of {each.dtype.name}" for each in (values, like))
+            raise FileError(f"{paths[number]}: holds {found}, but {paths[0].name} holds {usual}")
         return values
 
+    def valid(number: int) -> Lazy:
+        found = member(number).valid
+        return Lazy.of(np.array(True)).broadcast(like.shape) if found is None else Lazy.of(found)
+
     stored = replace(first, valid=None, alpha=None, key=None, siblings=[], beside={})
+    if first.valid is not None and (role == "views" or like.ndim != 3):
+        stored.valid = Lazy.grid([len(paths)], Lazy.of(first.valid), valid)
     stored.values, stored.axes = Lazy.grid([len(paths)], like, part), first.axes and "I" + first.axes
     if role != "views" and like.ndim == 3:  # each file is a stack of frames already
         frames = Lazy.grid([len(paths) * len(like)], like[0], lambda i: part(i // len(like))[i % len(like)])

@@ -1,6 +1,7 @@
 """HDF5 datasets, of which only the regions asked for are read."""
 
 import glob
+import itertools
 import json
 import math
 import os
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmm.io import gaps
 from torchmm.io.calibration import Spacing
 from torchmm.io.lazy import Lazy, Region, regions
 from torchmm.io.stored import Request, Stored, Unusable, only_key, optional
@@ -39,11 +41,13 @@ def dataset_at(file: Any, key: str) -> Stored:
     shape = (0,) if dataset.shape is None else dataset.shape
     grain = math.prod(map(min, dataset.chunks, shape)) if dataset.chunks else 1
     stored = Stored(Lazy(shape, dataset.dtype.newbyteorder("="), fetch, grain), key=key)
+    if stored.values.size and shape:
+        _mark_unwritten(stored, dataset)
     stored.unit = attribute(dataset, "units") or attribute(dataset, "unit")
     # Data Exchange allows sinogram order, and says so in this attribute.
     names = attribute(dataset, "axes").split(":")
     if len(shape) == len(names) == 3 and names[0] == "y" and names[1].startswith("theta"):
-        stored.values = stored.values.swapaxes(0, 1)
+        stored = stored.viewed(lambda values: values.swapaxes(0, 1))
     sizes = np.ravel(dataset.attrs.get(VOXEL_SIZE, []))
     stored.spacing = Spacing.of("µm", **dict(zip("XYZ", sizes[::-1], strict=False)))
     return stored
@@ -70,10 +74,51 @@ def _require_readable(h5py: Any, dataset: Any) -> None:
     filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, filters)):
         optional("hdf5plugin", "its compression")
-    # HDF5 would fill the place of a missing source with zeros.
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        if source.file_name != "." and not _places(Path(dataset.file.filename), source.file_name):
-            raise Unusable(f"takes its data from {source.file_name}, which is missing")
+
+
+def _mark_unwritten(stored: Stored, dataset: Any) -> None:
+    """HDF5 gives its fill value for all that was never written, as after a scan that was cut short."""
+    shape, corners = dataset.shape, list[tuple[int, ...]]()
+    if dataset.is_virtual:
+        boxes = [box for source in dataset.virtual_sources() for box in _boxes_of(dataset, source)]
+        valid = gaps.in_boxes(shape, [box[0] for box in boxes], np.reshape([box[1] for box in boxes], (-1, len(shape))))
+        gaps.mark(stored, valid, "parts of its virtual dataset have no source")
+    elif dataset.chunks and not _is_complete(dataset):
+        dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        gaps.mark_chunks(stored, dataset.chunks, corners)
+    elif not _is_complete(dataset):
+        gaps.mark(stored, gaps.in_boxes(shape, [], shape), "its dataset was never written")
+
+
+def _is_complete(dataset: Any) -> bool:
+    if dataset.chunks:
+        return dataset.id.get_num_chunks() >= gaps.count_chunks(dataset.shape, dataset.chunks)
+    return dataset.is_virtual or bool(dataset.external) or dataset.id.get_storage_size() > 0
+
+
+def _boxes_of(dataset: Any, source: Any) -> list[tuple[Any, Any]]:
+    """The corners and sizes of what one source of a virtual dataset fills."""
+    h5py, path = optional("h5py", "reading HDF5"), Path(dataset.file.filename)
+    if not (places := [path] if source.file_name == "." else _places(path, source.file_name)):
+        raise Unusable(f"takes its data from {source.file_name}, which is missing")
+    space = source.vspace
+    is_regular = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
+    slab = space.get_regular_hyperslab() if is_regular else None
+    if slab and h5py.h5s.UNLIMITED in (*slab[2], *slab[3]):  # it is as long as its sources are
+        return [([0] * dataset.ndim, dataset.shape)]
+    with h5py.File(places[0], "r") as file:
+        found = file.get(source.dset_name)
+        if not isinstance(found, h5py.Dataset) or found.size < space.get_select_npoints() or not _is_complete(found):
+            raise Unusable(f"takes its data from {source.file_name}:{source.dset_name}, which is missing or incomplete")
+    if slab is None:
+        first, last = space.get_select_bounds()
+        return [(first, np.subtract(last, first) + 1)]
+    # Along each axis: one run, or several if other sources come in between.
+    runs = [
+        [(start, count * block)] if count == 1 or step == block else [(start + i * step, block) for i in range(count)]
+        for start, step, count, block in zip(*slab, strict=True)
+    ]
+    return [([run[0] for run in box], [run[1] for run in box]) for box in itertools.product(*runs)]
 
 
 def linked_files(path: Path) -> list[Path]:
@@ -101,9 +146,9 @@ def _places(file: Path, name: str) -> list[Path]:
     """Wherever the library may find a file that is named in another. %b stands for a number."""
     prefixes = (os.environ.get(f"HDF5_{kind}_PREFIX", "") for kind in ("EXT", "VDS", "EXTFILE"))
     folders = [each.replace("${ORIGIN}", str(file.parent)) for prefix in prefixes for each in prefix.split(os.pathsep)]
-    folders += [str(file.parent), str(file.resolve().parent)]
-    places = {os.path.join(folder, each) for folder in folders for each in (name, os.path.basename(name))}
-    return [Path(found) for place in sorted(places) for found in glob.glob(glob.escape(place).replace("%b", "*"))]
+    folders = [*filter(None, folders), str(file.parent), "", str(file.resolve().parent)]
+    places = dict.fromkeys(os.path.join(folder, each) for each in (name, os.path.basename(name)) for folder in folders)
+    return [Path(found) for place in places for found in glob.glob(glob.escape(place).replace("%b", "*"))]
 
 
 def attribute(dataset: Any, name: str) -> str:

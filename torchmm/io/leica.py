@@ -40,6 +40,8 @@ def read(request: Request) -> Stored:
 
 def _values(request: Request, image: Any) -> Lazy:
     block = image.memory_block
+    if block.offset > 0 and block.size < image.nbytes:  # the library would fill the rest with zeros
+        raise Unusable("is truncated: its acquisition was stopped, so export the frames that it has from LAS X")
     if "S" in image.dims or block.offset <= 0 or block.size != image.nbytes:  # colours may be reversed, rows padded
         request.admit(image.shape, image.dtype)
         return Lazy.of(image.asarray())

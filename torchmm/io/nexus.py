@@ -77,6 +77,7 @@ def _nearest(datasets: dict[str, Any], frames: str, pattern: str, sizes: tuple[i
 
 def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, role: str) -> Stored:
     stored, count = hdf5.dataset_at(file, frames), len(datasets[frames])
+    request.admit([count, 8], np.int64)  # for the lists of frames
     # The second is the first with the extra views that were taken for alignment marked as -1.
     keys = [_nearest(datasets, frames, f"/{name}$", (count,)) for name in ("image_key_control", "image_key")]
     kinds = np.ravel(datasets[(keys[0] + keys[1])[0]]) if any(keys) else np.zeros(count, int)
@@ -94,7 +95,8 @@ def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, ro
         raise Unusable(f"has no {role} for {frames}")
     if not any(keys) and angles is None:
         return hdf5.read(replace(request, key=frames))
-    stored.values, stored.format = stored.values.frames(numbers[role]), "NeXus" if any(keys) else "HDF5"
+    stored = stored.viewed(lambda values: values.frames(numbers[role]))
+    stored.format = "NeXus" if any(keys) else "HDF5"
     sizes = {}
     for letter in "YX":
         for path in _nearest(datasets, frames, f"/{letter}_pixel_size$", (1,))[:1]:

@@ -2,11 +2,15 @@
 
 import itertools
 import math
+import os
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchmm.io import gaps
 from torchmm.io.calibration import MICROMETRES, SPELLINGS, Channel, Spacing, convert, symbol
 from torchmm.io.lazy import Lazy
 from torchmm.io.stored import Request, Stored, Unusable, first_series, in_order, optional
@@ -40,14 +44,41 @@ def read(request: Request) -> Stored:
         node = root[key]
     pyramid = _ome(node).get("multiscales", [None])[0]
     array = node[pyramid["datasets"][0]["path"]] if pyramid else node
+    folder = request.path.absolute() / array.path
+    present = _chunks_in(folder, len(array.shape))
+    if (folder / ".zarray").exists() and any("/" in name for name in present):
+        array = _nested(zarr, array, folder)
     dtype = np.dtype(array.dtype).newbyteorder("=")
     values = Lazy(tuple(array.shape), dtype, array.__getitem__, math.prod(map(min, array.chunks, array.shape)))
     stored = Stored(values, key=key, siblings=others, notes=notes)
+    if values.size and values.ndim:
+        sides = getattr(array, "shards", None) or array.chunks
+        corners = np.multiply(np.reshape(list(present.values()), (-1, values.ndim)), sides).astype(np.int64)
+        gaps.mark_chunks(stored, sides, corners[(corners < values.shape).all(1)].tolist())
     if pyramid:
         _describe(stored, pyramid)
         labels = _ome(node).get("omero", {}).get("channels", [])
         stored.channels = [Channel(str(each.get("label") or "")) for each in labels]
     return stored
+
+
+def _chunks_in(folder: Path, ndim: int) -> dict[str, list[int]]:
+    """The places of an array's chunks, by the names of their files."""
+    found = {}
+    for root, _, files in os.walk(folder, followlinks=True):
+        for name in (
+            Path(root, each).relative_to(folder).as_posix() for each in files if os.path.isfile(Path(root, each))
+        ):
+            if re.fullmatch(r"(c[./])?\d+([./]\d+)*", name) and len(place := re.findall(r"\d+", name)) == ndim:
+                found[name] = list(map(int, place))
+    return found
+
+
+def _nested(zarr: Any, array: Any, folder: Path) -> Any:
+    """OME-Zarr 0.2 and 0.3 keep chunks in folders, whether or not the array's description says so."""
+    if zarr.__version__.startswith("2."):
+        return zarr.open_array(zarr.NestedDirectoryStore(str(folder)), mode="r")
+    return zarr.Array(zarr.AsyncArray(replace(array.metadata, dimension_separator="/"), array.store_path))
 
 
 def _ome(node: Any) -> dict[str, Any]:
@@ -87,6 +118,8 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
     chunks = (*[1] * (values.ndim - 2), *(min(length, CHUNK_SIDE) for length in values.shape[-2:]))
     version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
     group = zarr.open_group(str(path), mode="w", **version)
+    # A chunk that is left out would count as missing.
+    complete = {"write_empty_chunks": True}
     array = zarr.open_array(
         str(path / "0"),
         mode="w",
@@ -95,6 +128,7 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
         dtype=values.dtype,
         dimension_separator="/",
         **version,
+        **({"config": complete} if version else complete),
     )
     ranges = np.tile([math.inf, -math.inf], (values.shape[axes.index("C")] if "C" in axes else 1, 1))
     for corner in itertools.product(*map(range, [0] * values.ndim, values.shape, chunks)):

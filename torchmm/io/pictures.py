@@ -63,7 +63,8 @@ def turn_upright(stored: Stored, orientation: int) -> None:
         return
     y, x = stored.axes.index("Y"), stored.axes.index("X")
     flips = {2: (x,), 3: (y, x), 4: (y,), 5: (), 6: (x,), 7: (y, x), 8: (y,)}[orientation]
-    stored.values = np.flip(stored.values.swapaxes(y, x) if orientation > 4 else stored.values, flips)
+    turned = stored.viewed(lambda values: np.flip(values.swapaxes(y, x) if orientation > 4 else values, flips))
+    stored.values, stored.valid = turned.values, turned.valid
     stored.notes.append(f"turned upright, as its orientation tag ({int(orientation)}) asks")
 
 

@@ -45,6 +45,8 @@ def read_angles(request: Request, unit: str | None = None) -> Stored:
     angles = np.atleast_1d(stored.values.squeeze()).astype(np.float64)
     if angles.ndim != 1:
         raise FileError(f"{request}: holds {describe(stored.values.shape)} values, not a list of angles")
+    if stored.gaps and stored.valid is not None:
+        raise FileError(f"{request}: lacks some of the angles: {stored.gaps}")
     unit = (unit or stored.unit).lower()
     name = (stored.key or "").lower()
     if not unit and (named := re.search(r"(?:_|angles?|theta)(rad(ian)?s?|deg(ree)?s?)$", name)):

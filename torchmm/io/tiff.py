@@ -11,12 +11,12 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from torchmm.io import ome
+from torchmm.io import gaps, ome
 from torchmm.io.calibration import Channel, Spacing, convert, symbol
 from torchmm.io.lazy import Lazy
 from torchmm.io.pictures import ORIENTATION, split_alpha, turn_upright
 from torchmm.io.stored import Request, Stored, Unusable, is_grey, only_key
-from torchmm.io.tiff_pages import series_values
+from torchmm.io.tiff_pages import series_gaps, series_values
 
 # tifffile logs these and carries on with part of the data, or with zeros.
 DATA_LOST = re.compile(
@@ -58,7 +58,13 @@ def read(request: Request) -> Stored:
         stored = Stored(arrays[0], parts[0].axes)
         if len(parts) > 1:
             stored = Stored(Lazy.grid([len(arrays)], arrays[0], arrays.__getitem__), "I" + parts[0].axes)
+        shape = stored.values.shape
         _interpret_samples(stored, file, page)
+        sparse = [series_gaps(part) for part in parts]
+        if any(each is not None for each in sparse):
+            if len(parts) > 1 or stored.values.shape != shape or _has_alpha(stored, page):
+                raise Unusable("is truncated or damaged (some of its strips or tiles are missing)")
+            gaps.mark(stored, sparse[0], "some of its strips or tiles are missing")
         turn_upright(stored, page.tags.valueof(ORIENTATION, 1))
         if _has_alpha(stored, page):
             request.admit(stored.values.shape[:-1], stored.values.dtype)

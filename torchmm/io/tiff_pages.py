@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchmm.io import gaps
 from torchmm.io.lazy import Lazy, Region, extent
 from torchmm.io.raw import raw_array
 from torchmm.io.stored import Request, Unusable, optional
@@ -27,14 +28,36 @@ def series_values(series: Any, request: Request) -> Lazy:
     return Lazy.grid(counts, pages[0], pages.__getitem__).reshape(series.shape)
 
 
+def series_gaps(series: Any) -> Lazy | None:
+    """False in the strips or tiles that a sparse file leaves out; None if it has them all."""
+    pages = [] if series.dataoffset is not None else [page for page in series if page is not None]
+    if all(all(page.dataoffsets) and all(page.databytecounts) for page in pages):
+        return None
+
+    def valid(page: Any) -> Lazy:
+        shape, piece = page.keyframe.shaped, _piece(page.keyframe)
+        present = np.flatnonzero(np.logical_and(page.dataoffsets, page.databytecounts))
+        places = np.unravel_index(present, [-(-length // each) for length, each in zip(shape, piece, strict=True)])
+        found = gaps.in_boxes(shape, np.transpose(places) * piece, piece)
+        return Lazy.of(np.array(True)).broadcast(shape) if found is None else found
+
+    parts = [valid(page) for page in pages]
+    return Lazy.grid([len(parts)], parts[0], parts.__getitem__).reshape(series.shape)
+
+
+def _piece(page: Any) -> tuple[int, ...]:
+    """The shape of a strip or a tile, with the axes of `_page_values`."""
+    tile = (page.tiledepth, page.tilelength, page.tilewidth)
+    return (1, *(tile if page.is_tiled else (1, page.rowsperstrip, page.imagewidth)), page.shaped[-1])
+
+
 def _page_values(page: Any) -> Lazy:
     """A page as (separate samples, depth, rows, columns, interleaved samples)."""
     like, path = page.keyframe, Path(page.parent.filehandle.path)
     offsets, lengths = np.array(page.dataoffsets), np.array(page.databytecounts)
     if like.is_final and (offsets[1:] == offsets[:-1] + lengths[:-1]).all():
         return raw_array(path, int(offsets[0]), like.shaped, like.dtype.newbyteorder(page.parent.byteorder))
-    tile = (like.tiledepth, like.tilelength, like.tilewidth)
-    piece = (1, *(tile if like.is_tiled else (1, like.rowsperstrip, like.imagewidth)), like.shaped[-1])
+    piece = _piece(like)
     counts = [-(-length // each) for length, each in zip(like.shaped, piece, strict=True)]
     decoder, tables = like.decode, {"jpegtables": page.jpegtables, "jpegheader": like.jpegheader}
 

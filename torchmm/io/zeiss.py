@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from torchmm.io import gaps
 from torchmm.io.calibration import Channel, Spacing, immersion_index, microscope_mode, positive
 from torchmm.io.lazy import Lazy, Region, extent, overlap
 from torchmm.io.stored import Request, Stored, Unusable, first_series, optional
@@ -60,6 +61,7 @@ def read(request: Request) -> Stored:
     shape, grain = tuple(sizes[letter] for letter in axes), int((ends - corners).prod(1).max())
     stored = Stored(Lazy(shape, dtype, fetch, grain), axes, notes=notes, key=str(number))
     stored.siblings = [str(other) for other in range(len(scenes)) if other != number]
+    gaps.mark(stored, gaps.in_boxes(shape, corners, ends - corners), "its tiles or planes leave gaps")
     _describe(stored, xml)
     return stored
 
