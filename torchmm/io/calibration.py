@@ -27,6 +27,8 @@ SPELLINGS = {
     "h": "hour hr",
     "d": "day",
 }
+# Dots to the inch that programs write when they know nothing of the scene.
+PRINT_RESOLUTIONS = {1, 3, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200}
 IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "sil": 1.406, "glyc": 1.46, "oil": 1.518}
 
 
@@ -58,6 +60,10 @@ def convert(value: object, unit: object, to: str) -> float | None:
         if symbol(unit) in table and to in table:
             return positive(value, table[symbol(unit)] / table[to])
     return None
+
+
+def is_for_print(size: float, unit: str) -> bool:
+    return round(1 / (convert(size, unit, "in") or 1)) in PRINT_RESOLUTIONS
 
 
 def immersion_index(name: object) -> float | None:

@@ -20,7 +20,7 @@ def read(request: Request) -> Stored:
         sizes = {letter: max(length, 1) for letter, length in file.sizes.items()}
     axes = "".join(letter for letter, length in sizes.items() if length > 1 or letter in "YX")
     values = raw_array(request.path, HEADER_BYTES + header.ext_hdr_len, [sizes[letter] for letter in axes], dtype)
-    stored = Stored(values, axes, spacing=Spacing.of("µm", Z=header.dz, Y=header.dy, X=header.dx))
+    stored = Stored(values, axes, spacing=Spacing.of("µm", Z=header.dz, Y=header.dy, X=header.dx), is_bottom_up=True)
     if frames and sizes["T"] > 1 and header.n_ints == 8 and header.n_floats >= 14:
         stride = {"CTZ": sizes["Z"]}.get(header.sequence_order, sizes["Z"] * sizes["C"])
         first, last = (frames.frame(step * stride).timeStampSeconds for step in (0, sizes["T"] - 1))

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import json
 import math
 import re
@@ -25,7 +26,12 @@ STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)"
     r"|EXT(NAME|VER)|INHERIT|TORCHMM"
 )
-COORDINATES = re.compile(r"(WCS[A-Z]+|(CRPIX|CRVAL|CDELT|CTYPE|CUNIT|CROTA)\d|(CD|PC|PV)\d_\d+|L(ON|AT)POLE)[A-Z]?")
+COORDINATES = re.compile(
+    r"(WCS[A-Z]+|(CRPIX|CRVAL|CDELT|CTYPE|CUNIT|CROTA)\d|(CD|PC|P[VS])\d_\d+|L(ON|AT)POLE)[A-Z]?"
+    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)|(C[PQ](DIS|ERR)|D[PQ]|D2IM(DIS|ERR)?)\d(\..*)?|AXISCORR|LTV\d|LTM\d_\d"
+)
+# The extensions that world coordinates may refer to, and the cards that do so.
+TABLES, REFERENCES = ("WCSDVARR", "D2IMARR", "WCS-TAB"), re.compile(r"(C[PQ]DIS|D2IMDIS)\d|AXISCORR|PS\d_0[A-Z]?")
 
 
 def unpacked(path: Path) -> IO[bytes] | gzip.GzipFile:
@@ -58,11 +64,24 @@ def read(request: Request) -> Stored:
                 raise
             if unit is not units[0] and not units[0].header.get("NAXIS"):
                 header.extend(units[0].header, unique=True)
+            tables = _tables(units, header, replace(request, lazy=False))
     values, valid = _physical(raw, header)
     stored = Stored(values, valid=valid, unit=str(header.get("BUNIT", "")), notes=notes, metadata={"fits": header})
+    stored.metadata |= {"fits tables": tables} if tables else {}
     with suppress(TypeError, ValueError, fits.VerifyError):  # a card that is no number says nothing
         stored.spacing = _spacing(header)
     return stored
+
+
+def _tables(units: Any, header: Any, request: Request) -> list[tuple[Any, np.ndarray]]:
+    """The header and the values of each table of distortions or coordinates, if the image needs any."""
+    if not any(map(REFERENCES.fullmatch, header)):
+        return []
+    names = {*TABLES, *(str(header[key]).upper() for key in header if re.fullmatch(r"PS\d_0[A-Z]?", key))}
+    found = [unit for unit in units[1:] if unit.name.upper() in names]
+    for unit in found:
+        request.admit([max(unit.size, 1)], np.uint8)
+    return [(unit.header.copy(), np.array(unit.data)) for unit in found]
 
 
 def _stored_values(fits: Any, units: Any, unit: Any, request: Request) -> Lazy:
@@ -140,8 +159,8 @@ def without(metadata: dict[str, Any], *, unit: bool, coordinates: bool) -> dict[
     header = metadata["fits"].copy()
     for keyword in set(header):
         if (unit and keyword == "BUNIT") or (coordinates and COORDINATES.fullmatch(keyword)):
-            header.remove(keyword, remove_all=True)
-    return {**metadata, "fits": header}
+            header.remove(keyword, remove_all=True, ignore_missing=True)
+    return {**metadata, "fits": header} | ({"fits tables": []} if coordinates else {})
 
 
 def shifted(metadata: dict[str, Any], starts: list[int]) -> dict[str, Any]:
@@ -155,7 +174,11 @@ def shifted(metadata: dict[str, Any], starts: list[int]) -> dict[str, Any]:
         }
         for keyword in (*(f"CRPIX{axis}{system}" for system in systems), f"LTV{axis}") if start else ():
             header[keyword] = header.get(keyword, 0) - start
-    return {**metadata, "fits": header}
+    tables = [(cards.copy(), values) for cards, values in metadata.get("fits tables", [])]
+    for cards, _ in tables:
+        for axis, start in enumerate(starts[::-1][: cards["NAXIS"]] if cards["XTENSION"] == "IMAGE" else (), start=1):
+            cards[f"CRVAL{axis}"] = cards.get(f"CRVAL{axis}", 0) - start
+    return {**metadata, "fits": header, "fits tables": tables}
 
 
 def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
@@ -173,6 +196,10 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
         with gzip.open(path, "wb") if path.suffix.lower() == ".gz" else path.open("wb") as file:
             unit.verify("silentfix+ignore")
             _stream(file, unit.header.copy(), image.values)
+            for cards, values in image.metadata.get("fits tables", []):
+                kind, contents = fits.ImageHDU if cards["XTENSION"] == "IMAGE" else fits.BinTableHDU, io.BytesIO()
+                fits.HDUList([fits.PrimaryHDU(), kind(values, cards)]).writeto(contents, "silentfix+ignore")
+                file.write(contents.getvalue()[RECORD:])
 
 
 def _scale_cards(image: Stored) -> dict[str, float | str]:
@@ -181,6 +208,7 @@ def _scale_cards(image: Stored) -> dict[str, float | str]:
     for axis, letter in enumerate(image.letters[::-1], start=1):
         if size := image.time_step if letter == "T" else image.spacing.sizes.get(letter):
             cards |= {f"CDELT{axis}": size, f"CUNIT{axis}": "s" if letter == "T" else unit}
+            cards |= {f"CRPIX{axis}": 1 - image.origin[letter]} if letter in image.origin else {}
     return cards
 
 

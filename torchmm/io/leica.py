@@ -24,7 +24,7 @@ def read(request: Request) -> Stored:
             raise Unusable("is truncated: it ends before its images do")
         number, notes = first_series(request.key, [image.name for image in images], "series")
         image = images[number]
-        axes = "".join(name if name in ("T", "C", "Z", "Y", "X", "S") else "Q" for name in image.dims)
+        axes = "".join(name if name in tuple("TCZYXSM") else "U" for name in image.dims)
         stored = Stored(_values(request, image), axes, notes=notes, key=str(number))
     stored.siblings = [str(other) for other in range(len(images)) if other != number]
     sizes = {}

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,11 +15,16 @@ from torchmm.io.stored import Request, Stored, Unusable, optional
 
 HEADER_BYTES = 1024
 IMOD_STAMP = 1146047817
+_BYTE_ORDERS: tuple[Literal["little", "big"], ...] = ("little", "big")
 LABELLED = ("prior", "weight", "eps", "noise", "gain", "center", "converged", "scale", "offset")
 
 
 def read(request: Request) -> Stored:
     mrcfile = optional("mrcfile", "reading MRC")
+    with request.path.open("rb") as contents:  # the library makes room for an extended header of any length
+        extended = contents.read(96)[92:]
+    if min(int.from_bytes(extended, order) for order in _BYTE_ORDERS) > request.path.stat().st_size:
+        raise Unusable("is truncated: it ends before its header does")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # old programs leave out the stamps that the 2014 standard asks for
         with mrcfile.open(request.path, header_only=True, permissive=True) as file:
@@ -33,6 +38,9 @@ def read(request: Request) -> Stored:
     if dtype == np.int8 and stamp == IMOD_STAMP and not imod_flags & 1:  # IMOD's bytes are unsigned unless it says
         dtype = np.dtype(np.uint8)
     stored = Stored(raw_array(request.path, HEADER_BYTES + int(header.nsymbt), shape, dtype), "TZYX"[-len(shape) :])
+    stored.is_bottom_up = True
+    if not header.ispg:  # a stack of images, and no volume
+        stored.axes = stored.axes.replace("Z", "I")
     # The cell's sides are given along the map's own axes, which the file's may permute.
     cell = [
         float(side) / max(int(header[f"m{name}"]), 1) for name, side in zip("xyz", header.cella.item(), strict=True)
@@ -41,6 +49,10 @@ def read(request: Request) -> Stored:
     sizes = [cell[axis] for axis in order] if sorted(order) == [0, 1, 2] else cell
     if sizes[:2] != [1, 1]:  # what programs write when they do not know
         stored.spacing = Spacing.of("Å", X=sizes[0], Y=sizes[1], Z=sizes[2] if header.ispg else None)
+    starts = [float(at) / size if size else 0.0 for at, size in zip(header.origin.item(), cell, strict=True)]
+    starts = starts if any(starts) else [float(header[f"n{name}start"]) for name in "xyz"]
+    if order == [0, 1, 2] and np.isfinite(starts).all():
+        stored.origin = {letter: at for letter, at in zip("XYZ", starts, strict=True) if at}
     if lists := angle_lists(request.path):
         stored.beside["angles"] = str(lists[0])
     elif tilts is not None:
@@ -77,6 +89,11 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> None:
     shape, sizes = (1,) * (2 - values.ndim) + values.shape, image.spacing.to("Å")
     with mrcfile.new_mmap(path, shape, mrcfile.utils.mode_from_dtype(values.dtype), overwrite=True) as file:
         file.voxel_size = tuple(sizes.get(letter, 0) for letter in letters[::-1].ljust(3))
+        starts = [image.origin.get(letter, 0) for letter in letters[::-1].ljust(3)]
+        if sizes:
+            file.header.origin = tuple(np.multiply(starts, file.voxel_size.item()))
+        else:
+            file.nstart = tuple(map(round, starts))
         for name in filter(settings.__contains__, LABELLED):
             file.add_label(f"torchmm {name} {settings[name]}"[:80])
         header = file.header.copy()

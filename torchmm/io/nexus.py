@@ -75,6 +75,11 @@ def _nearest(datasets: dict[str, Any], frames: str, pattern: str, sizes: tuple[i
     return sorted(paths, key=lambda path: (path.endswith("_set"), not path.startswith(tuple(beside))))
 
 
+def _varies(angles: np.ndarray) -> bool:
+    """Flats and darks may have NaN for an angle."""
+    return len(np.unique(angles[np.isfinite(angles)])) > 1
+
+
 def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, role: str) -> Stored:
     stored, count = hdf5.dataset_at(file, frames), len(datasets[frames])
     request.admit([count, 8], np.int64)  # for the lists of frames
@@ -86,7 +91,7 @@ def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, ro
     numbers = {name: np.flatnonzero(kinds == value).tolist() for name, value in IMAGE_KEYS.items()}
     views = numbers["views"]
     turning = (path for name in ANGLE_NAMES for path in _nearest(datasets, frames, name, (count, len(views))))
-    angles = next((path for path in turning if np.ptp(datasets[path][()]) > 0), None)
+    angles = next((path for path in turning if _varies(np.ravel(datasets[path]))), None)
     if role == "angles" and angles is not None:
         listed = hdf5.dataset_at(file, angles)
         values = np.ravel(listed.values)
@@ -97,11 +102,14 @@ def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, ro
         return hdf5.read(replace(request, key=frames))
     stored = stored.viewed(lambda values: values.frames(numbers[role]))
     stored.format = "NeXus" if any(keys) else "HDF5"
-    sizes = {}
+    sizes: dict[str, float | None] = {}
     for letter in "YX":
-        for path in _nearest(datasets, frames, f"/{letter}_pixel_size$", (1,))[:1]:
+        # The sample's is the camera's pixel as the lens shows it there.
+        for path in sorted(
+            _nearest(datasets, frames, f"/{letter}_pixel_size$", (1,)), key=lambda path: "/sample/" not in path
+        ):
             size = hdf5.dataset_at(file, path)
-            sizes[letter] = convert(np.ravel(size.values)[0], size.unit, "µm")
+            sizes[letter] = sizes.get(letter) or convert(np.ravel(size.values)[0], size.unit, "µm")
     stored.spacing = Spacing.of("µm", **sizes) or stored.spacing
     if role == "views":
         present = {"flat": numbers["flat"], "dark": numbers["dark"], "angles": angles}

@@ -48,6 +48,8 @@ def read(request: Request) -> Stored:
     notes += [f"its acquisition was stopped after {len(taken)} of {planned} frames"] * (math.prod(counts) < planned)
     stored = stored.viewed(lambda values: values[tuple(number if letter == "P" else slice(None) for letter in sizes)])
     stored.axes, stored.notes, stored.key = "".join(sizes).replace("P", ""), notes, str(number)
+    if sizes.get("S", 1) >= 3:  # blue is stored first
+        stored = stored.viewed(lambda values: values[..., 2::-1])
     stored.siblings = [str(other) for other in range(sizes.get("P", 1)) if other != number]
     stored.channels, stored.spacing, stored.time_step = channels, spacing, time_step
     return stored

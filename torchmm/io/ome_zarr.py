@@ -100,11 +100,13 @@ def _describe(stored: Stored, pyramid: dict[str, Any]) -> None:
     listed = pyramid.get("axes") or "tczyx"[-stored.values.ndim :]
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     names = [{"time": "T", "channel": "C"}.get(axis.get("type", ""), axis["name"].upper()) for axis in axes]
-    stored.axes = "".join(name if name in tuple("TCZYX") else "Q" for name in names)
-    scale = np.ones(len(axes))
+    stored.axes = "".join(name if name in tuple("TCZYX") else "U" for name in names)
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     for holder in (pyramid["datasets"][0], pyramid):
         for step in holder.get("coordinateTransformations", []):
-            scale = scale * step.get("scale", 1)
+            scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1) + step.get("translation", 0)
+    places = zip(names, shift.tolist(), scale.tolist(), strict=True)
+    stored.origin = {name: at / size for name, at, size in places if name in ("Z", "Y", "X") and at and size}
     steps = {name: (size, axis.get("unit")) for name, size, axis in zip(names, scale, axes, strict=True)}
     unit = symbol(steps.get("X", (1, ""))[1])
     stored.spacing = Spacing.of(unit, **{name: convert(*steps[name], unit) for name in "ZYX" if name in steps})
@@ -127,6 +129,7 @@ def write(path: Path, image: Stored, settings: dict[str, Any]) -> list[int]:
         chunks=chunks,
         dtype=values.dtype,
         dimension_separator="/",
+        compressor=optional("numcodecs", "writing Zarr").Blosc("lz4"),  # Bio-Formats cannot read zarr 3's default
         **version,
         **({"config": complete} if version else complete),
     )
@@ -153,5 +156,8 @@ def _pyramid(image: Stored, axes: str) -> dict[str, Any]:
         listed.append({"name": letter.lower(), "type": {"T": "time", "C": "channel"}.get(letter, "space")})
         if letter in sizes:
             listed[-1]["unit"] = SPELLINGS["s" if letter == "T" else image.spacing.unit].split()[0]
-    scale = {"type": "scale", "scale": [sizes.get(letter, 1.0) for letter in axes]}
-    return {"version": "0.4", "axes": listed, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
+    steps = [{"type": "scale", "scale": [sizes.get(letter, 1.0) for letter in axes]}]
+    if image.origin:
+        shift = [image.origin.get(letter, 0.0) * sizes.get(letter, 1.0) for letter in axes]
+        steps.append({"type": "translation", "translation": shift})
+    return {"version": "0.4", "axes": listed, "datasets": [{"path": "0", "coordinateTransformations": steps}]}

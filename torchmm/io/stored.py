@@ -206,9 +206,12 @@ def optional(module: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except Exception as error:  # an old release fails in any way beside new ones of what it needs
         package = module.partition(".")[0]
-        raise Unusable(f"{purpose} needs {package}; install it with: python -m pip install {package}") from None
+        if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == package:
+            raise Unusable(f"{purpose} needs {package}; install it with: python -m pip install {package}") from None
+        broken = f"{purpose} needs {package}, which fails to load ({' '.join(str(error).split())})"
+        raise Unusable(f"{broken}; upgrade it with: python -m pip install --upgrade {package}") from None
 
 
 @contextmanager

@@ -11,8 +11,8 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from torchmm.io import gaps, ome
-from torchmm.io.calibration import Channel, Spacing, convert, symbol
+from torchmm.io import gaps, imagej, ome
+from torchmm.io.calibration import Spacing, is_for_print
 from torchmm.io.lazy import Lazy
 from torchmm.io.pictures import ORIENTATION, split_alpha, turn_upright
 from torchmm.io.stored import Request, Stored, Unusable, is_grey, only_key
@@ -25,8 +25,6 @@ DATA_LOST = re.compile(
 )
 ALPHA = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
 RESOLUTION_UNITS = {2: "in", 3: "cm", 4: "mm", 5: "µm"}
-# Dots to the inch that programs write when they know nothing of the scene.
-PRINT_RESOLUTIONS = {1, 3, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200}
 
 
 @contextmanager
@@ -50,6 +48,8 @@ def _refusing_partial_data() -> Iterator[None]:
 
 def read(request: Request) -> Stored:
     with _refusing_partial_data(), tifffile.TiffFile(request.path) as file:
+        if file.is_ome:
+            ome.admit(file.ome_metadata or "", request.path)
         parts = _pick(file, request.key)
         page = parts[0].keyframe
         for part in parts:
@@ -69,9 +69,8 @@ def read(request: Request) -> Stored:
         if _has_alpha(stored, page):
             request.admit(stored.values.shape[:-1], stored.values.dtype)
             split_alpha(stored)
-        stored.metadata["tiff"] = _calibration(file, page)
-        _add_scale(stored)
-        if file.is_ome and not file.is_imagej:
+        _describe(stored, file, page)
+        if file.is_ome:
             ome.describe(stored, file.ome_metadata or "", file.series.index(parts[0]))
     return stored
 
@@ -151,35 +150,16 @@ def _has_alpha(stored: Stored, page: Any) -> bool:
     return interleaved and len(page.extrasamples) == 1 and page.extrasamples[0] in ALPHA
 
 
-def _calibration(file: Any, page: Any) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _describe(stored: Stored, file: Any, page: Any) -> None:
+    """From the resolution tags, and then from ImageJ's description."""
+    kept: dict[str, Any] = {"ome": True} if file.is_ome and not file.is_imagej else {}
     fractions = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     if all(isinstance(each, tuple) and len(each) == 2 and all(each) for each in fractions):
-        found["resolution"] = fractions[::-1] if page.tags.valueof(ORIENTATION, 1) > 4 else fractions
-        found["resolutionunit"] = page.resolutionunit
+        kept["resolution"] = fractions[::-1] if page.tags.valueof(ORIENTATION, 1) > 4 else fractions
+        kept["resolutionunit"] = page.resolutionunit
+    stored.metadata["tiff"], unit = kept, RESOLUTION_UNITS.get(kept.get("resolutionunit", 1), "")
+    x, y = (length / pixels for pixels, length in kept.get("resolution", [(1, 0)] * 2))
+    if unit and not is_for_print(x, unit):
+        stored.spacing = stored.metadata["tagged"] = Spacing.of(unit, Y=y, X=x)
     if file.is_imagej:
-        described = file.imagej_metadata or {}
-        names = ("unit", "yunit", "zunit", "spacing", "finterval", "tunit", "fps", "mode")
-        found["imagej"] = {name: described[name] for name in names if name in described}
-        found["labels"] = described.get("Labels")
-    elif file.is_ome:
-        found["ome"] = True
-    return found
-
-
-def _add_scale(stored: Stored) -> None:
-    """The sizes that ImageJ's description gives, or else the resolution tags."""
-    found = stored.metadata["tiff"]
-    imagej, labels = found.get("imagej", {}), found.pop("labels", None)
-    x, y = (length / pixels for pixels, length in found.get("resolution", [(1, 0)] * 2))
-    if unit := symbol(imagej.get("unit")):
-        y = convert(y, imagej.get("yunit", unit), unit)
-        z = convert(imagej.get("spacing"), imagej.get("zunit", unit), unit)
-        stored.spacing = Spacing.of(unit, Z=z, Y=y, X=x)
-    elif unit := RESOLUTION_UNITS.get(found.get("resolutionunit"), ""):
-        for_print = round(1 / (convert(x, unit, "in") or 1)) in PRINT_RESOLUTIONS
-        stored.spacing = stored.metadata["tagged"] = Spacing() if for_print else Spacing.of(unit, Y=y, X=x)
-    stored.time_step = convert(imagej.get("finterval"), imagej.get("tunit", "s"), "s")
-    count = stored.values.shape[stored.axes.index("C")] if "C" in stored.axes else 0
-    if isinstance(labels, list) and count and labels == labels[:count] * (len(labels) // count):
-        stored.channels = [Channel(str(label)) for label in labels[:count]]
+        imagej.describe(stored, file.imagej_metadata or {}, (x, y), unit)

@@ -163,6 +163,8 @@ class Destination:
                 f"the alpha channel is {'copied from the input' if write is pictures.write_png else 'left out'}"
             )
         stored = replace(image, values=values, valid=None, metadata={**image.metadata, "compress": self.compress})
+        if "Q" in image.letters and "T" in image.axes:  # the two may come to share an axis
+            stored.time_step = None
         if is_flipped := image.is_bottom_up and write in TOP_DOWN and "Y" in image.letters:
             stored = stored.flipped()
             notes.append("the rows are reversed, as the input stores the bottom one first and this format the top one")

@@ -59,7 +59,7 @@ def read(request: Request) -> Stored:
         return values
 
     shape, grain = tuple(sizes[letter] for letter in axes), int((ends - corners).prod(1).max())
-    stored = Stored(Lazy(shape, dtype, fetch, grain), axes, notes=notes, key=str(number))
+    stored = Stored(Lazy(shape, dtype, fetch, grain), axes.replace("I", "U"), notes=notes, key=str(number))
     stored.siblings = [str(other) for other in range(len(scenes)) if other != number]
     gaps.mark(stored, gaps.in_boxes(shape, corners, ends - corners), "its tiles or planes leave gaps")
     _describe(stored, xml)
