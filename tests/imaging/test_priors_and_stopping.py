@@ -61,7 +61,7 @@ def test_the_default_stop_is_early_and_loses_nothing():
     counts = blurred(scene())
     early = deblur(counts, prior="tv", weight=0.02)
     late = deblur(counts, prior="tv", weight=0.02, tol=1e-5)
-    assert early.converged and early.reason == early.history[-1].reason == "tolerance"
+    assert early.converged and early.reason == early.history[-1].reason == "settled"
     assert early.iterations < late.iterations / 2
     assert abs(psnr(early.x, scene()) - psnr(late.x, scene())) < 0.05
     assert not deblur(counts, prior="tv", weight=0.02, max_iter=5).converged

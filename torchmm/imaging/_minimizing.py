@@ -51,8 +51,8 @@ def converge(problem: Problem, priors: list[Term], start: Tensor, request: Reque
     if not settling.settled.all() or result.reason == "stopped":
         return replace(result, x=x, loss=loss)
     *earlier, last = result.history
-    last = replace(last, loss=loss, reason="tolerance", reasons=np.full(loss.shape, "tolerance").tolist())
-    return replace(result, x=x, loss=loss, converged=True, reason="tolerance", history=[*earlier, last])
+    last = replace(last, loss=loss, reason="settled", reasons=np.full(loss.shape, "settled").tolist())
+    return replace(result, x=x, loss=loss, converged=True, reason="settled", history=[*earlier, last])
 
 
 def trial(
