@@ -45,7 +45,8 @@ def converge(problem: Problem, priors: list[Term], start: Tensor, request: Reque
         give_back()
     if not priors or request.options.get("tol") is not None:
         return _minimize(problem, priors, first, request, label, None, request.options)
-    settling = Settling(problem)
+    # The learned prior is not convex: more iterations need not bring its tiles any closer.
+    settling = Settling(problem, problem.is_tileable and not any(isinstance(each, FieldOfExperts) for each in priors))
     result = _minimize(problem, priors, first, request, label, settling.is_over, request.options)
     x, loss = settling.kept(result.x, result.loss)
     if not settling.settled.all() or result.reason == "stopped":

@@ -60,7 +60,7 @@ class Model(ABC):
     rows: int
     extent: tuple[int, ...]
     window: Region  # the part of the extent that is wanted
-    halos: Sequence[int]  # how far a tile must reach beyond what is kept of it
+    halos: list[list[int]]  # how far a tile should reach beyond what is kept of it; and then how far it must
     summary: str  # of the job, for the log
     subject: str  # for a refusal; it starts with the argument that is to blame
     rows_are_apart = True  # if not, blocks overlap, and are made as large as can be

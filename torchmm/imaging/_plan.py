@@ -16,8 +16,15 @@ class Block(NamedTuple):
     tile: int
 
 
+class Grid(NamedTuple):
+    """Of tiles: their number and their halo, along each axis."""
+
+    counts: list[int]
+    halos: list[int]
+
+
 class Partition(NamedTuple):
-    counts: list[int]  # of the tiles, along each axis
+    grid: Grid
     blocks: list[Block]
 
 
@@ -47,10 +54,14 @@ class Plan:
 
     def record(self) -> dict[str, Any]:
         """What a result's file says of it, beside the settings and the calibration."""
-        return {"tiles": list(self.partition.counts), "blocks": len(self.partition.blocks)}
+        return {
+            "tiles": list(self.partition.grid.counts),
+            "halos": list(self.partition.grid.halos),
+            "blocks": len(self.partition.blocks),
+        }
 
 
-_KINDS = {kind.__name__: kind for kind in (Block, Partition, Choice, Plan, Noise, Regularization)}
+_KINDS = {kind.__name__: kind for kind in (Block, Grid, Partition, Choice, Plan, Noise, Regularization)}
 
 
 def _encoded(value: Any) -> Any:

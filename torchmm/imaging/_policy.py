@@ -33,11 +33,15 @@ ARRAYS_IN_A_SOLVE = 50  # of the unknown's size, at the peak, with the learned p
 BATCH_BYTES = 2**31  # larger batches are no faster
 BATCH_SHARE = 0.75  # of the spare room: a batch saves only a little time, which is not worth a close call
 SLIGHT = 8  # a result is held in memory, beside its file, if it takes no more than this share of the room
+HALO_LIGHT = (0.995, 0.9)  # of the PSF, within a halo; with the second, a widefield's tiles differ twice as much
 MOST_HALO = 1 / 3  # of a tile's side, on each side; past that, cutting saves no memory
 MOST_HALO_FOR_RANKS = 1 / 8  # past that, another rank saves little time
 WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory
 
 # Solve
+# Tiles agree only near the minimum. So an image that could be cut is solved on, after it has settled, until it moves by
+TILE_MOVE = 6e-4  # this share of itself from one look to the next, which leaves it within 0.3% of its tiles;
+TILE_PATIENCE = 4  # but for no more than this many times the iterations, since the image itself gains nothing
 CONE_TOLERANCE = 1e-3  # what changes after that is mostly the voxels that few rays cross, outside the result
 TRIM_HEAP_FROM = 2**21  # unknowns, from which the holes that setting up left in the heap are worth the time to close
 

@@ -62,6 +62,7 @@ class Problem:
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     tolerance: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
     stack: Stack | None = None
+    is_tileable: bool = False  # its image could be solved in other tiles, with which it must agree
 
     @cached_property
     def start(self) -> Tensor:

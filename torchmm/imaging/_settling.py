@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._engine.stopping import Status
 from .._vectors import norm
+from . import _policy as policy
 from ._arrays import on_host
 from ._problem import Problem
 
@@ -24,11 +25,13 @@ _PIECE = 2**20  # entries of an image that are compared at a time
 class Settling:
     """Each problem of a batch is kept as it was when it settled, so that none depends on its company."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, is_strict: bool) -> None:
+        """`is_strict` asks it to come near enough to the minimum for tiles to agree."""
+        self.problem, self.is_strict = problem, is_strict
         self.x, self.loss = problem.start, problem.start.new_zeros(())
         batch = problem.start.shape[: problem.batch_dims]
         self.settled, self.move = np.zeros(batch, bool), np.full(batch, np.inf)
+        self.patience = np.full(batch, np.inf)
         self.step_sizes: list[Tensor] = []
 
     def is_over(self, x: Tensor, status: Status) -> bool:
@@ -42,9 +45,14 @@ class Settling:
             decay = np.nan_to_num(move / self.move).clip(*_DECAY)
         loss, fall = on_host(status.loss).numpy(), on_host(self.loss - status.loss).numpy()
         is_calm = is_free & (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
+        is_calm = is_calm & ((done := len(self.step_sizes)) > 2 * _EVERY)
+        if self.is_strict and is_calm.any():
+            self.patience = np.where(is_calm, np.minimum(self.patience, policy.TILE_PATIENCE * done), self.patience)
+            size = self._distance(x, x.new_zeros(()).expand_as(x))
+            is_calm = is_calm & ((move <= policy.TILE_MOVE * size) | (done >= self.patience))
         x, self.loss = self.kept(x, status.loss)
         self.x = x.clone() if self.x is self.problem.start else self.x.copy_(x)
-        self.settled, self.move = self.settled | (is_calm & (len(self.step_sizes) > 2 * _EVERY)), move
+        self.settled, self.move = self.settled | is_calm, move
         return bool(self.settled.all())
 
     def kept(self, x: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """What is known of the camera and the PSF, channel by channel: how it is found, and how it enters a problem."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -38,8 +39,8 @@ class Instrument:
             self._last = Patch(self.frames, channels, region, [self.known[channel] for channel in channels])
         return self._last
 
-    def problem(self, channels: list[int], region: Region) -> Problem:
-        return self.patch(channels, region).problem(self.known[channels[0]].kernel, self.device)
+    def problem(self, channels: list[int], region: Region, is_cut: Sequence[bool] = ()) -> Problem:
+        return self.patch(channels, region).problem(self.known[channels[0]].kernel, self.device, is_cut)
 
     def calibrate(self, family: list[int], request: Request) -> dict[str, Any]:
         """As JSON. It holds from now on."""

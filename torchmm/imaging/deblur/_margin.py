@@ -11,22 +11,29 @@ from ...operators import Convolution, Operator
 from ._psf import Kernel
 
 _SMALL = 2**17  # a grid of fewer values is cheap whatever its margin
+_SAVING = 1.2  # times as many values, along the axes that are not cut, from which sharing pays
 
 
 class Margin:
     """As wide on each side as the PSF reaches.
 
     For a PSF about as large as the image that would multiply the work. If its far light is faint, opposite edges then
-    share one margin, on a periodic grid: still no light passes from one edge of the image to the other.
+    share one margin, on a periodic grid: still no light passes from one edge of the image to the other. They never do
+    along an axis that `is_cut` into tiles, or could be: a tile's edge would lean on its own far side.
     """
 
-    def __init__(self, shape: Sequence[int], kernel: Kernel) -> None:
+    def __init__(self, shape: Sequence[int], kernel: Kernel, is_cut: Sequence[bool] = ()) -> None:
         self.kernel, self.image_shape = kernel, list(shape)
         self.before = [k - 1 - origin for k, origin in zip(kernel.values.shape, kernel.origin, strict=True)]
         self.shape = [n + k - 1 for n, k in zip(shape, kernel.values.shape, strict=True)]
         self.reaches = list(map(max, self.before, kernel.origin))
-        ring = [next_fast_len(n + reach, real=True) for n, reach in zip(shape, self.reaches, strict=True)]
-        self.is_shared = math.prod(self.shape) > max(_SMALL, 1.5 * math.prod(ring)) and self._is_peaked()
+        sides = list(zip(shape, self.reaches, is_cut or [False] * len(shape), strict=True))
+        ring = [next_fast_len(n + reach * (1 + cut), real=True) for n, reach, cut in sides]
+        if any(is_cut):  # the tiles and the whole must decide alike
+            is_worth = math.prod(n / m for n, m, cut in zip(self.shape, ring, is_cut, strict=True) if not cut) > _SAVING
+        else:
+            is_worth = math.prod(self.shape) > max(_SMALL, 1.5 * math.prod(ring))
+        self.is_shared = is_worth and self._is_peaked()
         if self.is_shared:
             self.shape, self.before = ring, [(m - n) // 2 for m, n in zip(ring, shape, strict=True)]
 
@@ -78,21 +85,24 @@ class _Crop(Operator):
         return x
 
 
-def halo(kernel: Kernel) -> list[int]:
+def halo(kernel: Kernel, light: float) -> list[int]:
     """For each axis, how far from a cut the solution still feels the lack of the data beyond it.
 
-    Undoing the blur reaches several times as far as the PSF's core, and its wings carry light further still.
+    Undoing the blur reaches several times as far as the PSF's core, and its wings carry this share of the
+    `light` further still.
     """
     psf = kernel.values.double()
     return [
-        6 + max(5 * _reach(psf.square(), axis, at), _reach(psf.abs(), axis, at)) + abs(at - kernel.origin[axis])
+        6
+        + max(5 * _reach(psf.square(), axis, at, 0.9), _reach(psf.abs(), axis, at, light))
+        + abs(at - kernel.origin[axis])
         for axis, at in enumerate(kernel.core)
     ]
 
 
-def _reach(weights: Tensor, axis: int, middle: int) -> int:
-    """The distance from `middle` within which nine tenths of the weights lie."""
+def _reach(weights: Tensor, axis: int, middle: int, share: float) -> int:
+    """The distance from `middle` within which this share of the weights lies."""
     profile = weights.movedim(axis, 0).reshape(weights.shape[axis], -1).sum(1)
     distances = (torch.arange(len(profile), device="cpu") - middle).abs()
     running = torch.bincount(distances, profile).cumsum(0)
-    return int((running < 0.9 * running[-1]).sum())
+    return int((running < share * running[-1]).sum())

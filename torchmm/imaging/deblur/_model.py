@@ -23,7 +23,7 @@ from .._problem import Problem, Solution, as_index
 from .._region import cropped, read_region
 from .._request import Request, read_request, with_settings
 from .._result import ImagingResult
-from .._tiling import Tile
+from .._tiling import Tile, tile_side
 from ._channels import alike, each_channel, merged
 from ._frames import Frames, one_or_each
 from ._instrument import Instrument
@@ -62,7 +62,7 @@ class Blur(Model):
         self.rows, self.extent = len(self.channels), frames.data.shape[1:]
         self.window = tuple(region[axis] for axis in layout.blurred)
         self.kernels = list({id(kernel): kernel for kernel in frames.kernels}.values())
-        self.halos = [max(sides) for sides in zip(*map(halo, self.kernels), strict=True)]
+        self._plan_halos()
         self.summary = (
             f"deblurring {describe(layout.shape)} values with a PSF of {describe(self.kernels[0].values.shape)}"
         )
@@ -70,6 +70,14 @@ class Blur(Model):
         places = layout.along(layout.channel_axis)
         solved = [row for row, place in enumerate(places) if inputs.channels is None or place in inputs.channels]
         self._group(solved, requests)
+
+    def _plan_halos(self) -> None:
+        """An axis that is too short to cut is not cut for a region either."""
+        choices = [np.max([halo(kernel, light) for kernel in self.kernels], 0).tolist() for light in policy.HALO_LIGHT]
+        self.is_cut = [
+            h <= policy.MOST_HALO * tile_side(n, 2, h) for h, n in zip(choices[-1], self.extent, strict=True)
+        ]
+        self.halos = [np.where(self.is_cut, each, self.extent).tolist() for each in choices]
 
     def _group(self, solved: list[int], requests: list[Request]) -> None:
         """All that is estimated is estimated for the whole image, whatever the region."""
@@ -107,10 +115,10 @@ class Blur(Model):
         return replace(problem, finish=self._finish(channels, Tile.whole(region, [0] * len(region))))
 
     def unknowns(self, rows: Sequence[int], sides: Sequence[int]) -> int:
-        return len(rows) * max(math.prod(Margin(sides, kernel).shape) for kernel in self.kernels)
+        return len(rows) * max(math.prod(Margin(sides, kernel, self.is_cut).shape) for kernel in self.kernels)
 
     def problems(self, rows: list[int], tile: Tile) -> Iterator[Problem]:
-        problem = self.instrument.problem([self.channels[row] for row in rows], tile.solved)
+        problem = self.instrument.problem([self.channels[row] for row in rows], tile.solved, self.is_cut)
         problem.finish = self._finish(rows, tile)
         yield problem
 

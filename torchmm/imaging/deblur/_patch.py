@@ -1,6 +1,7 @@
 """From a patch of the input and a calibration to the problem of that patch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -64,11 +65,11 @@ class Patch:
         """Factors that give every value the variance 1, if a variance was given."""
         return None if self.frames.variance is None else self.frames.read(self.frames.variance, self.place).rsqrt()
 
-    def problem(self, kernel: Kernel, device: torch.device) -> Problem:
+    def problem(self, kernel: Kernel, device: torch.device, is_cut: Sequence[bool] = ()) -> Problem:
         frames, shape = self.frames, self.data.shape[-kernel.values.ndim :]
         mask = None if self.mask is None else self.mask.to(device)
         data, background = self.data.to(device), frames.read(frames.background, self.place).to(device)
-        margin = Margin(shape, kernel)
+        margin = Margin(shape, kernel, is_cut)
         operator, response = margin.blur(device), None
         if frames.exposure is not None:
             exposure = margin.extend(frames.read(frames.exposure, self.place).to(device))
@@ -100,7 +101,7 @@ class Patch:
         gamma = frames.gamma
         tolerance = None if gamma is None else lambda problem, x: gamma.tolerance(problem.predict(x))
         more: dict[str, Any] = {"variance": variance, "censored": censored, "tolerance": tolerance}
-        return Problem(*parts, psf=kernel.values, spacing=frames.spacing.image, **more)
+        return Problem(*parts, psf=kernel.values, spacing=frames.spacing.image, is_tileable=any(is_cut), **more)
 
     def stacked(self, values: Tensor) -> Tensor:
         return values[None] if self.frames.channel_axis is None else values

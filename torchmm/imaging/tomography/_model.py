@@ -51,7 +51,7 @@ class Tomography(Model):
     def resize(self, size: int) -> None:
         """A cone's size follows its axis."""
         self.size, self.extent, first = size, (size, size), not self.is_stack
-        self.halos = self.extent  # every ray joins one side of a slice to the other
+        self.halos = [[size, size]]  # every ray joins one side of a slice to the other
         self._region = read_region(self.inputs.call.region, (len(self.chosen), size, size)[first:], "ZYX"[first:])
         self.window = self._region[-2:]
 

@@ -95,7 +95,7 @@ class Stack(Tomography):
         slices = [index for index in self.typical if self._operator_key(index) == operator]
         problem = self._problem(slices)
         if all(index in self.wanted for index in slices):
-            (tile,) = cut(self.window, self.extent, [1, 1], self.halos)
+            (tile,) = cut(self.window, self.extent, [1, 1], self.halos[0])
             problem.finish = partial(self._solution, [self.wanted.index(index) for index in slices], tile)
         return problem
 
