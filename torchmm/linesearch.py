@@ -129,8 +129,8 @@ def minimiser(slope: Scalar, curvature: Scalar, ahead: Scalar, nearness: Scalar 
     """The move to the majorant's minimum. Its discriminant is a sum of squares: no cancellation, no overflow."""
     if nearness is None:
         return -slope / (curvature + ahead)
-    pull, cross = ahead - slope * nearness, np.sqrt(curvature) * np.sqrt(ahead)
-    return -(slope + slope) / (np.hypot(pull - curvature, cross + cross) + pull + curvature)
+    linear, cross = ahead - slope * nearness, np.sqrt(curvature) * np.sqrt(ahead)
+    return -(slope + slope) / (np.hypot(linear - curvature, cross + cross) + linear + curvature)
 
 
 def sampled(lines: Sequence[Line], step: Scalar | None, both_ways: bool = False) -> Sample:

@@ -27,7 +27,7 @@ def check_term(term: Term, x: Tensor, *, directions: int = 6) -> None:
     x = real_tensor(x, "x").double()
     binding = term._bind(Setting(x, 0))
     u = binding.project(x.flatten())
-    local = binding.pull(binding.evaluate(u))
+    local = binding.adjoint(binding.evaluate(u))
     value = float(term(x))
     _require(math.isfinite(local.value), f"{binding.name} is not finite at x")
     size = float(x.abs().mean()) or 1.0

@@ -62,7 +62,7 @@ def bound(term: mm.Term, x: Tensor) -> Binding:
 
 
 def at(binding: Binding, x: Tensor) -> Local:
-    return binding.pull(binding.evaluate(binding.project(x)))
+    return binding.adjoint(binding.evaluate(binding.project(x)))
 
 
 def _diagonal(data: Formulas, x: Entry, light: Entry) -> Entry:

@@ -93,7 +93,7 @@ def test_binding_agrees_with_autograd(case):
     with torch.no_grad():
         binding = term._bind(Setting(x, 0))
         u = binding.project(x.flatten())
-        local = binding.pull(binding.evaluate(u))
+        local = binding.adjoint(binding.evaluate(u))
         torch.testing.assert_close(local.gradient, gradient)
         units = torch.eye(x.numel(), dtype=x.dtype)
         torch.testing.assert_close(binding.back(binding.hessian(u, binding.project(units))), hessian)

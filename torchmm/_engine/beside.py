@@ -183,12 +183,12 @@ class ClosureIteration(Iteration):
         refresh = self.monitor.wants_refresh(settings.tol) and any(image is not None for image in place.images)
         if refresh:
             place = self._refreshed(place, point)
-            parts = objective.pull(objective.evaluate(place))
+            parts = objective.adjoint(objective.evaluate(place))
             if objective.taken:  # the closure's own part must be what a call at the next step's start will find
                 there = closure.at(place.x, outside, parts).spoken(place.x)
                 outside = outside._replace(value=there.value, gradient=there.gradient)
         elif trial is not None:
-            parts = trial.parts or objective.pull(trial.locals_)
+            parts = trial.parts or objective.adjoint(trial.locals_)
         step, unbounded = ZERO + (trial.step if trial else 0), np.bool_(found.unbounded)
         outcome = self._outcome(point, place, refresh, parts, outside, bent, step, settings.lr, unbounded)
         if not np.isfinite(outcome.report.stationarity) and outcome.report.extent < self.monitor.largest**0.4:

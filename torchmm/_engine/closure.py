@@ -74,7 +74,7 @@ class Closure:
         """
         objective = self.objective
         if parts is None and objective.taken:
-            parts = objective.pull(objective.evaluate(Place(x, objective.project(x))))
+            parts = objective.adjoint(objective.evaluate(Place(x, objective.project(x))))
         lender = self._lender(x, parts or [], total=total)
         try:
             outside, _ = self._call(x, lender, start.means)

@@ -178,7 +178,7 @@ class Iteration:
         for retreat in (0.5, 0.01, 0.0, 0.0):
             if refresh:
                 locals_ = objective.evaluate(place := self._refreshed(place, point))
-            parts, locals_ = objective.pull(locals_), []
+            parts, locals_ = objective.adjoint(locals_), []
             outcome = self._outcome(point, place, refresh, parts, point.outside, bent, step, settings.lr, unbounded)
             # Majorants rule this out, unless a user's is wrong or the point is within rounding of a wall.
             wrong = self.monitor.rose(outcome.report, refresh)

@@ -166,9 +166,9 @@ class Objective:
             return self.replay(formula, number, *operands)
         return self.bindings[number][1].run_on_x(formula, *operands)
 
-    def pull(self, locals_: list[Local]) -> list[Local]:
+    def adjoint(self, locals_: list[Local]) -> list[Local]:
         """The terms with respect to x: one adjoint product for each."""
-        return [binding.pull(local) for (_, binding), local in zip(self.bindings, locals_, strict=True)]
+        return [binding.adjoint(local) for (_, binding), local in zip(self.bindings, locals_, strict=True)]
 
     def lines(self, place: Place, kept: list[Entry], ray: Ray) -> list[Line]:
         """One for all the terms that can share a pass, and one for each other."""

@@ -62,7 +62,7 @@ class Standing:
         self.bounds_moved = True
 
     def restore(self, place: Place, fresh: Images, outside: Outside | None) -> None:
-        self.point = self.iteration.point(place, fresh, self.objective.pull(self.objective.evaluate(place)), outside)
+        self.point = self.iteration.point(place, fresh, self.objective.adjoint(self.objective.evaluate(place)), outside)
 
     def take(self, taken: list[Taken]) -> list[int]:
         """Make these the closure's terms. Returns those to be bound again, where the rest can go on as it was."""
@@ -160,7 +160,7 @@ class Standing:
 
     def _checked_parts(self, place: Place) -> list[Local]:
         objective = self.objective
-        parts = objective.pull(objective.evaluate(place))
+        parts = objective.adjoint(objective.evaluate(place))
         for (_, binding), part, u in zip(objective.bindings, parts, objective.arguments(*place), strict=True):
             if not np.all(abs(part.value) <= self.monitor.largest):
                 raise ValueError(binding.why_infeasible(u))

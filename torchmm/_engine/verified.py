@@ -203,7 +203,7 @@ class VerifiedSearch:
         terms = float(self.objective.value(locals_))
         if not abs(terms) <= self.limits.max:
             return None
-        parts = self.objective.pull(locals_) if self.objective.taken else None
+        parts = self.objective.adjoint(locals_) if self.objective.taken else None
         outside = self.closure.at(place.x, self.outside, parts).spoken(place.x)
         terms_rise = float(sampled(self.lines, np.float64(step)).rise or 0.0)
         own_rise = float(self._rise(outside))

@@ -63,9 +63,9 @@ class LBFGS(Direction):
         slot = (memory["count"] - 1) % curvatures.shape[-1]
 
         newest = memory["changes"].select(-2, slot)
-        pulls, products = replay(_products, used, steps, gradient, newest)
+        slopes, products = replay(_products, used, steps, gradient, newest)
         self._take_in(memory, slot, products)
-        first = _times(inverse, pulls)
+        first = _times(inverse, slopes)
         changes, fits = Rows(memory["changes"], used, first), self._fits(memory)
         if isinstance(precondition, Scaling):
             factors = precondition.factors

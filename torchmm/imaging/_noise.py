@@ -1,14 +1,16 @@
 """The noise's variance, measured on the data themselves.
 
 Its variance in small patches, against the patches' mean, is a camera's photon transfer curve: a line whose slope is
-the gain.
+the gain. Whatever needs the noise asks here, and gets a `Noise`.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.ndimage import uniform_filter
 from torch import Tensor
 
@@ -17,20 +19,28 @@ from ._problem import Problem
 from ._quiet_filters import noise_in_patches
 
 _CLEARLY = 1.4  # a variance this many times off is another gain, if enough samples say so
+_LEVELS, _MOST_SAMPLES = 8, 2**18  # of a raw sinogram
 
 
 @dataclass
 class Noise:
-    """A value y has the variance slope · y + intercept, and never less than `floor`."""
+    """A value y has the variance slope · y + intercept, and never less than `floor`; or else that of a table."""
 
     gain: float
     slope: float
     intercept: float = 0.0
     floor: float = 0.0
+    levels: Sequence[float] = ()
+    variances: Sequence[float] = ()  # at those levels
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if self.levels:
+            return np.interp(values, self.levels, self.variances)
+        return np.maximum(self.slope * values + self.intercept, self.floor)
 
     def variance(self, values: Tensor) -> Tensor:
         """On the host."""
-        return (self.slope * on_host(values)).add_(self.intercept).clamp_(min=self.floor)
+        return torch.as_tensor(self(on_host(values).numpy()), device="cpu")
 
 
 def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, str]:
@@ -72,6 +82,39 @@ def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, s
     gain = slope if slope > overall / 2 else overall
     note = f"The data are not photon counts: the noise is taken as Poisson, with a gain of {gain:.3g} units a photon."
     return Noise(gain, slope, intercept, floor), note
+
+
+def measure_raw_noise(
+    ratio: np.ndarray, response: np.ndarray, background: np.ndarray, known: np.ndarray, is_poisson: bool
+) -> Noise:
+    """That of a sinogram, ratio · response + background, whose faults are still to be found.
+
+    Patches would take those for noise. No stripe and no change of the beam gets through second differences along both
+    axes, and trimming leaves out the zingers.
+    """
+    known = uniform_filter(known.astype(float), 3)[1:-1, 1:-1] > 0.99
+    known = known if known.sum() > known.size / 16 else np.ones_like(known)
+    squares = (np.diff(np.diff(ratio, 2, axis=0), 2, axis=1) * response[1:-1, 1:-1]) ** 2 / 36
+    means = (uniform_filter(ratio, 3) * response + background)[1:-1, 1:-1]
+    stride = 1 + known.size // _MOST_SAMPLES
+    squares, means = squares[known][::stride], means[known][::stride]
+    rounding = float(np.finfo(np.float32).eps * (float(np.abs(means).max(initial=0)) or 1.0))
+    if is_poisson:
+        gain = max(_trimmed_mean(squares[means > rounding] / means[means > rounding]), rounding)
+        return Noise(gain, gain, floor=gain**2 / 2)
+    groups = np.array_split(np.argsort(means), min(_LEVELS, 1 + len(means) // 256))
+    levels = [float(means[group].sum() / max(len(group), 1)) for group in groups]
+    return Noise(1.0, 0.0, levels=levels, variances=[max(_trimmed_mean(squares[each]), rounding**2) for each in groups])
+
+
+def _trimmed_mean(squares: np.ndarray) -> float:
+    """Without what lies beyond three standard deviations. A median would be zero where counts are few."""
+    if not squares.size:
+        return 0.0
+    mean = float(np.quantile(squares, 0.7))
+    for _ in range(3):
+        mean = float(squares[squares <= 9 * mean].mean())
+    return mean
 
 
 def _evened(data: np.ndarray, background: np.ndarray, response: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Minimum:
             terms, barriers = [term for _, term in objective.terms[:own]], objective.bindings[own:]
             objective = Objective(objective.space, [terms], [checked_bounds(bounds, run.x)], objective.backend)
             place = Place(point.x, point.place.images[:own])
-            parts = objective.pull(objective.evaluate(place))
+            parts = objective.adjoint(objective.evaluate(place))
             point = arrive(objective, place, place.images, parts, point.outside, Wants(False, True))[0]
             self.sides = held_along_path(point, earlier, objective.box)
         self.free = (~(self.sides.lower | self.sides.upper)).to(point.x.dtype)

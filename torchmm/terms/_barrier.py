@@ -29,9 +29,9 @@ class _Barrier(Formulas):
     margin: Entry
 
     def local(self, u: Entry) -> Local:
-        slack, pull = u + self.offsets, 0 if self.leash is None else self.strength / self.leash
+        slack, inward = u + self.offsets, 0 if self.leash is None else self.strength / self.leash
         push, value = self.strength / slack, -(self.strength * log(smaller(slack, self.largest)))
-        return Local(total(value + pull * u), pull - push, smaller(push / slack, self.largest / 16))
+        return Local(total(value + inward * u), inward - push, smaller(push / slack, self.largest / 16))
 
     def part(self, x: Entry, magnitude: Entry, local: Local) -> Part:
         curvature = smaller(larger(local.curvature, 0), self.largest / 16)

@@ -153,7 +153,7 @@ class Binding:
     def back(self, y: Tensor) -> Tensor:
         return y if self.operator is None else self.backend.product(self.operator._rmatvec, y, self.output_shape)
 
-    def pull(self, local: Local) -> Local:
+    def adjoint(self, local: Local) -> Local:
         """With respect to x, and summed over the ranks."""
         if self.operator is None and self.share.whole:
             return local

@@ -110,7 +110,7 @@ def divergence(counts: Tensor, mean: Tensor, counted: Tensor) -> Tensor:
     ratio = torch.where(counted, counts, 1) / torch.where(counted, mean, 1).clamp(min=0)
     rows = mean - counts + counts * ratio.log()
     if wants_derivative(counts):
-        # A count that rises from zero pulls on the mean at once. This adds nothing but that mixed derivative.
+        # A count that rises from zero acts on the mean at once. This adds nothing but that mixed derivative.
         lit = ~counted & (mean > 8 * torch.finfo(mean.dtype).eps * mean.detach().max())
         logarithm = torch.where(lit, mean, 1).log()
         rows = rows - (counts - counts.detach()) * (logarithm - logarithm.detach())

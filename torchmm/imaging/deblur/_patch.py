@@ -122,7 +122,7 @@ class Patch:
 
 
 def _variance(noise: Noise, given: Tensor | None, values: np.ndarray) -> np.ndarray:
-    return (noise.variance(torch.from_numpy(values)) if given is None else on_host(given)).numpy()
+    return noise(values) if given is None else on_host(given).numpy()
 
 
 def _rough_scene(signal: Tensor, mask: Tensor | None, response: Tensor | None, ndim: int) -> Tensor:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-import torch
 from scipy import ndimage
 from torch import Tensor
 
@@ -53,7 +52,7 @@ def find_ceiling(channel: np.ndarray, type_limit: float | None, noise: Noise) ->
         if top == type_limit:
             return top
         pile = np.count_nonzero(channel == top)
-        deviation = float(noise.variance(torch.tensor(top, device="cpu")).sqrt())
+        deviation = math.sqrt(noise(np.array(top)))
         is_noisy = deviation > max(top / 1e4, top.is_integer() / 2)
         if is_noisy and _FEWEST <= pile < channel.size / 2 and np.count_nonzero(channel > top) < channel.size / 50:
             _, counts = np.unique(channel[(channel < top) & (channel >= top - 6 * deviation)], return_counts=True)

@@ -14,7 +14,7 @@ from ..._messages import InputError
 from .._devices import cast_like
 from .._held import Holder
 from .._support import Shape, as_shape, finite_tensor, has_values
-from ._edges import Canvas, MirroredCanvas, Window
+from ._edges import MirroredPadding, Padding, Window
 from ._learnt import convolved
 from ._separable import Separable
 
@@ -61,16 +61,16 @@ class Convolution(Holder):
             flipped = kernel.flip(self._axes).cpu()
             # Under torch.func an old torch has no tolist.
             corners = [list(map(int, corner)) for corner in flipped.nonzero()] or [zeros]
-            self._taps = [(Canvas(output, size, corner).window, float(flipped[tuple(corner)])) for corner in corners]
+            self._taps = [(Padding(output, size, corner).window, float(flipped[tuple(corner)])) for corner in corners]
         elif boundary == "periodic":
             size, before, after = list(shape), zeros, zeros
         else:
             if boundary == "zero":  # the FFT wraps around, so one margin of zeros serves both ends
                 size, before = [max(n + k // 2, k) for n, k in lengths], zeros
             size = [_fast_length(n) for n in size]
-        self._input = Canvas(shape, size, before, after, boundary)
-        self._output = Canvas(output, size, zeros)
-        # Rolling the kernel back by this much puts the output at the canvas's origin.
+        self._input = Padding(shape, size, before, after, boundary)
+        self._output = Padding(output, size, zeros)
+        # Rolling the kernel back by this much puts the output at the padded image's origin.
         self._shift = [k - 1 if boundary == "valid" else k // 2 + b for k, b in zip(kernel.shape, before, strict=True)]
 
     def _held_product(self, x: Tensor, transposed: bool) -> Tensor:
@@ -102,11 +102,11 @@ class Convolution(Holder):
             return product
         if not self._direct:
             return self._output.collect(self._filter(x, self._edges(x), power, conjugate=False))
-        canvas = self._input.place(x)
+        padded = self._input.place(x)
         (window, weight), *others = self._weighted_taps(x, power)
-        y = (canvas[window] * weight).contiguous()
+        y = (padded[window] * weight).contiguous()
         for window, weight in others:
-            y.add_(canvas[window], alpha=weight)
+            y.add_(padded[window], alpha=weight)
         return y
 
     def _spread(self, y: Tensor, power: int) -> Tensor:
@@ -114,30 +114,30 @@ class Convolution(Holder):
             return product
         if not self._direct:
             return self._edges(y).collect(self._filter(y, self._output, power, conjugate=True))
-        canvas = y.new_zeros(y.shape[: -len(self._axes)] + self._input.size)
+        padded = y.new_zeros(y.shape[: -len(self._axes)] + self._input.size)
         for window, weight in self._weighted_taps(y, power):
-            canvas[window].add_(y, alpha=weight)
-        return self._input.collect(canvas)
+            padded[window].add_(y, alpha=weight)
+        return self._input.collect(padded)
 
     def _weighted_taps(self, x: Tensor, power: int) -> list[tuple[Window, float]]:
         return self._derived(power, x, lambda: [(window, weight**power) for window, weight in self._taps])
 
-    def _edges(self, like: Tensor) -> Canvas | MirroredCanvas:
+    def _edges(self, like: Tensor) -> Padding | MirroredPadding:
         """The CPU is quickest copying whole strips. Other devices, and recorded graphs, pay for each call instead."""
         if self._boundary != "reflect" or self._input.is_bare or (like.is_cpu and not _backends.is_watched()):
             return self._input
-        return self._derived("mirrored", like, lambda: MirroredCanvas(self._input, like.device))
+        return self._derived("mirrored", like, lambda: MirroredPadding(self._input, like.device))
 
-    def _filter(self, image: Tensor, canvas: Canvas | MirroredCanvas, power: int, conjugate: bool) -> Tensor:
+    def _filter(self, image: Tensor, padding: Padding | MirroredPadding, power: int, conjugate: bool) -> Tensor:
         response = self._derived((power, conjugate), image, lambda: self._response(image, power, conjugate))
-        spectrum = spectrum_of(canvas.place(image), canvas.size)
+        spectrum = spectrum_of(padding.place(image), padding.size)
         torch.view_as_complex(spectrum).mul_(response)
-        return images_of(spectrum, canvas.size)
+        return images_of(spectrum, padding.size)
 
     def _response(self, like: Tensor, power: int, conjugate: bool) -> Tensor:
         """The kernel's spectrum, with the inverse transform's 1/n folded in."""
         psf = cast_like(self._values, like)
-        kernel = Canvas(psf.shape, self._input.size, [0] * psf.ndim).place(psf**power)
+        kernel = Padding(psf.shape, self._input.size, [0] * psf.ndim).place(psf**power)
         response = torch.fft.rfftn(kernel.roll([-shift for shift in self._shift], self._axes), norm="forward")
         return (response.conj_physical_() if conjugate else response).contiguous()
 

@@ -1,4 +1,4 @@
-"""An image placed in a larger canvas whose margins repeat it, and the adjoint of that."""
+"""An image placed in a larger array whose margins repeat it, and the adjoint of that."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,10 +22,10 @@ class _Strip(NamedTuple):
     mirrored: bool
 
 
-class Canvas:
-    """Places an image of `shape` at `start` in a canvas of `size`.
+class Padding:
+    """Places an image of `shape` at `start` in an array of `size`.
 
-    With the boundary "reflect" or "periodic", the image is continued from the canvas's origin to `after` samples past
+    With the boundary "reflect" or "periodic", the image is continued from the array's origin to `after` samples past
     its own end. Everything else is zero.
     """
 
@@ -51,35 +51,35 @@ class Canvas:
         return [span for span in self.window if isinstance(span, slice)]
 
     def place(self, image: Tensor) -> Tensor:
-        """The canvas; the image itself if there is no room around it."""
+        """The padded array; the image itself if there is no room around it."""
         if self.is_bare:
             return image
         ends = zip(self.spans[::-1], self.size[::-1], strict=True)
-        canvas = pad(image, [room for span, size in ends for room in (span.start, size - span.stop)])
+        padded = pad(image, [room for span, size in ends for room in (span.start, size - span.stop)])
         for axis, target, source, length, mirrored in self.strips:
-            strip = canvas.narrow(axis, source, length)
-            canvas.narrow(axis, target, length).copy_(strip.flip(axis) if mirrored else strip)
-        return canvas
+            strip = padded.narrow(axis, source, length)
+            padded.narrow(axis, target, length).copy_(strip.flip(axis) if mirrored else strip)
+        return padded
 
-    def collect(self, canvas: Tensor) -> Tensor:
-        """The adjoint of `place`. It overwrites the canvas."""
+    def collect(self, padded: Tensor) -> Tensor:
+        """The adjoint of `place`. It overwrites the padded array."""
         for axis, target, source, length, mirrored in reversed(self.strips):
-            strip = canvas.narrow(axis, target, length)
-            canvas.narrow(axis, source, length).add_(strip.flip(axis) if mirrored else strip)
-        return (canvas if self.is_bare else canvas[self.window]).contiguous()
+            strip = padded.narrow(axis, target, length)
+            padded.narrow(axis, source, length).add_(strip.flip(axis) if mirrored else strip)
+        return (padded if self.is_bare else padded[self.window]).contiguous()
 
 
-class MirroredCanvas:
-    """A reflecting canvas as a table of the pixel that each sample copies: one call to place, and two to collect.
+class MirroredPadding:
+    """Reflection as a table of the pixel that each sample copies: one call to place, and two to collect.
 
-    The mirror images go on to the canvas's end, where `Canvas` leaves zeros. No output depends on those samples.
+    The mirror images go on to the array's end, where `Padding` leaves zeros. No output depends on those samples.
     """
 
-    def __init__(self, canvas: Canvas, device: torch.device) -> None:
-        self.size, self.shape = canvas.size, tuple(span.stop - span.start for span in canvas.spans)
+    def __init__(self, padding: Padding, device: torch.device) -> None:
+        self.size, self.shape = padding.size, tuple(span.stop - span.start for span in padding.spans)
         dtype = torch.int32 if math.prod(self.size) < 2**31 else torch.int64
         sources = torch.zeros((), dtype=dtype, device=device)
-        for span, size, length in zip(canvas.spans, self.size, self.shape, strict=True):
+        for span, size, length in zip(padding.spans, self.size, self.shape, strict=True):
             phase = torch.arange(-span.start, size - span.start, dtype=dtype, device=device) % (2 * length)
             sources = sources[..., None] * length + torch.minimum(phase, 2 * length - 1 - phase)
         self.sources = sources.flatten()
@@ -87,8 +87,8 @@ class MirroredCanvas:
     def place(self, image: Tensor) -> Tensor:
         return image.flatten(-len(self.size)).index_select(-1, self.sources).unflatten(-1, self.size)
 
-    def collect(self, canvas: Tensor) -> Tensor:
-        samples = canvas.flatten(-len(self.size))
+    def collect(self, padded: Tensor) -> Tensor:
+        samples = padded.flatten(-len(self.size))
         image = samples.new_zeros(*samples.shape[:-1], math.prod(self.shape))
         return image.index_add_(-1, self.sources, samples).unflatten(-1, self.shape)
 
@@ -101,3 +101,6 @@ def _strips(axis: int, length: int, before: int, after: int, mirror: bool) -> It
             mirrored = mirror and tile % 2 == 1
             source = length - high if mirrored else low
             yield _Strip(axis, before + tile * length + low, before + source, high - low, mirrored)
+
+
+Canvas, MirroredCanvas = Padding, MirroredPadding  # their names in the pickles of released operators

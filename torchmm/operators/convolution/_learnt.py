@@ -4,7 +4,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Size, Tensor
 
-from ._edges import Canvas
+from ._edges import Padding
 
 
 def convolved(psf: Tensor, x: Tensor, shape: Size, boundary: str, transposed: bool) -> Tensor:
@@ -13,9 +13,9 @@ def convolved(psf: Tensor, x: Tensor, shape: Size, boundary: str, transposed: bo
     margins = [0 if boundary == "valid" else k - 1 for k in psf.shape]
     before, after = [margin // 2 for margin in margins], [margin - margin // 2 for margin in margins]
     size = [next_fast_len(n + margin, real=True) for n, margin in zip(shape, margins, strict=True)]
-    image = Canvas(shape, size, before, after, boundary)
+    image = Padding(shape, size, before, after, boundary)
     output = [n + margin - k + 1 for (n, k), margin in zip(lengths, margins, strict=True)]
-    blurred = Canvas(output, size, [k - 1 for k in psf.shape])  # where the PSF does not wrap around
+    blurred = Padding(output, size, [k - 1 for k in psf.shape])  # where the PSF does not wrap around
     response = torch.fft.rfftn(psf, size, axes)
     first, second, response = (blurred, image, response.conj()) if transposed else (image, blurred, response)
     spectrum = torch.fft.rfftn(first.place(x).contiguous(), dim=axes) * response

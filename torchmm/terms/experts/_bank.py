@@ -39,7 +39,7 @@ class Bank(NamedTuple):
 class Expert:
     """ψ(t) = φ(√(t² + width²)) − φ(width), where φ(L) = tail·L + core·L/(1 + L).
 
-    φ rises and is concave, so ψ′(t)/t never rises with t. Past t = 1, an edge or a star, only the tail still pulls.
+    φ rises and is concave, so ψ′(t)/t never rises with t. Past t = 1, an edge or a star, only the tail still acts.
     """
 
     def __init__(self, squares: Entry, width: Entry, tail: Entry, core: Entry) -> None:

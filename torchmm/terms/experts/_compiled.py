@@ -19,7 +19,7 @@ SPAN = 2**11  # the fewest samples in a task
 class CompiledField(Field):
     def __init__(self, bank: Bank, shape: Sequence[int], like: Tensor) -> None:
         super().__init__(bank, shape, like, slack=BYTES)
-        filters, size = bank.filters.flatten(1), self.canvas.size
+        filters, size = bank.filters.flatten(1), self.padding.size
         half = filters.shape[1] // 2
         ahead, behind = filters[:, half + 1 :], filters[:, :half].flip(1)
         factors = torch.stack([ahead + behind, ahead - behind], 1) / 2
@@ -39,19 +39,19 @@ class CompiledField(Field):
         # Every other task runs at once, so two that do must not spread to the same sample.
         self.span = BYTES * math.ceil(max(2 * self.first, SPAN) / BYTES)
         self.mask = like.new_zeros(size)
-        self.mask[self.canvas.window] = 1
+        self.mask[self.padding.window] = 1
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gradient, diagonal = x.new_zeros(x.shape), x.new_empty(x.shape)
         totals = self._run("evaluate", x, spread=gradient, diagonal=diagonal)
-        return totals[0], self.canvas.collect(gradient), diagonal[self.canvas.window]
+        return totals[0], self.padding.collect(gradient), diagonal[self.padding.window]
 
     def along(self, x: Tensor, delta: Tensor, steps: Tensor) -> Tensor:
         return self._run("along", x, delta, steps=steps)
 
     def hessian(self, x: Tensor, delta: Tensor) -> Tensor:
         self._run("hessian", x, delta, product := x.new_zeros(x.shape))
-        return self.canvas.collect(product)
+        return self.padding.collect(product)
 
     def _run(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._precision import FullPrecision
 from ...operators._devices import cast_like
-from ...operators.convolution._edges import Canvas, Window
+from ...operators.convolution._edges import Padding, Window
 from ._bank import Bank, Expert
 
 SLAB = 2**18  # samples filtered at once
@@ -22,14 +22,14 @@ def slab_size(samples: int, device: torch.device) -> int:
 
 
 class Field:
-    """Its methods take what `canvas.place` makes of (images, *shape). Totals have one entry for each image."""
+    """Its methods take what `padding.place` makes of (images, *shape). Totals have one entry for each image."""
 
     def __init__(self, bank: Bank, shape: Sequence[int], like: Tensor, slack: int = 0) -> None:
-        """The canvas ends with at least `slack` spare entries."""
+        """The padded image ends with at least `slack` spare entries."""
         self.shape, self.taps = tuple(shape), tuple(bank.filters.shape[1:])
         radii, size = [n // 2 for n in self.taps], [n + k - 1 for n, k in zip(shape, self.taps, strict=True)]
         size[0] += math.ceil(slack / math.prod(size[1:]))
-        self.canvas = Canvas(shape, size, radii, radii, "reflect")
+        self.padding = Padding(shape, size, radii, radii, "reflect")
         filters, self.pooling, potentials = (cast_like(array, like) for array in bank)
         self.filters, self.potentials = filters.flatten(1), potentials.T[..., None]
 
@@ -49,7 +49,7 @@ class Field:
             self._spread(responses * stiffness, gradient, windows)
             here = diagonal[windows[len(windows) // 2]]
             here.copy_((self.filters.square().sum(1) @ stiffness).view(here.shape))
-        return total, self.canvas.collect(gradient), diagonal[self.canvas.window]
+        return total, self.padding.collect(gradient), diagonal[self.padding.window]
 
     def along(self, x: Tensor, delta: Tensor, steps: Tensor) -> Tensor:
         """At x + step·delta: the slope less the step times the majorant's curvature, and that curvature."""
@@ -57,8 +57,8 @@ class Field:
         for windows in self._slabs(x):
             here, change = self._responses(x, windows), self._responses(delta, windows)
             moved = here + (change.view(len(change), len(x), -1) * steps[:, None]).flatten(1)
-            pull = (self.pooling.T @ self._experts(moved).stiffness) * change
-            totals += torch.stack([_by_image(pull * here, x), _by_image(pull * change, x)])
+            flux = (self.pooling.T @ self._experts(moved).stiffness) * change
+            totals += torch.stack([_by_image(flux * here, x), _by_image(flux * change, x)])
         return totals
 
     def hessian(self, x: Tensor, delta: Tensor) -> Tensor:
@@ -68,10 +68,10 @@ class Field:
             experts = self._experts(here)
             softened = self.pooling.T @ (experts.softening() * (self.pooling @ (here * change)))
             self._spread((self.pooling.T @ experts.stiffness) * change + softened * here, product, windows)
-        return self.canvas.collect(product)
+        return self.padding.collect(product)
 
     def _slabs(self, x: Tensor) -> Iterator[list[Window]]:
-        """For each run of rows, the part of the canvas that each tap sees."""
+        """For each run of rows, the part of the padded image that each tap sees."""
         row = max(len(x) * math.prod(self.shape[1:]), 1)
         rows = math.ceil(slab_size(row * self.shape[0], x.device) / row)
         for first in range(0, self.shape[0], rows):
@@ -84,11 +84,11 @@ class Field:
         patches = torch.stack([x[window] for window in windows]).flatten(1)
         return self.filters @ (patches - patches[len(windows) // 2])
 
-    def _spread(self, fluxes: Tensor, canvas: Tensor, windows: list[Window]) -> None:
+    def _spread(self, fluxes: Tensor, padded: Tensor, windows: list[Window]) -> None:
         patches = self.filters.T @ fluxes
         patches[len(windows) // 2] -= patches.sum(0)
         for window, patch in zip(windows, patches, strict=True):
-            part = canvas[window]
+            part = padded[window]
             part += patch.view(part.shape)
 
     def _experts(self, responses: Tensor) -> Expert:

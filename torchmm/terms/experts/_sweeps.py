@@ -1,7 +1,7 @@
 """The machine code of a field of experts. It takes a short run of samples through every stage while it is in the cache.
 
 Opposite taps are first added and subtracted. A filter that is even or odd, as the trained ones are, needs only the sums
-or only the differences, which halves its work. The canvas is swept as one flat run, and a mask leaves out its margins.
+or only the differences, which halves its work. The padded image is swept as one run, and a mask leaves out margins.
 """
 
 import functools
@@ -98,9 +98,9 @@ class _Sweep(Writer):
         for one in sums:
             self.store(self.zeros, one)
         for k in self._each(self.filters):
-            pull = self._shared(self.stiffness, k) * self._get(self.change, k)
-            self.add(pull * self._get(self.here, k), sums[0])
-            self.add(pull * self._get(self.change, k), sums[1])
+            flux = self._shared(self.stiffness, k) * self._get(self.change, k)
+            self.add(flux * self._get(self.here, k), sums[0])
+            self.add(flux * self._get(self.change, k), sums[1])
         for column, one in enumerate(sums):
             self.add(self.load(one) * self.load(inside), self.totals, column * self.count)
 

@@ -94,7 +94,7 @@ class ExpertsBinding(SpatialBinding):
         return vector.unflatten(-1, self.shape).movedim(self.grid.axes, self.last)
 
     def _placed(self, vector: Tensor) -> Tensor:
-        return self.field.canvas.place(self._arranged(vector).reshape(-1, *self.field.shape)).div_(self.scale)
+        return self.field.padding.place(self._arranged(vector).reshape(-1, *self.field.shape)).div_(self.scale)
 
     def _flat(self, images: Tensor, like: Tensor, factor: Scalar) -> Tensor:
         images = images.reshape(self._arranged(like).shape).movedim(self.last, self.grid.axes)
@@ -135,7 +135,7 @@ class FieldOfExperts(SpatialPrior):
         axes, last = sampling.grid.axes, tuple(range(-len(sampling.spacing), 0))
         arranged = u.movedim(axes, last)
         field = Field(self._bank_for(sampling), arranged.shape[last[0] :], u)
-        rows = field.values(field.canvas.place(arranged.reshape(-1, *field.shape) / scale))
+        rows = field.values(field.padding.place(arranged.reshape(-1, *field.shape) / scale))
         return leading(self.weight, u) * scale * rows.view(arranged.shape).movedim(last, axes)
 
     def _bank_for(self, sampling: Sampling) -> Bank:

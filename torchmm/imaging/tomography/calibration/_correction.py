@@ -36,7 +36,7 @@ class Correction:
         self = cls.none(*readings.known.shape)
         if not is_judged(readings):
             return self
-        self.gain, self.blank_views = readings.noise.gain, blank_views(readings)
+        self.gain, self.blank_views = readings.noise.gain if readings.is_counted else None, blank_views(readings)
         self.deaf = deaf_columns(self.applied(readings))
         self.spikes = np.flatnonzero(spikes(self.applied(readings), scanner.angles))
         self.beam = find_beam(self.applied(readings), scanner)

@@ -7,26 +7,11 @@ import numpy as np
 import torch
 from scipy.ndimage import uniform_filter
 
+from ..._noise import Noise, measure_raw_noise
 from .._fbp import fill_gaps
 
 CHI_SQUARE_MEDIAN = 0.455
 _MODEL_ERROR = 1e-3  # of the contrast: pixels describe no object better, so nothing finer counts as a fault
-_LEVELS = 8
-_MOST_SAMPLES = 2**18
-
-
-@dataclass
-class NoiseCurve:
-    """A reading's variance against its mean. Counts have a `gain`; other noise is tabulated."""
-
-    levels: np.ndarray
-    variances: np.ndarray
-    gain: float | None = None
-
-    def __call__(self, mean: np.ndarray) -> np.ndarray:
-        if self.gain is not None:
-            return self.gain * np.maximum(mean, self.gain / 2)
-        return np.interp(mean, self.levels, self.variances)
 
 
 @dataclass
@@ -41,15 +26,16 @@ class Readings:
     background: np.ndarray
     known: np.ndarray
     mode: str
-    noise: NoiseCurve
+    noise: Noise
+    is_counted: bool  # whether the noise is that of photons, with a gain
 
     @classmethod
     def measured(
         cls, data: np.ndarray, response: np.ndarray, background: np.ndarray, known: np.ndarray, mode: str, noise: str
     ) -> "Readings":
         response = np.where(known, response, response.max() or 1)
-        self = cls(data - background, response, background, known, mode, NoiseCurve(np.zeros(1), np.zeros(1)))
-        self.noise = _noise_curve(self, noise == "poisson")
+        self = cls(data - background, response, background, known, mode, Noise(1.0, 0.0), noise == "poisson")
+        self.noise = measure_raw_noise(self.ratio, response, background, known, self.is_counted)
         return self
 
     def without(self, rejected: np.ndarray) -> "Readings":
@@ -80,7 +66,7 @@ class Readings:
             return self.ratio
         floor = self._faintest / self.response
         # Half a photon more takes the bias out of a count's logarithm.
-        return -np.log(np.maximum(self.ratio, 0) + floor if self.noise.gain else np.maximum(self.ratio, floor))
+        return -np.log(np.maximum(self.ratio, 0) + floor if self.is_counted else np.maximum(self.ratio, floor))
 
     @cached_property
     def contrast(self) -> float:
@@ -96,36 +82,9 @@ class Readings:
     @property
     def _faintest(self) -> float:
         """Half of the least signal that can be told from none."""
-        return (self.noise.gain or float(np.sqrt(self.noise.variances.min()))) / 2
+        return (self.noise.gain if self.is_counted else float(np.sqrt(min(self.noise.variances)))) / 2
 
 
 def view_blocks(values: np.ndarray, most: int) -> np.ndarray:
     """The means of up to `most` runs of consecutive views."""
     return np.stack([run.mean(0) for run in np.array_split(values, min(most, len(values)))])
-
-
-def _noise_curve(readings: Readings, is_poisson: bool) -> NoiseCurve:
-    """From second differences along both axes, which no stripe and no change of the beam gets through."""
-    known = uniform_filter(readings.known.astype(float), 3)[1:-1, 1:-1] > 0.99
-    known = known if known.sum() > known.size / 16 else np.ones_like(known)
-    squares = (np.diff(np.diff(readings.ratio, 2, axis=0), 2, axis=1) * readings.response[1:-1, 1:-1]) ** 2 / 36
-    means = (uniform_filter(readings.ratio, 3) * readings.response + readings.background)[1:-1, 1:-1]
-    stride = 1 + known.size // _MOST_SAMPLES
-    squares, means = squares[known][::stride], means[known][::stride]
-    rounding = np.finfo(np.float32).eps * (float(np.abs(means).max(initial=0)) or 1.0)
-    if is_poisson:
-        lit = means > rounding
-        return NoiseCurve(np.zeros(1), np.zeros(1), max(_trimmed_mean(squares[lit] / means[lit]), float(rounding)))
-    groups = np.array_split(np.argsort(means), min(_LEVELS, 1 + len(means) // 256))
-    variances = np.array([max(_trimmed_mean(squares[group]), rounding**2) for group in groups])
-    return NoiseCurve(np.array([means[group].sum() / max(len(group), 1) for group in groups]), variances)
-
-
-def _trimmed_mean(squares: np.ndarray) -> float:
-    """Without what lies beyond three standard deviations. A median would be zero where counts are few."""
-    if not squares.size:
-        return 0.0
-    mean = float(np.quantile(squares, 0.7))
-    for _ in range(3):
-        mean = float(squares[squares <= 9 * mean].mean())
-    return mean
