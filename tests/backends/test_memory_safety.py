@@ -1,5 +1,8 @@
 """What reaches machine code is checked, and its vectors are reused only when nobody holds them."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from switches import in_loops
@@ -76,3 +79,42 @@ def test_what_an_operator_returns_is_checked():
     short = mm.LinearMap(lambda x: x, (20,), lambda y: y if y.eq(1).all() else y[:-1])
     with in_loops(), pytest.raises(ValueError, match="shape"):
         mm.minimize(torch.ones(20), [mm.Poisson(torch.arange(20.0), short, 1.0)], bounds=(0, None))
+
+
+GUARDED = """
+import ctypes, math, mmap, weakref
+import numpy as np, torch
+import torchmm as mm
+from torchmm._backends.cpu import memory, pool
+
+def between_walls(length):
+    page, kept = mmap.PAGESIZE, -(-length // mmap.PAGESIZE) * mmap.PAGESIZE
+    raw = np.frombuffer(mmap.mmap(-1, kept + 2 * page), np.uint8)
+    for start in (0, kept + page):
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(raw.ctypes.data + start), page, 0) == 0
+    return raw[page:][:length].view("f4")
+
+def allocated(self):
+    shape = self.batch + self.flat
+    loan = pool.Loan(between_walls(4 * math.prod(shape)).reshape(shape), weakref.ref(self), {})
+    loan.twins[self.flat] = loan
+    return loan
+
+def address(tensor, dtype, entries, held=None, gate=memory.address):
+    if held is not None and dtype is torch.float32:
+        held.append(tensor := torch.from_numpy(between_walls(4 * entries)).copy_(tensor.detach().flatten()))
+    return gate(tensor, dtype, entries, held)
+
+pool.Pool._allocated, memory.address = allocated, address
+torch.manual_seed(0)
+radius = torch.linspace(-1.2, 1.2, 256).clamp(-1, 1)
+counts = torch.poisson(1e4 * torch.exp(-(1 - radius**2).sqrt()).expand(16, 2, 256))
+for prior in ("tv", "hessian", "rdp"):
+    given = dict(mode="transmission", flat=1e4, prior=prior, weight=1, max_iter=3, calibrate=False)
+    mm.reconstruct(counts, torch.arange(16) * 11.25, **given)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="protects pages of memory")
+def test_a_sweep_reads_nothing_beyond_its_vectors():
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", GUARDED]).returncode == 0

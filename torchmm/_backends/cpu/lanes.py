@@ -36,7 +36,9 @@ class Lanes:
         if mask is None:
             return self._like(self.builder.load(source, align=size))
         name = f"masked.load.{self._suffix}.p0{self._suffix}"
-        return self._like(self._call(name, self.value.type, source, INDEX(size), mask.value, self.filled(0).value))
+        values = self._call(name, self.value.type, source, INDEX(size), mask.value, self.filled(0).value)
+        # With AVX-512, LLVM may fold this load into a product and later take it out again, without its mask.
+        return self._like(self._call(f"arithmetic.fence.{self._suffix}", self.value.type, values))
 
     def store(self, pointer: ir.Value, mask: "Lanes | None" = None) -> None:
         target, size = self.builder.bitcast(pointer, self.value.type.as_pointer()), self._bits // 8
