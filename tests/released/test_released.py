@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pytest
 import released_cases as cases
 import torch
@@ -177,3 +178,26 @@ def test_a_status_opens_whole():
 def test_an_inequality_still_constrains():
     result = cases.nearest_within(pickle.loads(fixture("outcomes")["inequality"]))
     assert result.x.tolist() == pytest.approx(cases.NEAREST, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["warned", "channels", "stack"])
+def test_a_result_with_findings_opens_whole_and_can_be_written(name, tmp_path):
+    record = fixture("imaging")["results"][name]
+    result = pickle.loads(record["pickle"])
+    np.testing.assert_equal(fields(result, record["fields"]), record["fields"])
+    assert [fields(status, cases.STATUS_FIELDS) for status in result.history] == record["history"]
+    assert [warning.code for warning in result.warnings] == ["unknown"] * len(record["fields"]["warnings"])
+    mm.io.write(tmp_path / "again.npz", result)
+    assert mm.io.read(f"{tmp_path / 'again.npz'}:image")[...].tolist() == result.x.tolist()
+
+
+@pytest.mark.parametrize("suffix", cases.RESULT_FORMATS)
+def test_a_result_file_opens_whole(suffix, tmp_path):
+    for name, content in fixture("imaging")["files"].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    image, expected = mm.io.read(tmp_path / f"result.{suffix}"), torch.tensor(fixture("imaging")["image"])
+    values = torch.tensor(image[...].squeeze().tolist()).float()
+    expected *= 65535 / expected.max() if suffix == "png" else 1
+    torch.testing.assert_close(values, expected, rtol=1e-6, atol=0.5 * (suffix == "png"))
+    assert image.spacing.get("X") == (None if suffix in ("npy", "npz", "csv", "png") else 0.25)

@@ -25,7 +25,7 @@ def mark(stored: Stored, valid: Lazy | None, lack: str) -> None:
 def in_boxes(shape: Sequence[int], corners: ArrayLike, sizes: ArrayLike) -> Lazy | None:
     """True within the boxes; None if they cover the array."""
     starts = np.reshape(corners, (-1, len(shape))).astype(np.int64)
-    stops = np.minimum(starts + sizes, shape).reshape(starts.shape)
+    stops = np.minimum(np.add(starts, sizes), shape).reshape(starts.shape)
     held = float((stops - starts).clip(0).astype(float).prod(1).sum())
     if held >= math.prod(shape) and _covers(shape, starts, stops):
         return None
