@@ -102,8 +102,6 @@ def test_arrays_that_are_no_image(tmp_path, values, message):
 def test_absurd_headers_are_refused_before_reading(tmp_path):
     with (tmp_path / "a.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (10**7, 10**7)})
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("a", (10**7, 10**7), "f4", chunks=(8, 8))
     header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": 2, "NAXIS1": 10**7, "NAXIS2": 10**7})
     (tmp_path / "a.fits").write_text(header.tostring())
     (tmp_path / "a.fits.gz").write_bytes(gzip.compress(header.tostring().encode()))
@@ -112,6 +110,10 @@ def test_absurd_headers_are_refused_before_reading(tmp_path):
             read(Request(path, limit=2**30))
         with pytest.raises(FileError, match="of memory is free"):
             read(Request(path))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", (10**7, 10**7), "f4", chunks=(8, 8))
+    with pytest.raises(FileError, match="declares 10000000 x 10000000 values, and holds 0"):
+        read(Request(tmp_path / "a.h5"))
 
 
 def pillow_pages(path, **options):

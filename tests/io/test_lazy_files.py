@@ -150,7 +150,8 @@ def test_a_description_reaches_the_result(tmp_path, name, axes):
     Destination(tmp_path / name).write(image, {"weight": 1})
     back = read(Request(tmp_path / name))
     assert np.array_equal(back.values, image.values.transpose([axes.index(letter) for letter in back.axes]))
-    assert (back.spacing, back.time_step) == (image.spacing, 2.5)
+    assert back.spacing.unit == ("µm" if name == "a.tif" else "nm")  # ImageJ's form of a stack has no other
+    assert back.spacing.to("nm") == pytest.approx(image.spacing.sizes) and back.time_step == 2.5
     assert [each.name for each in back.channels] == [each.name for each in image.channels]
     if name.endswith("tif"):
         assert back.channels[0].excitation == pytest.approx(0.488) and back.channels[1].immersion_index == 1.33

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import FIXED, blobs, counts, distance, run, views
+from scipy import ndimage
+from skimage import data
 
 import torchmm as mm
 from torchmm._memory import Budget
@@ -49,7 +51,7 @@ print(json.dumps([result.prior, result.weight]))
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_ranks_with_different_room_use_one_prior():
-    np.save("a.npy", blobs((40, 200), mm.psf.gaussian(1.2)))
+    np.save("a.npy", np.random.default_rng(0).poisson(ndimage.gaussian_filter(data.camera()[100:140, 150:350], 1.2)))
     assert mm.deconvolve("a.npy", "gaussian:1.2").prior == "learned"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -40,13 +40,14 @@ TWINS = README | {
         'mm.reconstruct("tilts.mrc", mode="linear", out="volume.mrc")'
     ),
     "torchmm deblur stack.tif --psf auto --na 1.4 --wavelength 520 --spacing 0.2,0.065,0.065 -o sharp.tif": (
-        'mm.deconvolve("stack.tif", "auto", na=1.4, wavelength=520, spacing=(0.2, 0.065, 0.065), out="sharp.tif")'
+        'mm.deconvolve("stack.tif", "auto", na=1.4, wavelength=520.0, spacing=(0.2, 0.065, 0.065), out="sharp.tif")'
     ),
     "torchmm deblur cells.ome.tif --psf beads:beads.tif -o sharp.ome.tif": (
         'mm.deconvolve("cells.ome.tif", "beads:beads.tif", out="sharp.ome.tif")'
     ),
     "torchmm deblur cells.nd2 --psf auto --channels GFP --region Y=2:14,X=4:12 -o part.ome.tif": (
-        'mm.deconvolve("cells.nd2", "auto", channels="GFP", region=np.s_[..., 2:14, 4:12], out="part.ome.tif")'
+        'mm.deconvolve("cells.nd2", "auto", channels="GFP", region={"Y": slice(2, 14), "X": slice(4, 12)},'
+        ' out="part.ome.tif")'
     ),
     "torchmm tomo cone_rig --geometry cone --source-distance 30.87 --detector-distance 14.9 --pitch 0.03703"
     " --rotation-axis horizontal --bin 2 -o cylinder.tif": (
@@ -132,8 +133,9 @@ def test_every_command_in_the_manual_has_a_twin():
 
 
 def contents():
-    """OME gives each file an identifier of its own."""
-    return {(path, re.sub(rb"urn:uuid:[\w-]+", b"", path.read_bytes())) for path in Path().rglob("*") if path.is_file()}
+    """OME gives each file an identifier of its own, and MRC the time."""
+    own = re.compile(rb"urn:uuid:[\w-]+|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d")
+    return {(path, own.sub(b"", path.read_bytes())) for path in Path().rglob("*") if path.is_file()}
 
 
 def written(action, inputs, name):
@@ -152,7 +154,7 @@ def test_a_command_and_its_twin_write_the_same_file(command, inputs):
     def shell():
         assert main([name for word in shlex.split(command)[1:] for name in sorted(glob.glob(word)) or [word]]) == 0
 
-    python = written(lambda: eval(TWINS[command], {"mm": mm, "np": np, "glob": glob, "FERMI": FERMI}), inputs, "python")
+    python = written(lambda: eval(TWINS[command], {"mm": mm, "glob": glob, "FERMI": FERMI}), inputs, "python")
     assert python and written(shell, inputs, "shell") == python
 
 

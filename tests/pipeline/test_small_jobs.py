@@ -17,4 +17,5 @@ def test_a_job_gives_its_stored_image_and_settings(name):
     assert image.shape == expected.shape and distance(image, expected) < 0.01
     assert set(settings["calibration"]) == set(chosen["calibration"])
     for key in small_jobs.SETTINGS:
-        assert settings.get(key) == pytest.approx(chosen.get(key), rel=0.01), key
+        is_number = np.asarray(value := chosen.get(key)).dtype.kind == "f"
+        assert settings.get(key) == (pytest.approx(value, rel=0.01) if is_number else value), key

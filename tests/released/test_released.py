@@ -184,7 +184,8 @@ def test_an_inequality_still_constrains():
 def test_a_result_with_findings_opens_whole_and_can_be_written(name, tmp_path):
     record = fixture("imaging")["results"][name]
     result = pickle.loads(record["pickle"])
-    np.testing.assert_equal(fields(result, record["fields"]), record["fields"])
+    found = fields(result, record["fields"]) | {"warnings": list(map(str, result.warnings))}
+    np.testing.assert_equal(found, record["fields"])
     assert [fields(status, cases.STATUS_FIELDS) for status in result.history] == record["history"]
     assert [warning.code for warning in result.warnings] == ["unknown"] * len(record["fields"]["warnings"])
     mm.io.write(tmp_path / "again.npz", result)

@@ -72,8 +72,9 @@ def _region(text: str) -> tuple[slice | EllipsisType, ...] | dict[str, slice]:
     return tuple(... if "".join(part) == "..." else _slices("".join(part)) for part in parts)
 
 
-def _channels(text: str) -> list[int | str]:
-    return [int(part) if part.isdecimal() else part for part in map(str.strip, text.split(","))]
+def _channels(text: str) -> list[int | str] | int | str:
+    names = [int(part) if part.isdecimal() else part for part in map(str.strip, text.split(","))]
+    return names if len(names) > 1 else names[0]
 
 
 def _slices(text: str) -> slice:
