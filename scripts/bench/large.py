@@ -20,7 +20,7 @@ from .tables import table
 GIB = 2**30
 PATCH = 256  # the side of the simulated field, which is repeated with fresh noise
 SETTINGS = ["--prior", "tv", "--weight", "0.01", "--eps", "5", "--gain", "1", "--calibrate", "none"]
-CASES = ("stack", "scan", "tiles")
+CASES = ("stack", "scan", "tiles", "budget", "seams")
 
 
 class Cost(NamedTuple):
@@ -88,6 +88,27 @@ def scanned(path: Path, shape: tuple[int, int, int]) -> Path:
     return write(path, shape, "<f4", map(view, np.linspace(0, np.pi, views, endpoint=False)))
 
 
+def seams() -> str:
+    """Tiles against the whole image, with the same settings. The samples go on beyond the field."""
+    rng, rows = np.random.default_rng(0), []
+    widefield, gaussian = mm.psf.microscope(1.4, 0.52, (0.3, 0.13, 0.13)).numpy(), mm.psf.gaussian(2.0).numpy()
+    plane = ndimage.gaussian_filter(rng.normal(size=np.add((128, 400), gaussian.shape) - 1), 3)
+    field = ndimage.gaussian_filter(rng.normal(size=np.add((6, 64, 300), widefield.shape) - 1), 2)
+    in_stack = (np.abs(np.arange(len(field)) - (len(field) - 1) / 2) < 3)[:, None, None]
+    for label, scene, psf, memory, priors in (
+        ("a picture under a Gaussian", 20 + 600 * (plane > 0.03), gaussian, "6MiB", ("tv", "hessian", "learned")),
+        ("6 widefield planes that hold the sample", 5 + 600 * (field > 0.04) * in_stack, widefield, "90MiB", ("tv",)),
+        ("the same, in a thick and sparse sample", 5 + 3000 * (field > 0.11), widefield, "90MiB", ("tv",)),
+        ("the same, in a thick and dense sample", 20 + 600 * (field > 0.04), widefield, "90MiB", ("tv",)),
+    ):
+        counts = rng.poisson(signal.fftconvolve(scene, psf, "valid")).astype(np.uint16)
+        for prior in priors:
+            whole = mm.deconvolve(counts, psf, prior=prior, calibrate=False)
+            tiled = mm.deconvolve(counts, psf, prior=prior, calibrate=False, weight=whole.weight, memory=memory)
+            rows.append([label, prior, f"{float((tiled.x - whole.x).norm() / whole.x.norm()):.2%}"])
+    return table(["image", "prior", "tiled less whole"], rows)
+
+
 def report(flags: argparse.Namespace) -> None:
     common = ["--max-iter", flags.max_iter] * bool(flags.max_iter) + SETTINGS * flags.given
     rows = []
@@ -132,6 +153,15 @@ def report(flags: argparse.Namespace) -> None:
                 for shape in ((side, side), (side, 10 * side))
             )
             untiled = measure(f"image {(side, side)}", blurred(source, (side, side), psf), "16GiB", *words)
+        if "budget" in flags.large:
+            words = ["--max-iter", 10, "--report", Path(name, "report.png")]
+            confocal = mm.psf.microscope(1.4, 0.52, (0.25, 0.1, 0.1), mode="confocal")
+            for shape, psf in (((7400, 7400), mm.psf.gaussian(2).numpy()), ((20, 1100, 1100), confocal.numpy())):
+                np.save(kernel, psf)
+                measure(f"image {shape}", blurred(source, shape, psf), "1GiB", "deblur", "--psf", kernel, *words)
+            measure("scan (180, 500, 256)", scanned(source, (180, 500, 256)), "1GiB", "tomo", "--flat", 10000, *words)
+    if "seams" in flags.large:
+        print(seams(), end="\n\n")
     print(table(["input", "GB", "--memory", "peak, GiB", "of the budget", "CPU seconds", ""], rows), end="\n\n")
     if "tiles" in flags.large:
         print(

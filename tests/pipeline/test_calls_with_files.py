@@ -141,3 +141,37 @@ def test_a_fault_of_ours_shows_its_traceback(kind, monkeypatch):
     with pytest.raises(kind, match="ours"):
         run("deblur a.npy --psf gaussian:1 -o b.npy")
     assert os.listdir() == ["a.npy"]
+
+
+@pytest.mark.parametrize("name", ["exposure", "variance"])
+@pytest.mark.parametrize("levels", [(2, 2), (2, 3)])
+def test_each_channel_takes_its_own_map(name, levels):
+    image, maps = counts(2, 12, 14), np.multiply.outer(levels, np.linspace(50, 100, 12 * 14).reshape(12, 14))
+    both = mm.deconvolve(image, "gaussian:1", channel_axis=0, **{name: maps}, **FIXED)
+    for channel in range(2):
+        assert (
+            distance(both.x[channel], mm.deconvolve(image[channel], "gaussian:1", **{name: maps[channel]}, **FIXED).x)
+            < 1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    "changes", [{"center": 9.0}, {"tilt": 10.0}, {"source_distance": 60, "detector_distance": 20, "spacing": 1}]
+)
+def test_a_scan_that_was_changed_is_taken_at_its_word(changes):
+    np.save("a.npy", views())
+    scan = mm.io.read_scan("a.npy")
+    vars(scan).update(changes)
+    if "spacing" in changes:  # that of a scan is seen at the axis
+        changes = changes | {"spacing": 80 / 60}
+    assert distance(mm.reconstruct(scan, **SCAN).x, mm.reconstruct("a.npy", **SCAN, **changes).x) < 1e-5
+
+
+@pytest.mark.parametrize("suffix", ["tif", "zarr"])
+def test_an_image_whose_file_was_replaced_says_so(suffix):
+    result = mm.deconvolve(counts(12, 12), "gaussian:1", out=f"a.{suffix}", **FIXED)
+    image = mm.io.read(f"a.{suffix}")
+    mm.io.write(f"a.{suffix}", counts(12, 12, seed=1))
+    for stale in (image, result.x):
+        with pytest.raises(mm.io.FileError, match="has changed"):
+            np.asarray(stale)

@@ -1,5 +1,6 @@
 """Outputs, locks and resumed runs."""
 
+import copy
 import os
 from pathlib import Path
 
@@ -191,3 +192,15 @@ def test_readers_and_planner_see_a_containers_limit_less_its_page_cache(monkeypa
     np.savez_compressed("a.npz", np.zeros((2**13, 2**14), np.uint8))
     with pytest.raises(mm.io.FileError, match="free"):
         np.asarray(mm.io.read("a.npz"))
+
+
+def test_a_copy_of_an_image_or_a_scan_still_guards_its_file():
+    np.save("a.npy", views())
+    image, scan, before = mm.io.read("a.npy"), mm.io.read_scan("a.npy"), contents()
+    scan.projections = scan.projections[:, :2]
+    for copied in (copy.deepcopy(image), mm.io.Image(image, "ZYX")):
+        with pytest.raises(mm.io.FileError, match="an input"):
+            mm.deconvolve(copied, "gaussian:1", out="a.npy", **FIXED)
+    with pytest.raises(mm.io.FileError, match="an input"):
+        mm.reconstruct(copy.deepcopy(scan), flat=1e4, out="a.npy", **FIXED)
+    assert contents() == before

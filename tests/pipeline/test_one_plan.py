@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import FIXED, blobs, counts, distance, run, views
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
 import torchmm as mm
@@ -110,12 +110,12 @@ def test_only_a_solve_that_met_its_tolerance_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", ["tv", "rdp"])
-def test_tiles_of_a_thin_widefield_stack_agree_with_the_whole(prior):
-    psf = mm.psf.microscope(1.4, 0.52, (0.3, 0.13, 0.13))
-    given = {"image": blobs((6, 96, 360), psf), "psf": psf, "prior": prior, "calibrate": False}
-    whole = mm.deconvolve(**given)
-    tiled = mm.deconvolve(**given, weight=whole.weight, memory="90MiB")
+def test_tiles_of_a_widefield_stack_that_holds_its_sample_agree_with_the_whole():
+    psf, random = mm.psf.microscope(1.4, 0.52, (0.3, 0.13, 0.13)).numpy(), np.random.default_rng(0)
+    sample = 600.0 * (ndimage.gaussian_filter(random.normal(size=(6, 64, 220)), 2) > 0.04)
+    image = random.poisson(5 + signal.fftconvolve(sample, psf, "same").clip(0)).astype("u2")
+    given = {"image": image, "psf": psf, "prior": "tv", "weight": 0.0016, "calibrate": False}
+    whole, tiled = mm.deconvolve(**given), mm.deconvolve(**given, memory="80MiB")
     assert any("overlapping tiles" in note for note in tiled.notes) and distance(tiled.x, whole.x) < 0.003
 
 

@@ -5,6 +5,7 @@ can go on from. If it is small it is held in memory as well.
 """
 
 import math
+import os
 from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._messages import LOG, argument, bad
+from .._messages import LOG, InputTypeError, argument, bad
 from .._ranks import Alone
 from .._version import __version__
 from ..io import sources
@@ -71,6 +72,9 @@ class Output:
 
     def __init__(self, call: Call, ranks: Alone) -> None:
         self.call, self.ranks, self.leads = call, ranks, ranks.rank == 0
+        for name in ("out", "report"):
+            if not isinstance(path := getattr(call, name), str | os.PathLike | None):
+                raise InputTypeError(f"{name} must be a file's path, not {path!r}", name)
         self.report = None if call.report is None else Path(call.report).expanduser()
         self.draft: Draft | None = None
         self.solved: dict[int, Solved] = {}

@@ -109,6 +109,7 @@ def _check_options(options: dict[str, Any]) -> None:
     of_optimizer = inspect.signature(MM).parameters.keys() - _NOT_OPTIONS
     known = of_optimizer | (inspect.signature(minimize).parameters.keys() - _NOT_OPTIONS)
     if unknown := sorted(options.keys() - known):
-        raise InputTypeError(f"{unknown[0]} is not an argument of this call, nor an option of minimize that it takes")
+        found = "is not an argument of this call, nor an option of minimize that it takes"
+        raise InputTypeError(f"{unknown[0]} {found}", unknown[0])
     own = {name: options[name] for name in of_optimizer & options.keys() if options[name] is not None}
     MM([torch.zeros(1, requires_grad=True)], **own)

@@ -4,13 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from torchmm._messages import bad
-from torchmm.io import reading
+from torchmm.io import reading, sources
 from torchmm.io.calibration import Channel, Spacing
 from torchmm.io.lazy import Index, Lazy, tally
 from torchmm.io.stored import Request, Stored
@@ -41,7 +42,11 @@ class Image:
     ) -> None:
         """An image made from an array, to write it or to deblur it with its description."""
         self._adopt(Stored(Lazy.of(as_numpy(values)), axes or ""), None)
-        self.spacing, self.channels = dict(spacing or {}), list(channels)
+        self.spacing, self.channels, self._paths = (
+            _by_letter(spacing or {}),
+            list(channels),
+            sources.files_behind(values),
+        )
         self._described()
 
     @classmethod
@@ -52,6 +57,7 @@ class Image:
 
     def _adopt(self, stored: Stored[Lazy], request: Request | None) -> None:
         self._stored, self._request = stored, request
+        self._paths: list[Path] = [] if request is None else [request.path.absolute()]  # never to be written over
         self.axes = _axes_of(stored)
         self.spacing = {letter: float(f"{size:.12g}") for letter, size in stored.spacing.to("µm").items()}
         self.channels = [each.name for each in stored.channels] * any(each.name for each in stored.channels)
@@ -101,7 +107,7 @@ class Image:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the values, and so outlives the file."""
-        return Image._of, (self._described().load(),)
+        return Image._of, (self._described().load(),), {"_paths": self._paths}
 
     def _described(self) -> Stored[Lazy]:
         """With the changes that were made to the attributes."""
@@ -110,7 +116,7 @@ class Image:
             raise bad("axes", f"must have a letter for each of the {self.ndim} axes, not {self.axes!r}")
         if self.axes != first.axes:
             stored.axes = self.axes.upper()
-        if self.spacing != first.spacing:
+        if _by_letter(self.spacing) != first.spacing:
             stored.spacing = Spacing.of("µm", **self.spacing)
             if set(stored.spacing.sizes) != set(self.spacing) or set(self.spacing) - set("ZYX"):
                 raise bad("spacing", f"must give sizes above zero for Z, Y or X, not {self.spacing!r}")
@@ -119,7 +125,11 @@ class Image:
         if "mask" in vars(self):
             mask = self.mask._stored.values if isinstance(self.mask, Image) else self.mask
             stored.valid = None if mask is None else Lazy.of(mask if isinstance(mask, Lazy) else as_numpy(mask))
-            stored.valid = None if stored.valid is None else stored.valid.astype(bool).broadcast(self.shape)
+            if stored.valid is not None:
+                sides = list(zip(stored.valid.shape[::-1], self.shape[::-1], strict=False))
+                if len(sides) < stored.valid.ndim or any(own not in (1, side) for own, side in sides):
+                    raise bad("mask", f"has shape {stored.valid.shape}, but its image has {self.shape}")
+                stored.valid = stored.valid.astype(bool).broadcast(self.shape)
         return stored
 
     def _channels(self, count: int) -> list[Channel]:
@@ -132,6 +142,12 @@ class Image:
 
 
 _MASK_HELD = 2**27  # values; a larger mask is lazy too
+
+
+def _by_letter(spacing: object) -> dict[str, float]:
+    if not isinstance(spacing, Mapping):
+        raise bad("spacing", f"of an Image must go by letter, as {{'Y': 0.1, 'X': 0.1}}, not {spacing!r}")
+    return dict(spacing)
 
 
 def _axes_of(stored: Stored) -> str:

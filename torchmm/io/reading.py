@@ -138,7 +138,9 @@ def _opened(request: Request) -> Stored:
         replace(request, lazy=True).admit(stored.values.shape, stored.values.dtype)
     for name in (each.name for each in fields(stored)):
         if isinstance(values := getattr(stored, name), Lazy):
-            setattr(stored, name, _blamed(values, request.path))
+            values = _blamed(values, request.path)
+            # A result may be put in a folder of images.
+            setattr(stored, name, values if kind == "folder" else while_unchanged(values, request.path))
     stored.format = kind if kind == "folder" else stored.format or kind
     return stored
 
@@ -148,6 +150,23 @@ def _blamed(values: Lazy, path: Path) -> Lazy:
         with blaming(path, DAMAGED):
             return values.fetch(region)
 
+    return replace(values, fetch=fetch)
+
+
+def while_unchanged(values: Lazy, path: Path) -> Lazy:
+    """In a file that has been written again, the values would be sought where they no longer are."""
+
+    def stamp() -> tuple[int, int]:
+        with blaming(path, DAMAGED):
+            return (found := place.stat()).st_size, found.st_mtime_ns
+
+    def fetch(region: Region) -> np.ndarray:
+        if stamp() != opened:
+            raise FileError(f"{path}: has changed since it was opened; read it again")
+        return values.fetch(region)
+
+    place = path.absolute()
+    opened = stamp()
     return replace(values, fetch=fetch)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,9 @@ class Scan:
         angles: in degrees.
         spacing: the width of a voxel, in micrometres: that of a bin, seen at the axis.
         mode: "transmission" if the file says so.
-        geometry: "cone", with `source_distance` and `detector_distance` from the axis, in micrometres.
-        center, tilt: a cone's axis, as `reconstruct` takes it.
+        geometry, source_distance, detector_distance: as `reconstruct` takes them, but in micrometres.
+        center, tilt: as `reconstruct` takes them. A cone's tilt, and the column of its (row, column), are only used
+            with `calibrate=False`.
     """
 
     __module__ = "torchmm.io"
@@ -60,6 +62,7 @@ class Scan:
     _sources: dict[str, str] = field(default_factory=dict, repr=False)  # of the flat, the dark and the angles
     _unit: str = field(default="µm", repr=False)  # in which the file gives lengths
     _notes: list[str] = field(default_factory=list, repr=False)
+    _paths: list[Path] = field(default_factory=list, repr=False)  # never to be written over
 
 
 def read_scan(
@@ -116,6 +119,7 @@ def open_scan(
             notes.append(f"{request.path}: its {views} angles fit axis {view_axis}, so that holds the views")
     arrangement, stored = _arranged(stored, request, view_axis or 0)
     scan = Scan(Image._of(stored, request), angles=angles, _arrangement=arrangement, _sources=sources, _notes=notes)
+    scan._paths = [each.absolute() for each in (request.path, *(reading.locate(each)[0] for each in sources.values()))]
     for role, part in parts.items():
         frames = reading.open_lazily(part).grey()
         setattr(scan, role, Image._of(replace(frames.viewed(arrangement.views_first), axes=""), part))

@@ -38,10 +38,11 @@ def _linked(path: Path) -> list[Path]:
 
 
 def files_behind(value: Any) -> list[Path]:
-    """Of an `Image`, an HDF5 dataset, a Zarr array or a memory map."""
+    """Of an `Image`, a `Scan`, an HDF5 dataset, a Zarr array or a memory map."""
+    if isinstance(paths := getattr(value, "_paths", None), list):
+        return [file for path in paths for file in files_of(path)]
     store = getattr(value, "store", None)
     for name in (
-        getattr(getattr(value, "_request", None), "path", None),
         getattr(getattr(value, "file", None), "filename", None),
         getattr(value, "filename", None),
         getattr(store, "root", None) or getattr(store, "path", None),

@@ -173,6 +173,8 @@ class Destination:
         settings |= {"warnings": settings.get("warnings", []) + warnings} if warnings else {}
         with atomically(self.path, rehearsal=rehearsal, workshop=self.workshop) as scratch:
             order = write(scratch, stored, settings) or list(range(given.ndim))
+        if rehearsal:
+            return Written(given, [], [])
         back = _read_back(self.path.absolute(), given.shape, given.dtype, order, conversion)
         back = replace(stored, values=back).flipped().values if is_flipped else back
         return Written(back, [name + note for note in notes], warnings)
@@ -195,7 +197,7 @@ def _read_back(path: Path, shape: Sequence[int], dtype: np.dtype, order: list[in
     def fetch(region: Region) -> np.ndarray:
         return np.asarray(opened().fetch(region), dtype)
 
-    return Lazy(tuple(shape), dtype, fetch)
+    return reading.while_unchanged(Lazy(tuple(shape), dtype, fetch), path)
 
 
 class _Converted(NamedTuple):

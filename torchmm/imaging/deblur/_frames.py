@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -57,6 +58,12 @@ class Frames:
 
     def read(self, values: Lazy, place: Place) -> Tensor:
         return arrays.read(values, place, self.like.device)
+
+    def operator_key(self, channel: int) -> tuple[int, ...]:
+        """Equal for channels that can share an operator."""
+        maps = [each[channel] for each in (self.exposure, self.variance) if each is not None and len(each) > 1]
+        parts = (part for each in maps for part in lazy.blocks(each))
+        return id(self.kernels[channel]), *(zlib.crc32(np.ascontiguousarray(part).tobytes()) for part in parts)
 
     def seen(self, place: Place) -> Tensor | None:
         return None if self.mask is None else self.read(self.mask, place)

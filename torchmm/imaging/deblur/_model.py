@@ -84,7 +84,7 @@ class Blur(Model):
         row_of = {channel: row for row, channel in enumerate(self.channels)}
         self.groups, self.families, self.sampled = [], list[list[int]](), list[list[int]]()
         for channels in alike(self.frames, solved):
-            families = _split(channels, lambda channel: id(self.frames.kernels[channel]))
+            families = _split(channels, self.frames.operator_key)
             self.families += families * any(channel in row_of for channel in channels)
             for same in _split(channels, requests.__getitem__):
                 own = [part for family in families if (part := [channel for channel in family if channel in same])]

@@ -66,6 +66,7 @@ class Patch:
         return None if self.frames.variance is None else self.frames.read(self.frames.variance, self.place).rsqrt()
 
     def problem(self, kernel: Kernel, device: torch.device, is_cut: Sequence[bool] = ()) -> Problem:
+        """The channels must have one `operator_key`."""
         frames, shape = self.frames, self.data.shape[-kernel.values.ndim :]
         mask = None if self.mask is None else self.mask.to(device)
         data, background = self.data.to(device), frames.read(frames.background, self.place).to(device)
@@ -73,13 +74,14 @@ class Patch:
         operator, response = margin.blur(device), None
         if frames.exposure is not None:
             exposure = margin.extend(frames.read(frames.exposure, self.place).to(device))
-            operator = operator @ Diagonal(exposure)
+            operator = operator @ Diagonal(self.stacked(exposure)[0])
             response = operator(torch.ones_like(exposure))
             reached = response > 1e-5 * response.max()  # below that, an FFT gives its own rounding
             mask = reached if mask is None else mask & reached
         if (factors := self.whitening()) is not None:
             factors = factors.to(device)
-            operator, data, background = Diagonal(factors) @ operator, data * factors, background * factors
+            operator = Diagonal(self.stacked(factors)[0]) @ operator
+            data, background = data * factors, background * factors
             response = factors if response is None else response * factors
 
         censored, clipped = None, self.clipped.to(device)

@@ -86,7 +86,8 @@ class _Loader:
         self.inputs, self.call, self.values = inputs, inputs.call, inputs.values
         self.scan, self.name = self._open(), inputs.name_of("sinogram")
         self.shape = self.scan.projections.shape
-        self.has_geometry = self.scan.geometry is not None and self.call.geometry in (None, self.scan.geometry)
+        own = self.scan.geometry or (None if self.scan.source_distance is None else "fan")
+        self.has_geometry = own is not None and self.call.geometry in (None, own)
         self.is_cone = (self.scan.geometry if self.has_geometry else self.call.geometry) == "cone"
 
     def load(self) -> None:
@@ -170,7 +171,7 @@ class _Loader:
                 if name not in call.given and length is not None:
                     values[name] = float(f"{length / MICROMETRES[unit]:.12g}")
             width, given_unit = "auto" if width is None else width, unit
-            self._add_axis()
+        self._add_axis()
         if is_word(width, "auto"):
             if not pitch:
                 advice = "give the width as " + argument("spacing") + Message("", " WIDTH")
@@ -185,17 +186,25 @@ class _Loader:
         if values["center"] is None:
             is_raw = scan_parts.is_raw(data)
             values["center"] = "auto" if is_raw else MIDDLE_IF_IT_FITS if inputs.calibrates else None
-        if isinstance(call.tilt, numbers.Real) and abs(float(call.tilt)) < 90 and inputs.rows is not None:
-            lean = np.tan(np.radians(float(call.tilt))) * inputs.rows.step  # the rows that are skipped lean too
+        if isinstance(tilt := values["tilt"], numbers.Real) and abs(float(tilt)) < 90 and inputs.rows is not None:
+            lean = np.tan(np.radians(float(tilt))) * inputs.rows.step  # the rows that are skipped lean too
             values["tilt"] = float(np.degrees(np.arctan(lean)))
 
     def _add_axis(self) -> None:
         """Nikon's format has no specification, so the data have the last word unless they are not to be asked."""
         call, values, scan = self.call, self.values, self.scan
-        if scan.center is not None and not np.ndim(call.center):
-            column = ("auto" if self.inputs.calibrates else scan.center[1]) if call.center is None else call.center
-            values["center"] = [scan.center[0], column]
-        if not self.inputs.calibrates and (call.tilt is None or is_word(call.tilt, "auto")):
+        if scan.geometry is not None and not self.has_geometry:  # the axis is that of another geometry
+            return
+        if self.is_cone and np.ndim(scan.center) and not np.ndim(call.center):
+            row, column = np.ravel(np.array(scan.center)).tolist()
+            column = ("auto" if self.inputs.calibrates else column) if call.center is None else call.center
+            values["center"] = [row, column]
+        elif call.center is None:
+            values["center"] = scan.center
+        if self.has_geometry and self.is_cone:
+            if not self.inputs.calibrates and (call.tilt is None or is_word(call.tilt, "auto")):
+                values["tilt"] = scan.tilt
+        elif call.tilt is None:
             values["tilt"] = scan.tilt
 
     def _add_maps(self, data: Stored) -> None:

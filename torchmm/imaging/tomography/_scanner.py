@@ -131,8 +131,10 @@ def chosen_slices(slices: Any, total: int) -> range:
     every = range(total)
     if slices is None or isinstance(slices, slice):
         return every if slices is None else every[slices]
+    if isinstance(slices, int):
+        slices = range(slices, slices + 1)
     if not isinstance(slices, range):
-        raise InputTypeError(f"slices must be a slice or a range, not {type(slices).__name__}", "slices")
+        raise InputTypeError(f"slices must be a number, a slice or a range, not {type(slices).__name__}", "slices")
     if slices and not (slices[0] in every and slices[-1] in every):
         raise bad("slices", f"is {slices}, but the stack has {total} slices")
     return slices
