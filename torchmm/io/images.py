@@ -32,6 +32,7 @@ class Image:
     """
 
     __module__ = "torchmm.io"
+    _paths: list[Path]  # that it came from, which are never to be written over
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class Image:
 
     def _adopt(self, stored: Stored[Lazy], request: Request | None) -> None:
         self._stored, self._request = stored, request
-        self._paths: list[Path] = [] if request is None else [request.path.absolute()]  # never to be written over
+        self._paths = [] if request is None else [request.path.absolute()]
         self.axes = _axes_of(stored)
         self.spacing = {letter: float(f"{size:.12g}") for letter, size in stored.spacing.to("µm").items()}
         self.channels = [each.name for each in stored.channels] * any(each.name for each in stored.channels)

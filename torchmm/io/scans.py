@@ -56,7 +56,7 @@ class Scan:
     geometry: str | None = None
     source_distance: float | None = None
     detector_distance: float | None = None
-    center: tuple[float, float] | None = None
+    center: float | tuple[float, float] | None = None
     tilt: float | None = None
     _arrangement: Arrangement = field(default=Arrangement(), repr=False)
     _sources: dict[str, str] = field(default_factory=dict, repr=False)  # of the flat, the dark and the angles

@@ -195,8 +195,8 @@ class _Loader:
         call, values, scan = self.call, self.values, self.scan
         if scan.geometry is not None and not self.has_geometry:  # the axis is that of another geometry
             return
-        if self.is_cone and np.ndim(scan.center) and not np.ndim(call.center):
-            row, column = np.ravel(np.array(scan.center)).tolist()
+        if self.is_cone and isinstance(scan.center, tuple | list) and not np.ndim(call.center):
+            row, column = scan.center
             column = ("auto" if self.inputs.calibrates else column) if call.center is None else call.center
             values["center"] = [row, column]
         elif call.center is None:
