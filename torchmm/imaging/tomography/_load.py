@@ -196,9 +196,8 @@ class _Loader:
         if scan.geometry is not None and not self.has_geometry:  # the axis is that of another geometry
             return
         if self.is_cone and isinstance(scan.center, tuple | list) and not np.ndim(call.center):
-            row, column = scan.center
-            column = ("auto" if self.inputs.calibrates else column) if call.center is None else call.center
-            values["center"] = [row, column]
+            column = ("auto" if self.inputs.calibrates else scan.center[1]) if call.center is None else call.center
+            values["center"] = [scan.center[0], column]
         elif call.center is None:
             values["center"] = scan.center
         if self.has_geometry and self.is_cone:
