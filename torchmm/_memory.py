@@ -97,9 +97,9 @@ def require_memory(need: int, device: "torch.device", subject: str) -> None:
         raise TooLarge(found, subject.split()[0])
 
 
-def give_back() -> None:
+def give_back(*, is_thorough: bool = False) -> None:
     """Return what the last solve freed to the system. glibc would keep it, in holes that the next one may not fit."""
-    gc.collect(1)
+    gc.collect(2 if is_thorough else 1)
     _ask_glibc("malloc_trim", 0)
 
 

@@ -13,7 +13,9 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+from .._backends.cpu.pool import forget_pools
 from .._checks import positive_number
+from .._memory import give_back
 from .._messages import LOG, argument, bad
 from .._ranks import Alone, join_ranks
 from ._assemble import assemble
@@ -74,10 +76,14 @@ def run(call: Call, load: Load, validate: Validate) -> ImagingResult:
     joined = join_ranks(call.device, timeout) if call.distributed else nullcontext(Alone())
     with joined as ranks, Output(call, ranks) as output:
         result = _stages(call, load, validate, output)
-        shared = ranks.exchange(result and _for_other_ranks(result))
+        shared, is_first = ranks.exchange(result and _for_other_ranks(result)), ranks.rank == 0
+    if call.memory is not None:  # as the process ends, its libraries page in another 120 MiB
+        del output, joined, ranks
+        forget_pools()
+        give_back(is_thorough=True)
     result = result or shared[0]
     assert result is not None
-    for warning in result.warnings * (ranks.rank == 0):
+    for warning in result.warnings * is_first:
         warnings.warn(warning, FitWarning, stacklevel=3)
     return result
 

@@ -107,6 +107,11 @@ def pool_for(shape: tuple[int, ...], dtype: torch.dtype) -> Pool:
     return pool
 
 
+def forget_pools() -> None:
+    """Those that were kept only for the next solve."""
+    _recent.clear()
+
+
 def result_for(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Memory for an operator's product with x. If x is lent, so is that."""
     if (loan := LOANS.get(id(x))) is None or (pool := loan.pool()) is None or shape[: len(pool.batch)] != pool.batch:
