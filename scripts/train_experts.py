@@ -71,7 +71,7 @@ def visit(model: Model, problem: Problem, afresh: bool, pace: float) -> float:
     error, first = ((care * (image - problem.truth).square()).sum() for image in (x, problem.start))
     change = sensitivity(x, terms, 2 * care * (x - problem.truth) / error)
     field = Field(bank, x.shape, x)
-    here, along = (field.canvas.place(image[None] / scale.float()) for image in (x, change))
+    here, along = (field.padding.place(image[None] / scale.float()) for image in (x, change))
     (-weight * scale * field.along(here, along, x.new_zeros(1))[0, 0]).backward()
     problem.offset = 0.95 * problem.offset - pace * math.tanh(20 * offset.grad.item())
     return 10 * math.log10(first / error)

@@ -134,7 +134,7 @@ def test_the_experts_launch_no_more_on_a_larger_image(small, large):
     def launches(shape):
         x = torch.empty(1, *shape, device="meta")
         field = Field(shipped(len(shape)), shape, x)
-        placed = field.canvas.place(x)
+        placed = field.padding.place(x)
         with Launches() as counter:
             field.evaluate(placed), field.along(placed, placed, x.new_zeros(1))
         return counter.count
