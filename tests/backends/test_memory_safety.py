@@ -115,6 +115,7 @@ for prior in ("tv", "hessian", "rdp"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="protects pages of memory")
 def test_a_sweep_reads_nothing_beyond_its_vectors():
     assert subprocess.run([sys.executable, "-W", "ignore", "-c", GUARDED]).returncode == 0

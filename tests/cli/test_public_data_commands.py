@@ -39,6 +39,7 @@ def test_pet(run, data_dir):
     assert 16 * image.sum() == pytest.approx(344 * (scan["prompts"][scan["live"]].mean() - 0.516), rel=0.1)
 
 
+@pytest.mark.slow
 def test_bead(run):
     result = run("data.tif", "microscopy_bead", "--weight 0.002 --max-iter 3").values
     data = read(Request(Path("data.tif"))).values

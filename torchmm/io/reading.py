@@ -162,7 +162,7 @@ def while_unchanged(values: Lazy, path: Path) -> Lazy:
 
     def fetch(region: Region) -> np.ndarray:
         if stamp() != opened:
-            raise FileError(f"{path}: has changed since it was opened; read it again")
+            raise FileError(f"{path}: is truncated or rewritten: it has changed since it was opened; read it again")
         return values.fetch(region)
 
     place = path.absolute()
