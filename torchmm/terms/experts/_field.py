@@ -30,6 +30,7 @@ class Field:
         radii, size = [n // 2 for n in self.taps], [n + k - 1 for n, k in zip(shape, self.taps, strict=True)]
         size[0] += math.ceil(slack / math.prod(size[1:]))
         self.padding = Padding(shape, size, radii, radii, "reflect")
+        self.canvas = self.padding  # its released name, which scripts that count launches use
         filters, self.pooling, potentials = (cast_like(array, like) for array in bank)
         self.filters, self.potentials = filters.flatten(1), potentials.T[..., None]
 
