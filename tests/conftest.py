@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchmm.io.draft import Draft
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -29,6 +31,25 @@ def device(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def dying(monkeypatch):
+    """Has a job fail, once, when so many blocks are finished. The list that it returns gains an entry for each."""
+
+    def arrange(after):
+        finish, finished = Draft.finish, []
+
+        def counted(draft, block, *rest):
+            finish(draft, block, *rest)
+            finished.append(block)
+            if len(finished) == after:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(Draft, "finish", counted)
+        return finished
+
+    return arrange
 
 
 @pytest.fixture

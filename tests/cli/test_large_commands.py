@@ -12,7 +12,6 @@ from test_tomo_command import LOOPBACK, free_port, needs_linux, projections
 
 import torchmm as mm
 from torchmm.cli import main
-from torchmm.io.draft import Draft
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 FIXED = {"prior": "tv", "weight": 0.02, "eps": 10, "gain": 1, "max_iter": 6, "calibrate": False}
@@ -33,26 +32,12 @@ def run(line):
     return main(line.split())
 
 
-def dying(monkeypatch, after):
-    """Have the command fail once so many pieces are finished. The list gains an entry for each."""
-    finish, finished = Draft.finish, []
-
-    def counted(draft, block, *rest):
-        finish(draft, block, *rest)
-        finished.append(block)
-        if len(finished) == after:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Draft, "finish", counted)
-    return finished
-
-
 @pytest.mark.parametrize("command", [f"{DEBLUR} image.npy --memory 500KiB", f"{TOMO} scan.npy --memory 400KiB"])
-def test_resume_does_the_rest_and_gives_the_same_result(command, monkeypatch, capsys):
+def test_resume_does_the_rest_and_gives_the_same_result(command, dying, capsys):
     np.save("image.npy", counts(30, 200))
     np.save("scan.npy", 20 * projections(slices=4))
     assert run(f"{command} -o whole.tif") == 0
-    finished = dying(monkeypatch, after=2)
+    finished = dying(after=2)
     assert run(f"{command} -o out.tif") == 130 and not os.path.exists("out.tif")
     assert run(f"{command} -o out.tif --resume --seed 1") == 1
     refusal = capsys.readouterr()
@@ -105,10 +90,10 @@ def test_one_bad_file_does_not_stop_the_rest(capsys):
         assert run(f"{DEBLUR} {rest}") == 1 and cause in capsys.readouterr().err
 
 
-def test_resume_keeps_the_files_that_were_finished(monkeypatch, capsys):
+def test_resume_keeps_the_files_that_were_finished(dying, capsys):
     np.save("a.npy", counts(10, 12))
     np.save("b.npy", counts(30, 200))
-    dying(monkeypatch, after=1)
+    dying(after=1)
     assert run(f"{DEBLUR} a.npy b.npy --memory 500KiB -o out") == 130
     assert run(f"{DEBLUR} a.npy b.npy --memory 500KiB -o out --resume") == 0
     assert "kept out/a.npy" in capsys.readouterr().out.replace(os.sep, "/")

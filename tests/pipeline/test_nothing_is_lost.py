@@ -12,7 +12,6 @@ from scenes import FIXED, FLAGS, counts, run, views
 
 import torchmm as mm
 from torchmm import _memory
-from torchmm.io.draft import Draft
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 TILED = {"memory": "500KiB", **FIXED}
@@ -92,24 +91,11 @@ def solve(out, **more):
     return np.asarray(mm.deconvolve("a.npy", "psf.npy", out=out, **TILED | more).x)
 
 
-def kill_after(monkeypatch, blocks, job):
-    finish, finished = Draft.finish, []
-
-    def counted(draft, block, *rest):
-        finish(draft, block, *rest)
-        finished.append(block)
-        if len(finished) == blocks:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Draft, "finish", counted)
-        job()
-
-
 @pytest.fixture
-def killed(inputs, monkeypatch):
+def killed(inputs, dying):
+    dying(after=3)
     with pytest.raises(KeyboardInterrupt):
-        kill_after(monkeypatch, 3, lambda: solve("b.npy"))
+        solve("b.npy")
     return Path("b.npy.unfinished")
 
 
@@ -141,12 +127,13 @@ def test_resuming_sees_a_psf_that_changed_with_its_size_and_date_kept(killed):
         solve("b.npy", resume=True)
 
 
-def test_resuming_sees_an_array_that_changed(monkeypatch):
+def test_resuming_sees_an_array_that_changed(dying):
     def job(seed, **more):
         mm.deconvolve(counts(30, 200, seed=seed), "gaussian:1", out="b.npy", **TILED, **more)
 
+    dying(after=2)
     with pytest.raises(KeyboardInterrupt):
-        kill_after(monkeypatch, 2, lambda: job(0))
+        job(0)
     with pytest.raises(mm.io.FileError, match="other inputs"):
         job(1, resume=True)
 
