@@ -13,7 +13,7 @@ from torchmm._version import __version__
 from torchmm.cli.optics_flags import add_optics
 from torchmm.io.calibration import MICROMETRES, split_unit, symbol
 
-PRIORS = ("auto", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", "none")
+PRIORS = ("auto", "adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", "none")
 FILES = (
     "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5, NeXus, ND2, CZI, LIF, DeltaVision, MRC, MATLAB, Zarr or text,"
     " or a folder or quoted pattern of images. FILE:KEY picks an array, a series, an extension or a column."
@@ -151,6 +151,7 @@ def _add_deblur(add: Callable[..., Any]) -> None:
         help="the axis of colours or frames, which are not blurred together (default: as the file says)",
     )
     add("--channels", type=_channels, metavar="NAME|N[,...]", help="deblur only these, and copy the others")
+    add("--quick", action="store_true", default=None, help="a first look, in a third of the time")
 
 
 def _add_tomo(add: Callable[..., Any]) -> None:

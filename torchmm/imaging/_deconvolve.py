@@ -34,6 +34,7 @@ def deconvolve(
     spacing: Any = None,
     psf_spacing: Any = None,
     calibrate: str | bool = "auto",
+    quick: bool = False,
     seed: int = 0,
     device: torch.device | str | None = None,
     memory: int | str | None = None,
@@ -68,11 +69,12 @@ def deconvolve(
         noise: "poisson", "gaussian", or "auto": Poisson unless the image has negative values.
         background: in the image's units: a number, one for each channel, a map, or "auto" for the level of the
             darkest parts. The result does not include it.
-        prior: "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose
-            on held-out data.
-        weight: the prior's, or "auto" to choose on held-out data. Given alone, it is that of "tv".
-        eps: the prior's scale, in the result's units; "auto" takes it from the image.
-        gain: the image's units for each photon. It affects only the choice of prior and weight.
+        prior: "adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term or None. "auto"
+            is the first wherever it applies: to a non-negative image in two or three dimensions.
+        weight: the prior's, or "auto": 1 for "adaptive", whose strength it multiplies, and else chosen on held-out
+            data. Given alone, it is that of "tv".
+        eps: the prior's scale, in the result's units; "auto" takes it from the image. "adaptive" has none.
+        gain: the image's units for each photon. It sets the noise that the prior allows for.
         mask: true where a measurement counts; or "finite", which leaves out NaN and infinity.
         channel_axis: an axis of colours, frames or planes, which are restored apart. `prior`, `weight`, `eps` and
             `gain` may then have one value for each. For a file, "none" blurs along all its axes.
@@ -85,6 +87,7 @@ def deconvolve(
             It is in micrometres if the image is a file, or the PSF a file or "auto".
         psf_spacing: that of the PSF's, in the same unit. The PSF is resampled if it differs.
         calibrate: "auto" corrects the faults that the data reveal; False takes the instrument exactly as given.
+        quick: True gives a first look in a third of the time: one short round, and no search for faults.
         seed: of the split into fitted and held-out data.
         device: where to solve. The result is on the image's device.
         memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.

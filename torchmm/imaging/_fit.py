@@ -67,12 +67,15 @@ class Fit:
         misfit, structure, error, excess = np.sqrt(np.average(np.square(rows), 0, weights)).tolist()
         return cls(misfit, structure, count, error, excess, any(fit.is_cut_short for fit in fits))
 
+    @property
+    def evidence(self) -> str:
+        if self.misfit > policy.POOR_MISFIT:
+            return f"the residual is {self.misfit:.1f} times the noise"
+        return f"the residual has patterns {self.structure:.1f} times as strong as noise would leave"
+
     def complaint(self, cause: Cause) -> Finding:
         """A warning that gives the evidence, and then the likely `cause`."""
-        evidence = f"the residual has patterns {self.structure:.1f} times as strong as noise would leave"
-        if self.misfit > policy.POOR_MISFIT:
-            evidence = f"the residual is {self.misfit:.1f} times the noise"
-        return Finding.of(cause.code, f"The image does not explain the data: {evidence}.", cause.advice)
+        return Finding.of(cause.code, f"The image does not explain the data: {self.evidence}.", cause.advice)
 
 
 def _deviation(problem: Problem, prediction: Tensor, noise: Noise) -> Tensor:
@@ -104,7 +107,13 @@ def check_fit(problem: Problem, x: Tensor, noise: Noise, is_cut_short: bool = Fa
             chance = 1 + 3 / math.sqrt(2 * blocks)
             structure = max(
                 structure,
-                float((sums.square().sum() / (sizes + (policy.USUAL_BIAS * sizes).square()).sum()).sqrt()) / chance,
+                float(
+                    (
+                        sums.square().sum()
+                        / (noise.excess_in_sums * sizes + (policy.USUAL_BIAS * sizes).square()).sum()
+                    ).sqrt()
+                )
+                / chance,
             )
     excess = float(residual.norm()) / math.sqrt(count)
     return Fit(misfit, structure, count, float(error.nan_to_num(0, 0)), excess, is_cut_short)
@@ -116,7 +125,8 @@ def too_dark(sample: Problem, noise: Noise, lower: float | None) -> list[Finding
         return []
     shortfall = on_host(counted(sample.background - sample.data, sample.mask))
     share = float((shortfall > 4 * noise.variance(sample.background).sqrt()).double().mean())
-    advice = "check the background, or pass " + argument("bounds", None) + " to allow negative values."
+    mend = "check the background, or" if sample.psf is None else argument("background", "auto") + " finds its level; or"
+    advice = mend + " pass " + argument("bounds", None) + " to allow negative values."
     return [Finding.of("too_dark", f"{share:.0%} of the data lie well below the background:", advice)] * (share > 0.02)
 
 

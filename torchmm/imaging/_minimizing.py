@@ -1,5 +1,6 @@
 """Solve one problem: to the end for the result, or roughly for a trial."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -43,6 +44,8 @@ def converge(problem: Problem, priors: list[Term], start: Tensor, request: Reque
     first = start if start is problem.start else Surrendered(start)
     if start.numel() > policy.TRIM_HEAP_FROM:
         give_back()
+    if request.quick:
+        return advance(problem, priors, start, request, label, policy.QUICK_STEPS, request.options)
     if not priors or request.options.get("tol") is not None:
         return _minimize(problem, priors, first, request, label, None, request.options)
     # The learned prior is not convex: more iterations need not bring its tiles any closer.
@@ -51,9 +54,30 @@ def converge(problem: Problem, priors: list[Term], start: Tensor, request: Reque
     x, loss = settling.kept(result.x, result.loss)
     if not settling.settled.all() or result.reason == "stopped":
         return replace(result, x=x, loss=loss)
+    return _as_settled(replace(result, x=x, loss=loss))
+
+
+def advance(
+    problem: Problem,
+    priors: list[Term],
+    start: Tensor,
+    request: Request,
+    label: str,
+    steps: int,
+    options: dict[str, Any],
+    floor: Tensor | None = None,
+) -> Result:
+    """By this many steps, after which the image counts as settled; or to the tolerance, if that is 0."""
+    taken = itertools.count(1)
+    is_over = (lambda x, status: next(taken) >= steps) if steps else None
+    result = _minimize(problem, priors, start, request, label, is_over, options, floor)
+    return _as_settled(result) if result.iterations == steps > 0 and result.reason != "stopped" else result
+
+
+def _as_settled(result: Result) -> Result:
     *earlier, last = result.history
-    last = replace(last, loss=loss, reason="settled", reasons=np.full(loss.shape, "settled").tolist())
-    return replace(result, x=x, loss=loss, converged=True, reason="settled", history=[*earlier, last])
+    last = replace(last, loss=result.loss, reason="settled", reasons=np.full(result.loss.shape, "settled").tolist())
+    return replace(result, converged=True, reason="settled", history=[*earlier, last])
 
 
 def trial(
@@ -86,6 +110,7 @@ def _minimize(
     label: str,
     is_over: Callable[[Tensor, Status], bool] | None,
     options: dict[str, Any],
+    floor: Tensor | None = None,
 ) -> Result:
     """The reason is "stopped" only if the user's callback asked for that."""
     stopped = False
@@ -102,7 +127,7 @@ def _minimize(
     result = minimize(
         start,
         [each for each in (problem.likelihood(), problem.censored, *priors) if each is not None],
-        bounds=request.bounds,
+        bounds=request.bounds if floor is None else (floor, request.bounds[1]),
         batch_dims=problem.batch_dims,
         progress=bool(request.progress) and label,
         callback=watch if request.callback else is_over and Onlooker(is_over),

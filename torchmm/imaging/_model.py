@@ -108,7 +108,7 @@ class Model(ABC):
 
     @abstractmethod
     def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause | None:
-        """The likely cause of a poor fit; None if one of `warnings` says it. It may take one of those over."""
+        """The likely cause of a poor fit; None if none is, or one of `warnings` says it. It may take one over."""
 
     @abstractmethod
     def merged(self, results: list[ImagingResult]) -> ImagingResult:

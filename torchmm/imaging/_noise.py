@@ -6,7 +6,7 @@ the gain. Whatever needs the noise asks here, and gets a `Noise`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,11 @@ from torch import Tensor
 from ._arrays import on_host
 from ._problem import Problem
 from ._quiet_filters import noise_in_patches
+from ._shared_noise import Sharing, find_sharing, relative_power
 
 _CLEARLY = 1.4  # a variance this many times off is another gain, if enough samples say so
+_IN_BAND = 0.1  # sin²(πf)
+_MOST_DISTINCT = 2**16  # values among which a lattice is sought
 _LEVELS, _MOST_SAMPLES = 8, 2**18  # of a raw sinogram
 
 
@@ -32,11 +35,25 @@ class Noise:
     floor: float = 0.0
     levels: Sequence[float] = ()
     variances: Sequence[float] = ()  # at those levels
+    shares: Sequence[float] = ()  # of it that neighbours have in common, along the last axes: see `_shared_noise`
+
+    @property
+    def excess_in_sums(self) -> float:
+        """The variance of a sum over a block, over that for independent noise."""
+        return math.prod(float(relative_power(share, 0.0)) for share in self.shares)
+
+    @property
+    def excess_in_band(self) -> float:
+        """Likewise at the frequencies that a PSF passes."""
+        return math.prod(float(relative_power(share, _IN_BAND)) for share in self.shares)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.levels:
             return np.interp(values, self.levels, self.variances)
         return np.maximum(self.slope * values + self.intercept, self.floor)
+
+    def deviation_at(self, value: float) -> float:
+        return math.sqrt(self(np.array(value)))
 
     def variance(self, values: Tensor) -> Tensor:
         """On the host."""
@@ -45,16 +62,29 @@ class Noise:
 
 def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, str]:
     """The noise of a problem's data, and a sentence that says what was assumed."""
+    data = problem.data.cpu().numpy()
+    if problem.mask is not None:
+        data = np.where(problem.mask.cpu().numpy(), data, np.nan)
+    is_blurred = problem.psf is not None and problem.tolerance is None  # compression has a tolerance of its own
+    sharing = find_sharing(data, on_host(problem.psf).numpy()) if is_blurred and problem.psf is not None else None
+    noise, note = _measured(problem, data, gain, sharing)
+    if sharing is None:
+        return noise, note
+    # The correlation of neighbours under a kernel of three taps.
+    likeness = max(share / 2 * (1 - share / 2) * float(relative_power(share, 0.0)) for share in sharing.shares)
+    note += " " * bool(note) + f"Neighbours share it, with a correlation of {likeness:.2f}, as after resampling."
+    return replace(noise, shares=list(sharing.shares)), note
+
+
+def _measured(problem: Problem, data: np.ndarray, gain: float | None, sharing: Sharing | None) -> tuple[Noise, str]:
     if problem.variance is not None:
         return Noise(1.0, 0.0, problem.variance), "The noise is taken as Gaussian, with the variance that was given."
-    data = problem.data.cpu().numpy().astype(float)
-    if problem.mask is not None:
-        data[~problem.mask.cpu().numpy()] = np.nan
-    values = np.unique(data[~np.isnan(data)])
+    values = data[~np.isnan(data)]
+    values = np.unique(values[:: len(values) // _MOST_DISTINCT | 1]).astype(float)
     step = _step(values)
     if (response := problem.factors if problem.blank is None else problem.blank) is not None:
         data = _evened(data, on_host(problem.background).numpy(), on_host(response).numpy())
-    levels, variances, samples = noise_in_patches(data if problem.batch_dims else data[None], problem.psf)
+    levels, variances, samples = noise_in_patches(data if problem.batch_dims else data[None], problem.psf, sharing)
     variances = np.maximum(variances, step**2 / 12)  # rounding is noise too
     scale = float(np.abs(values).max(initial=0)) or 1.0
 
@@ -62,12 +92,22 @@ def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, s
         typical = float(np.median(variances)) if samples else (scale / 100) ** 2
         noise = Noise(1.0, *_line(levels, variances)) if samples else Noise(1.0, 0, typical)
         return noise, f"The noise has a standard deviation of about {math.sqrt(typical):.3g}."
-    if gain is not None:
-        # Of the background, only a camera's offset is free of noise.
-        offset = float(np.median(levels - variances / gain)) if samples else 0.0
-        offset = min(max(offset, 0), float(problem.background.min()))
-        return Noise(gain, gain, -gain * offset, gain**2 * (offset > 0)), ""
+    noise, note = _counted(levels, variances, samples, values, step)
+    if gain is None:
+        return noise, note
+    if math.isclose(gain, noise.gain, rel_tol=1e-6):  # a result's own, passed back
+        return noise, ""
+    # Of the background, only a camera's offset is free of noise.
+    offset = float(np.median(levels - variances / gain)) if samples else 0.0
+    offset = min(max(offset, 0), float(problem.background.min()))
+    return Noise(gain, gain, -gain * offset, gain**2 * (offset > 0)), ""
 
+
+def _counted(
+    levels: np.ndarray, variances: np.ndarray, samples: int, values: np.ndarray, step: float
+) -> tuple[Noise, str]:
+    """Poisson noise, in whatever units. `values` are the distinct ones, and lie `step` apart."""
+    scale = float(np.abs(values).max(initial=0)) or 1.0
     whole = bool(np.all(values == values.round()))
     # Counts that were scaled still come in steps of one photon.
     for guess in (1.0, step) if whole else (step, 1.0):

@@ -13,6 +13,7 @@ FEW_PIXELS_KEPT = 0.1  # a mask that keeps a smaller share of an image is more l
 FEW_READINGS_KEPT = 0.05  # likewise of a scan, which may well have one view in ten
 
 # Calibrate
+NOISE_SAMPLE = 2**17  # values on which an image's noise is measured
 FEWEST_VALUES = 200  # that can say anything about the instrument
 FAR_TOO_WIDE = 0.65  # the scale of a PSF that no error of focus or wavelength explains
 PSF_PROBE = {
@@ -20,6 +21,8 @@ PSF_PROBE = {
     2: 96**2,
     3: 32**3,
 }  # values on which PSFs are compared, by axes: few, since there are many trials
+PSF_EFFORT = 20  # steps on the whole image's unknowns that a right PSF's check may cost; the solve costs about 100
+LEAST_PSF_EFFORT = 2**22  # steps times unknowns, which take no time worth saving
 CORRECTIONS_REPORTED = 128  # slices whose corrections are kept at least, when the result itself is not
 
 # Select
@@ -39,6 +42,8 @@ MOST_HALO_FOR_RANKS = 1 / 8  # past that, another rank saves little time
 WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory
 
 # Solve
+ROUND_STEPS = 12  # iterations in each of the adaptive prior's rounds; it was trained with 8 to 18
+QUICK_STEPS = 8  # in the one round of a quick look
 # Tiles agree only near the minimum. So an image that could be cut is solved on, after it has settled, until it moves by
 TILE_MOVE = 6e-4  # this share of itself from one look to the next, which leaves it within 0.3% of its tiles;
 TILE_PATIENCE = 4  # but for no more than this many times the iterations, since the image itself gains nothing
@@ -52,5 +57,6 @@ MOST_INTERRUPTED = 2**26  # values in a result that is still written after Ctrl-
 # Check
 POOR_MISFIT = 1.5  # the noise itself is known only to about a fifth
 POOR_STRUCTURE = 2.0  # times what noise leaves in a block's sum; chance alone stays well under it
+GROSS = 2  # times the poor misfit; a real instrument comes near that for many small reasons, with no one to blame
 SLIGHT_ERROR = 0.01  # of the contrast: noise-free data leave a residual far above their noise, and no harm done
 USUAL_BIAS = 0.08  # standard deviations by which a right model is off all over: positivity lifts an empty sky

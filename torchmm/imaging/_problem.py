@@ -58,6 +58,7 @@ class Problem:
     spacing: tuple[float, ...] | None = None  # of the image's samples, along each axis after the batch's
     variance: float | None = None  # of every value, where it is known
     censored: Term | None = None  # what the masked values still say: a saturated one is a lower bound
+    response: Tensor | None = None  # of each value to a scene of ones, in deblurring; None if that is 1
     factors: Tensor | None = None  # that the operator includes; their pattern in the data is no noise
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     tolerance: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
@@ -67,6 +68,12 @@ class Problem:
     @cached_property
     def start(self) -> Tensor:
         return self.guess(self)
+
+    @property
+    def spatial_axes(self) -> tuple[int, ...]:
+        """Those along which the unknown's samples have neighbours, counted from the end."""
+        shape = self.operator.input_shape
+        return tuple(axis for axis in range(-len(shape), 0) if shape[axis] > 1)
 
     def likelihood(self) -> Term:
         if self.blank is None:

@@ -1,6 +1,7 @@
 """Noise without the signal: the output of small filters that pass only what the blur has removed from the scene."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy.ndimage import minimum_filter
 from torch import Tensor
 
 from ._arrays import on_host
+from ._shared_noise import Sharing
 
 _SIDES = {1: (9, 4, 2), 2: (5, 3, 2), 3: (3, 2)}  # of the filters, by the number of axes
 _PATCH = 256
 _FEWEST = 16
 _MOST = 2**19
+_PLENTY = 2**16
 _GRID = 32
 
 
@@ -23,7 +26,7 @@ class Patches(NamedTuple):
     samples: int  # behind them all; 0 if too few
 
 
-def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
+def noise_in_patches(data: np.ndarray, psf: Tensor | None, sharing: Sharing | None = None) -> Patches:
     """Each patch's mean and noise variance.
 
     `data` has channels or slices first, and is NaN where masked. Without a `psf` it is taken to be smooth.
@@ -40,14 +43,20 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None) -> Patches:
         if minimum_filter(known, shape).sum() >= known.sum() / 4:
             break
     filters = quiet_filters(shape[1:], psf)
-    windows = sliding_window_view(data, shape)
-    windows = windows.reshape(*windows.shape[: data.ndim], -1)
+    # Windows that overlap tell little more than those that do not, so a large image does without some.
+    stride = 1 if psf is None else min(math.ceil((data.size / _PLENTY) ** (1 / len(axes))), side)
+    windows = sliding_window_view(data, shape)[
+        tuple(slice(None, None, stride if a in axes else 1) for a in range(data.ndim))
+    ]
+    windows = windows.astype(float, order="C").reshape(*windows.shape[: data.ndim], -1)
     level = windows @ (filters**2).mean(1)
     power = (((windows - windows[..., :1]) @ filters) ** 2).mean(-1)
+    if sharing is not None:
+        power /= sharing.passed_by(filters.T.reshape(-1, *shape[-2:]))
     sums = np.stack([~np.isnan(power), np.nan_to_num(level), np.nan_to_num(power)])
     for axis in axes:
         length = power.shape[axis]
-        pieces = max(1, round(length / _PATCH ** (1 / len(axes))))
+        pieces = max(1, round(length * min(stride, 2) / _PATCH ** (1 / len(axes))))
         sums = np.add.reduceat(sums, np.arange(pieces) * length // pieces, axis + 1)
     sizes, totals, squares = sums.reshape(3, -1)
     kept = (squares > 0) & (sizes >= sizes.max() / 8)  # saturated and empty patches say nothing

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from ..solve import minimize
 from ..terms import Term
 from ._call import Call
 
-PRIORS = ("learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
+PRIORS = ("adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
 _NOT_OPTIONS = {"x0", "params", "terms", "batch_dims", "options"}
 
 
@@ -38,7 +39,13 @@ class Request:
     options: dict[str, Any]
     calibrate: bool
     budget: Budget
+    quick: bool
     is_streamed: bool  # the result goes to a file, and need not be held
+
+    @property
+    def may_adapt(self) -> bool:
+        """Whether the prior is the adaptive one, if that applies."""
+        return isinstance(self.prior, str) and self.prior in ("auto", "adaptive")
 
 
 def is_auto(value: Any) -> bool:
@@ -50,6 +57,8 @@ def read_request(call: Call) -> Request:
     calibrate = False if isinstance(call.calibrate, str) and call.calibrate == "none" else call.calibrate
     if not (is_auto(calibrate) or calibrate is None or isinstance(calibrate, bool)):
         raise bad("calibrate", f"must be 'auto' or False, not {calibrate!r}")
+    if not isinstance(quick := call.arguments.get("quick", False), bool | np.bool_):
+        raise bad("quick", f"must be True or False, not {quick!r}")
     options = dict(call.options)
     bounds, callback = _bounds(options.pop("bounds", (0, None))), options.pop("callback", None)
     if callback is not None and not callable(callback):
@@ -70,6 +79,7 @@ def read_request(call: Call) -> Request:
         options=options,
         calibrate=bool(calibrate),
         budget=Budget.of(call.memory),
+        quick=bool(quick),
         is_streamed=call.out is not None,
     )
 
@@ -85,7 +95,9 @@ def with_settings(request: Request, prior: Any, weight: Any, eps: Any, gain: Any
         weight = None
     elif one_of(prior, "prior", ("auto", *PRIORS)) == "auto" and (weight is not None or eps is not None):
         prior = "tv"  # the number would mean something else to each prior
-    elif prior in ("rdp", "entropy") and (lower is None or lower < 0):
+    elif prior == "adaptive" and eps is not None:
+        raise bad("eps", "was given, but the adaptive prior has no scale: it measures everything against the noise")
+    elif prior in ("adaptive", "rdp", "entropy") and (lower is None or lower < 0):
         raise bad("bounds", f"must keep the image from going negative, since the prior is {prior!r}")
     return replace(request, prior=prior, weight=weight, eps=eps, gain=gain)
 

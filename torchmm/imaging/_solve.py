@@ -14,6 +14,7 @@ from ._plan import Plan
 from ._problem import Problem
 from ._request import Request
 from ._result import outcome
+from .adaptive import restore
 
 
 def solve(model: Model, plan: Plan, output: Output) -> None:
@@ -50,13 +51,15 @@ def _solve_block(model: Model, plan: Plan, output: Output, number: int, label: s
     try:
         model.prepare(block.rows)
         for problem in model.problems(block.rows, tile):
-            if joint and term is not None:
+            assert problem.finish is not None and choice.noise is not None
+            if strength := choice.regularization.adaptive_strength:
+                result = restore(problem, choice.noise, strength, request, label)
+            elif joint and term is not None:
                 result = _solve_with_neighbours(problem, joint, term, request, label)
             else:
                 terms, start = ([], problem.start) if term is None else ([term], start_for(problem))
                 result = converge(problem, terms, start, request, label)
                 del start
-            assert problem.finish is not None and choice.noise is not None
             is_cut_short = result.reason == "max_iter" and "max_iter" in request.options
             solved.fits.append(check_fit(problem, result.x, choice.noise, is_cut_short))
             solved.solutions.append(problem.finish(problem, result.x))

@@ -74,7 +74,7 @@ def microscope_mode(words: str) -> str | None:
     """The mode that a maker's words describe: one of `psf.microscope`'s, or one that it has no model for."""
     words = words.lower().replace(" ", "").replace("-", "")
     marks = {
-        "multiphoton": ("multiphoton", "twophoton"),
+        "multiphoton": ("multiphoton", "twophoton", "nonlinear"),
         "STED": ("sted",),
         "transmitted light": ("brightfield", "transmit", "phasecontrast", "dicontrast"),
         "lightsheet": ("lightsheet", "spim"),

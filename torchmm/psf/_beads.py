@@ -176,9 +176,11 @@ def _cut_out(stack: np.ndarray, peaks: np.ndarray, number: int, fwhm: np.ndarray
     focus = (reach[0],) * (stack.ndim - 2)
     distance = np.hypot(y / fwhm[-2], x / fwhm[-1])
     outskirts = bead[focus][own[focus] & (distance >= np.median(distance[own[focus]]))]
-    bead -= np.median(outskirts)
+    # Photon noise is skewed, so its median lies below its mean, and would leave a pedestal.
+    noise = _spread(outskirts) or float(outskirts.std())  # most of a few counts are equal
+    bead -= outskirts[np.abs(outskirts - np.median(outskirts)) <= _DETECTED * noise].mean()
     calm = _without_spikes(bead)
-    bead = np.where((bead > 3 * calm.clip(0) + _DETECTED * _spread(outskirts)) & (distance > 1), calm, bead)
+    bead = np.where((bead > 3 * calm.clip(0) + _DETECTED * noise) & (distance > 1), calm, bead)
     # The centre of what lies above half the peak is moved little by noise, or by a lopsided tail.
     core = _around(reach, np.ceil(_INSIDE * fwhm))
     centre = np.array(ndimage.center_of_mass((bead[core] - calm[core].max() / 2).clip(0))) + [s.start for s in core]
@@ -194,11 +196,14 @@ def _without_noise(mean: np.ndarray, seen: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
     kept, even = np.zeros_like(mean), np.sqrt(seen / seen.max())  # noise is larger where fewer beads were seen
+    outskirts, doubt = seen[(len(seen) // 2,) * (seen.ndim - 2)].sum() / seen.max() / 2, 0.0
     for sigma in (0, 1, 2, 4):
         smooth = ndimage.gaussian_filter(mean - kept, sigma, mode="constant")
         # Light only adds, so the values below zero show the noise alone.
         below = (smooth * even)[(smooth < 0) & (seen > 0)]
         noise = -_MAD * np.median(below) if below.size else 0
-        kept += np.where(smooth * even > _SIGNIFICANT * noise, smooth, 0)
+        # The background was measured on the outskirts of one plane, and no smoothing lessens its error.
+        doubt = doubt or noise / np.sqrt(outskirts)
+        kept += np.where(smooth * even > _SIGNIFICANT * np.hypot(noise, doubt * even), smooth, 0)
     islands, _ = ndimage.label(ndimage.maximum_filter(kept > 0, 3))
     return kept * (islands == islands[tuple(length // 2 for length in kept.shape)])

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ... import _backends
+from ..._messages import argument, bad
 from ...terms import Term
 from ...terms.experts._field import NUMBERS_PER_SAMPLE, slab_size
 from .. import _policy as policy
@@ -14,6 +15,7 @@ from .._minimizing import Stopped, trial
 from .._noise import Noise
 from .._problem import Problem
 from .._request import Request, is_auto
+from ..adaptive import obstacle
 from ._priors import Priors
 from ._search import Search
 from ._support import SUPPORTED, Support
@@ -53,6 +55,11 @@ class Regularization:
             return cls.as_asked(request)
         return cls(*stop.tried, Priors.for_problem(stop.problem, request.eps).eps(stop.tried[0]))
 
+    @property
+    def adaptive_strength(self) -> float:
+        """0 for any other prior."""
+        return self.weight or 0.0 if self.prior == "adaptive" else 0.0
+
     def terms(self, request: Request) -> tuple[Term | None, list[Term]]:
         """The prior; and what takes its place where adjacent slices are solved as one problem, if they are."""
         if self.prior is None or self.scales is None or not self.weight:
@@ -67,42 +74,42 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     prior, weight = request.prior, request.weight
     if not isinstance(prior, str):
         return Regularization(None)
+    hindrance = obstacle(sample, request.bounds[0])
+    if prior == "adaptive" and hindrance:
+        raise bad("prior", f"cannot be 'adaptive', since {hindrance}; " + argument("prior", "auto") + " picks another")
+    if prior == "adaptive" or (is_auto(prior) and not hindrance and sample.psf is not None):
+        return Regularization("adaptive", 1.0 if weight is None else weight)
+    prior = _stand_in(sample, request, notes) if is_auto(prior) else prior
     priors = Priors.for_problem(sample, request.eps)
 
     def attempt(problem: Problem, terms: list[Term], start: Tensor, name: str, weight: float, steps: int) -> Tensor:
         return trial(request, problem, terms, start, f"trying {name} {weight:.2g}", steps, (name, weight))
 
-    def attempt_alone(problem: Problem, priors: Priors, name: str, weight: float, start: Tensor | None) -> Tensor:
+    def attempt_alone(problem: Problem, name: str, weight: float, start: Tensor | None) -> Tensor:
         start, steps = (start_for(problem), _STEPS * 3 // 2) if start is None else (start, _STEPS)
         return attempt(problem, [priors.term(name, weight)], start, name, weight, steps)
 
-    weights = {prior: weight or 0.0}
     if weight is None:
-        search = Search(sample, noise, priors, request.seed, attempt_alone)
-        weights = search.choose(_candidates(sample, request, notes) if is_auto(prior) else [prior])
+        search = Search(sample, noise, priors, prior, request.seed, attempt_alone)
+        weight = search.guess() if request.quick else search.weight()
         notes += [] if search.trusts_noise else [_CAUTIOUS]
         del search
-    prior, strength = next(iter(weights)), 0.0
-    name = next((name for name in weights if name in SUPPORTED and weights[name]), None)
-    if name is not None and sample.stack is not None and (slab := sample.stack.sample(room, notes)) is not None:
-        support = Support(slab, noise, priors, attempt)
-        best = support.best(name, weights[name])
-        if best.strength and (name == prior or best.misfits.sum() < support.best(prior, weights[prior]).misfits.sum()):
-            prior, strength = name, best.strength
-            notes.append(_SUPPORTED)
-    return Regularization(prior, weights[prior], priors.eps(prior), strength, asdict(priors))
+    support, may_join = 0.0, prior in SUPPORTED and weight
+    if may_join and sample.stack is not None and (slab := sample.stack.sample(room, notes)) is not None:
+        support = Support(slab, noise, priors, attempt).best(prior, weight).strength
+        notes += [_SUPPORTED] * bool(support)
+    return Regularization(prior, weight, priors.eps(prior), support, asdict(priors))
 
 
-def _candidates(sample: Problem, request: Request, notes: list[str]) -> list[str]:
-    """The favourite first."""
+def _stand_in(sample: Problem, request: Request, notes: list[str]) -> str:
+    """What "auto" means where it is not the adaptive prior."""
     lower = request.bounds[0]
-    smooth = "rdp" if lower is not None and lower >= 0 else "roughness"
-    if sum(n > 1 for n in sample.start.shape[sample.batch_dims :]) < 2:  # nothing was learned about signals
-        return [smooth, "tv", "hessian"]
+    if len(sample.spatial_axes) < 2:  # nothing was learned about signals
+        return "rdp" if lower is not None and lower >= 0 else "hessian"
     if not _has_room_to_learn(sample.start, request):
         notes.append(_NO_ROOM)
-        return ["hessian", "tv", smooth]
-    return ["learned", "tv", "hessian", smooth]
+        return "hessian"
+    return "learned"
 
 
 def _has_room_to_learn(x: Tensor, request: Request) -> bool:

@@ -1,9 +1,8 @@
-"""Choose a prior and its weight by their score on held-out data, in a few rough, warm-started solves."""
+"""Choose a prior's weight by its score on held-out data, in a few rough, warm-started solves."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,16 +16,14 @@ from ._priors import Priors
 
 _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
-_DIM_GROUND = 1.0  # the skewness past which most of a scene is dim
 _MOST_TRIALS = 8
 _STRIDE = math.log(3)  # from one trial to the next
-_ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
 _PENALTY = 1.5e-3
 
-Solver = Callable[[Problem, Priors, str, float, Tensor | None], Tensor]
+Solver = Callable[[Problem, str, float, Tensor | None], Tensor]
 
 
 @dataclass
@@ -44,87 +41,44 @@ class _Trial:
         return math.log(2) if self.name == "learned" else _STRIDE
 
 
-class _Bottom(NamedTuple):
-    position: float
-    score: float
-
-
 class Search:
-    """One choice of settings for `sample`. `solve(problem, priors, name, weight, start)` gives a rough solution.
+    """The weight of the prior `name` for `sample`. `solve(problem, name, weight, start)` gives a rough solution.
 
     The start is None where there is none yet.
     """
 
-    def __init__(self, sample: Problem, noise: Noise, priors: Priors, seed: int, solve: Solver) -> None:
+    def __init__(self, sample: Problem, noise: Noise, priors: Priors, name: str, seed: int, solve: Solver) -> None:
         random = np.random.default_rng(seed)
         self.holdout = (hold_out_views if priors.is_tomography else hold_out_noise)(sample, noise, random)
         self.strength = noise_gradient(self.holdout.fitted, noise, random)
-        self.noise, self.priors, self.solve = noise, priors, solve
-        self.expected = 0.0  # the position at which the first prior starts
+        self.noise, self.priors, self.name, self.solve = noise, priors, name, solve
+        self.expected = 0.0  # the position of the first trial
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
-    def choose(self, names: Sequence[str]) -> dict[str, float]:
-        """The weights of those priors in `names` that stayed in the race, with the best prior first.
+    def guess(self) -> float:
+        """With no trial."""
+        return self.priors.weight(self.name, self._first_strength())
 
-        The first name is the favourite. Each of the others gets one trial, and more only if that is no clear loss.
-        """
+    def weight(self) -> float:
         # This one is not scored: a cold start settles further from its minimum than the warm ones do.
-        fitted, leader, strength = self.holdout.fitted, names[0], self._first_strength(names[0])
-        x = self.solve(fitted, self.priors, leader, self.priors.weight(leader, strength), None)
+        fitted = self.holdout.fitted
+        x = self.solve(fitted, self.name, self.guess(), None)
         # What the model cannot explain acts as more noise.
-        self.expected = math.log(strength * float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27)))
-        tried = {leader: self._bracket(self._attempt(leader, self.expected, x))}
-        beaten = {}
-        for name in names[1:]:
-            best = self._best(tried[leader])
-            first = self._attempt(name, self._counterpart(tried[leader], name), best.x)
-            if is_clear(self._gains(best, first)):
-                beaten[name] = first
-                continue
-            tried[name] = self._bracket(first)
-            if self._displaces(tried[name], tried[leader]):
-                leader = name
-        if leader == "learned" and self._is_cartoon(beaten | {name: self._best(tried[name]) for name in tried}):
-            leader, tried["tv"] = "tv", tried.get("tv") or self._bracket(beaten["tv"])
-        if leader == "learned" and "tv" in tried and self._aliasing(self._best(tried[leader]).x) > _ALIASED:
-            leader = "tv"
-        return {name: self._weight(tried[name]) for name in sorted(tried, key=lambda name: name != leader)}
+        excess = float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27))
+        self.expected = math.log(self._first_strength() * excess)
+        return self._weight(self._bracket(self._attempt(self.name, self.expected, x)))
 
-    def _first_strength(self, name: str) -> float:
+    def _first_strength(self) -> float:
         """The noise's or, for the learned prior, that of a rule from its training: less, the clearer the scene."""
-        if name != "learned":
+        if self.name != "learned":
             return self.strength
         fitted = self.holdout.fitted
         unit = self.noise.gain if fitted.noise == "poisson" else float(self.noise.variance(fitted.data).mean())
         clarity = self.priors.contrast * self.strength / (4 * unit) if unit > 0 else 1.0
         return self.strength * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
 
-    def _counterpart(self, leaders: list[_Trial], name: str) -> float:
-        """Where to try `name` first. Under blur, the priors of first differences do best a stride below the learned."""
-        is_lower = leaders[0].name == "learned" and name != "hessian" and not self.priors.is_tomography
-        return self._lowest(leaders).position - is_lower * _STRIDE
-
-    def _is_cartoon(self, best: dict[str, _Trial]) -> bool:
-        """Whether the scene is flat between sharp edges. Then total variation gives the image, whatever the scores.
-
-        Edges show in its clear lead over the smooth priors. A dim ground gives it that lead too, but then the
-        learned prior wins, in the lit parts too. Texture would suffer from a sharper learned prior.
-        """
-        smooth = [trial for name, trial in best.items() if name not in ("learned", "tv")]
-        if self.priors.is_tomography or not smooth:
-            return False
-        if not all(is_clear(self._gains(best["tv"], trial), _DOUBT / 2) for trial in smooth):
-            return False
-        is_behind = is_clear(self._gains(best["learned"], best["tv"]), _DOUBT / 2)
-        if is_behind and self.priors.skewness > _DIM_GROUND and self._lit_gains(best["tv"], best["learned"]).sum() < 0:
-            return False
-        sharper = replace(self.priors, given_eps=(self.priors.eps("learned") or 0) / 3)
-        position, start = (best["learned"].position + self.expected) / 2, best["learned"].x
-        sharp, usual = (self._attempt("learned", position, start, priors) for priors in (sharper, self.priors))
-        return bool(self._gains(sharp, usual).sum() > 0)
-
     def _weight(self, trials: list[_Trial]) -> float:
-        name, position = trials[0].name, self._lowest(trials).position
+        name, position = self.name, self._lowest(trials)
         aliasing = self._aliasing(self._best(trials).x)
         if name == "learned":
             return self.priors.weight(name, math.exp(self._tempered(position, trials)) * aliasing**1.5)
@@ -162,24 +116,6 @@ class Search:
         held, fitted = (self._excess(x, part.data, part.mask) for part in (self.holdout, self.holdout.fitted))
         return float((held / fitted.clamp(min=1)).nan_to_num(1).clamp(1, 3))
 
-    def _displaces(self, challengers: list[_Trial], leaders: list[_Trial]) -> bool:
-        """The scores of two priors differ by chance too, and the learned one is more often the better at a draw.
-
-        Total variation flattens the tops of points, which blurred data hardly show, so it must clearly win them too.
-        The error of a sparse scene lies in its few bright things, and a wide dim ground must not outvote them.
-        """
-        challenger, leader = self._best(challengers), self._best(leaders)
-        chance = float(self._gains(challenger, leader).norm()) * (leader.name == "learned")
-        if self._lowest(challengers).score >= self._lowest(leaders).score - chance:
-            return False
-        if challenger.name != "tv" or self.priors.skewness < _POINTS / 3:
-            return True
-        return is_clear(self._lit_gains(challenger, leader))
-
-    def _lit_gains(self, trial: _Trial, other: _Trial) -> Tensor:
-        """How much better each held-out value is met, weighted towards the bright ones."""
-        return (other.misfits - trial.misfits) * on_host(self.holdout.fitted.predict(other.x)).square()
-
     def _gains(self, trial: _Trial, other: _Trial) -> Tensor:
         """How much better each held-out value is met."""
         return other.misfits - trial.misfits if self.trusts_noise else other.holes.sqrt() - trial.holes.sqrt()
@@ -208,9 +144,8 @@ class Search:
                 break
         return trials
 
-    def _attempt(self, name: str, position: float, start: Tensor, priors: Priors | None = None) -> _Trial:
-        priors = priors or self.priors
-        x = self.solve(self.holdout.fitted, priors, name, priors.weight(name, math.exp(position)), start)
+    def _attempt(self, name: str, position: float, start: Tensor) -> _Trial:
+        x = self.solve(self.holdout.fitted, name, self.priors.weight(name, math.exp(position)), start)
         return _Trial(name, position, x, *self.holdout.misfits(x))
 
     def _penalty(self, rough: _Trial, smooth: _Trial) -> float:
@@ -230,21 +165,14 @@ class Search:
     def _best(self, trials: list[_Trial]) -> _Trial:
         return min(trials, key=self._score)
 
-    def _lowest(self, trials: list[_Trial]) -> _Bottom:
-        """The best position, and the score there without the penalty, which only compares weights of one prior."""
-        index, score = lowest_point([self._score(trial) for trial in trials])
-        penalty = float(np.interp(index, range(len(trials)), [trial.penalty for trial in trials]))
-        return _Bottom(trials[0].position + index * trials[0].stride, score - penalty * self.trusts_noise)
-
-
-def lowest_point(scores: Sequence[float]) -> _Bottom:
-    """The bottom of a parabola through the least of evenly spaced scores and its neighbours, at a fractional index."""
-    best = int(np.argmin(scores))
-    if not 0 < best < len(scores) - 1:
-        return _Bottom(best, scores[best])
-    below, at, above = scores[best - 1 : best + 2]
-    shift = (below - above) / (2 * (below - 2 * at + above))
-    return _Bottom(best + shift, at - (below - above) * shift / 4)
+    def _lowest(self, trials: list[_Trial]) -> float:
+        """The position at the bottom of a parabola through the best score and its neighbours."""
+        scores = [self._score(trial) for trial in trials]
+        best = int(np.argmin(scores))
+        if not 0 < best < len(scores) - 1:
+            return trials[best].position
+        below, at, above = scores[best - 1 : best + 2]
+        return trials[best].position + trials[best].stride * (below - above) / (2 * (below - 2 * at + above))
 
 
 def is_clear(gains: Tensor, doubt: float = _DOUBT) -> bool:

@@ -41,7 +41,7 @@ class Support:
         """The strength is 0 unless support is clearly better. Then it grows for as long as the score gains."""
         start = self._attempt(name, weight, 0, self.holdout.fitted.start).x
         best = self._attempt(name, weight, 0, start)
-        for strength in _STRENGTHS if name in SUPPORTED else ():
+        for strength in _STRENGTHS:
             trial = self._attempt(name, weight, strength, start)
             if not is_clear(best.misfits - trial.misfits, _DOUBT):
                 break

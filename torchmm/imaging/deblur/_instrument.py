@@ -12,14 +12,17 @@ from ..._messages import Finding, argument
 from ...io.lazy import Region
 from .. import _policy as policy
 from .._arrays import counted
-from .._fit import Cause, too_dark
+from .._fit import too_dark
 from .._noise import Noise, measure_noise
 from .._problem import Problem
 from .._request import Request
+from ._flicker import plane_gains
 from ._frames import Frames
+from ._lines import Lines
+from ._margin import Margin
 from ._outliers import CERTAIN, Outliers
 from ._patch import Calibration, Patch
-from ._psf_trials import NARROWEST, PsfTrials
+from ._psf_check import Verdict, check_psf
 from ._sampling import sharpest_patch, typical_patch
 from ._saturation import ceiling_of_blocks
 
@@ -52,33 +55,15 @@ class Instrument:
         self._allow_for_pixels(family, found)
         self._allow_for_psf(family, found)
 
-    def diagnose(self, family: list[int], request: Request) -> Cause:
-        trials = self._trials(family, request)
-        if turn := trials.better_turn(1, every=True):
-            return Cause("psf_turned", f"{_TURNED} {_turn_it(turn)}")
-        if trials.is_too_narrow():
-            return Cause("psf_too_narrow", "The PSF is probably too narrow: one that is 1.2 times as wide fits better.")
-        causes = ""
-        if request.weight is not None:
-            causes = "The weight may be too large; " + argument("weight", "auto") + " chooses one. "
-        if not request.calibrate:
-            causes += "Hot pixels, saturation or too wide a PSF would do this; "
-            return Cause("poor_fit", causes + argument("calibrate", "auto") + " corrects them.")
-        causes += "Look for a PSF of the wrong shape or far too wide, too high a background, or an image that was "
-        flag = argument("gamma", "srgb")
-        return Cause(
-            "poor_fit", causes + "compressed, resampled or gamma-encoded (pass " + flag + " for a photograph)."
-        )
-
     def _find_pixels(self, family: list[int]) -> dict[str, Any]:
         """Outliers inflate the noise by which they are judged, so measure it again without those found so far."""
         frames, first = self.frames, self.known[family[0]]
         channels, region = typical_patch(frames, family)
         noise, found = measure_noise(self.problem(channels, region))[0], 0
-        first.outliers = Outliers.for_kernel(first.kernel)
+        first.outliers, first.lines = Outliers.for_kernel(first.kernel), Lines.for_kernel(first.kernel)
         for sigmas in (4, CERTAIN, CERTAIN):
             patch = Patch(frames, channels, region, [replace(first, noise=noise)] * len(channels), sigmas)
-            found, before = int(patch.outliers.sum()), found
+            found, before = int((patch.outliers | patch.unmeasured).count_nonzero()), found
             if found <= 1.2 * before:
                 break
             noise = measure_noise(patch.problem(first.kernel, self.device))[0]
@@ -86,32 +71,28 @@ class Instrument:
         return {
             "noise": asdict(noise),
             "ceilings": [ceiling_of_blocks(each, frames.type_limit, noise) for each in blocks],
+            "plane_gains": [plane_gains(frames, channel, first.kernel) for channel in family],
         }
 
     def _allow_for_pixels(self, family: list[int], found: dict[str, Any]) -> None:
-        tests = self.known[family[0]].outliers or Outliers.for_kernel(self.frames.kernels[family[0]])
-        for channel, ceiling in zip(family, found["ceilings"], strict=True):
+        first, kernel = self.known[family[0]], self.frames.kernels[family[0]]
+        tests, lines = first.outliers or Outliers.for_kernel(kernel), first.lines or Lines.for_kernel(kernel)
+        for channel, ceiling, gains in zip(family, found["ceilings"], found["plane_gains"], strict=True):
             known = self.known[channel]
-            known.outliers, known.noise, known.ceiling = tests, Noise(**found["noise"]), min(known.ceiling, ceiling)
+            known.outliers, known.lines, known.plane_gains = tests, lines, gains
+            known.noise, known.ceiling = Noise(**found["noise"]), min(known.ceiling, ceiling)
         self._last = None
 
     def _find_psf(self, family: list[int], request: Request) -> dict[str, Any]:
-        if too_dark(self.problem(*typical_patch(self.frames, family)), self.known[family[0]].noise, request.bounds[0]):
-            # Too high a background cuts off the PSF's wings, which would pass for a narrower one.
-            return {"psf_scale": 1.0, "warnings": []}
-        trials, warnings = self._trials(family, request), list[Finding]()
-        is_too_wide = trials.is_too_wide()
-        scale = trials.best_scale() if is_too_wide else 1.0
-        if turn := trials.better_turn(scale, every=is_too_wide):
-            warnings.append(Finding.of("psf_turned", _TURNED, _turn_it(turn)))
-        elif scale == NARROWEST:
-            advice = "Either it has the wrong shape or size, or the image was sharpened, compressed or resampled."
-            evidence = "The data hold detail that this PSF cannot pass, even at half its width."
-            warnings.append(Finding.of("psf_wrong", evidence, advice))
-        elif scale < policy.FAR_TOO_WIDE:
-            evidence = f"The PSF is about {1 / scale:.1f} times too wide, which narrowing mends only roughly."
-            warnings.append(Finding.of("psf_too_wide", evidence, "Was it sampled on finer pixels than the image?"))
-        return {"psf_scale": scale, "warnings": warnings}
+        verdict, warnings = self._checked(family, request), list[Finding]()
+        if verdict.turn:
+            evidence = "The PSF is probably the wrong way round:"
+            warnings.append(Finding.of("psf_turned", evidence, f"it fits better when {verdict.turn}."))
+        elif verdict.scale < policy.FAR_TOO_WIDE:
+            evidence = f"The PSF is about {1 / verdict.scale:.1f} times too wide, which narrowing mends only roughly."
+            advice = "If it was sampled on finer pixels than the image, give " + argument("psf_spacing") + "."
+            warnings.append(Finding.of("psf_too_wide", evidence, advice))
+        return {"psf_scale": verdict.scale, "warnings": warnings}
 
     def _allow_for_psf(self, family: list[int], found: dict[str, Any]) -> None:
         if (scale := found["psf_scale"]) < 1:
@@ -119,18 +100,14 @@ class Instrument:
             for channel in family:
                 self.known[channel].kernel, self.known[channel].scale = kernel, scale
 
-    def _trials(self, family: list[int], request: Request) -> PsfTrials:
-        sample, kernel = self.patch(*typical_patch(self.frames, family)), self.known[family[0]].kernel
-        problem = sample.problem(kernel, self.device)
-        scene = sample.stacked(problem.window(problem.start))
-        channels, region = sharpest_patch(scene, sample.channels, sample.region, kernel)
-        if (channels, region) != (sample.channels, sample.region):
-            sample = Patch(self.frames, channels, region, [self.known[channels[0]]])
-        return PsfTrials(kernel, partial(sample.problem, device=self.device), request)
-
-
-_TURNED = "The PSF is probably the wrong way round:"
-
-
-def _turn_it(turn: str) -> str:
-    return f"it fits better when {turn}."
+    def _checked(self, family: list[int], request: Request) -> Verdict:
+        frames, known = self.frames, self.known[family[0]]
+        channels, region = sharpest_patch(frames, *typical_patch(frames, family))
+        patch = Patch(frames, channels, region, [self.known[channels[0]]])
+        problem = patch.problem(known.kernel, self.device)
+        # Each of these leaves neighbouring residuals alike, under any PSF.
+        if known.noise.shares or problem.tolerance is not None or too_dark(problem, known.noise, request.bounds[0]):
+            return Verdict()
+        unknowns = len(family) * math.prod(Margin(frames.data.shape[1:], known.kernel).shape)
+        effort = max(policy.PSF_EFFORT * unknowns, policy.LEAST_PSF_EFFORT)
+        return check_psf(known.kernel, partial(patch.problem, device=self.device), known.noise, effort)

@@ -128,7 +128,7 @@ def _add_spacings(inputs: ImageInputs, image: Stored, layout: Layout, ratios: li
     sizes = [known.get(letter, 0.0) for letter in layout.space]
     if min(sizes) > 0 and max(sizes) / min(sizes) >= policy.SAME_SIZE:
         sides = " : ".join(f"{size / min(sizes):.3g}" for size in sizes)
-        inputs.notes.append(f"the prior allows for voxels whose sides are as {sides}")
+        inputs.notes.append(f"the voxels' sides are as {sides}")
     else:
         sizes = [next(filter(None, reversed(sizes)), 1.0)] * len(sizes)
     inputs.values.update(spacing=sizes, psf_spacing=np.multiply(sizes, ratios).tolist())

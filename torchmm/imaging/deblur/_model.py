@@ -15,7 +15,7 @@ from ..._messages import Finding
 from ...io.lazy import Region
 from ...io.stored import Stored, describe
 from .. import _policy as policy
-from .._arrays import open_data, read_device
+from .._arrays import counted, open_data, read_device
 from .._call import Call
 from .._fit import Cause, Fit
 from .._model import Group, Model, Preview, Values
@@ -25,6 +25,7 @@ from .._request import Request, read_request, with_settings
 from .._result import ImagingResult
 from .._tiling import Tile, tile_side
 from ._channels import alike, each_channel, merged
+from ._diagnosis import likely_cause
 from ._frames import Frames, one_or_each
 from ._instrument import Instrument
 from ._load import ImageInputs
@@ -96,7 +97,7 @@ class Blur(Model):
         self.copied = set(copied)
 
     def calibrate(self) -> dict[str, Any]:
-        if not self.request.calibrate or math.prod(self.extent) < policy.FEWEST_VALUES:
+        if not self.request.calibrate or self.request.quick or math.prod(self.extent) < policy.FEWEST_VALUES:
             return {}
         found = [self.instrument.calibrate(family, self.request) for family in self.families]
         self._tell_groups(found)
@@ -108,7 +109,7 @@ class Blur(Model):
         self._tell_groups(corrections.get("families", []))
 
     def sample(self, group: Group) -> Problem:
-        channels, region = typical_patch(self.frames, self._sampled(group))
+        channels, region = typical_patch(self.frames, self._sampled(group), not group.request.may_adapt)
         problem = self.instrument.problem(channels, region)
         if self.shape != self.frames.data.shape:
             return problem
@@ -130,7 +131,7 @@ class Blur(Model):
         return Solution(rows, tile, frames.encoded(image), frames.encoded(prediction))
 
     def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause | None:
-        return None if warnings else self.instrument.diagnose(self._sampled(group), group.request)
+        return None if warnings else likely_cause(self.frames, group.request, fit)
 
     def merged(self, results: list[ImagingResult]) -> ImagingResult:
         runs = []
@@ -144,6 +145,12 @@ class Blur(Model):
         whole.calibration = dict(self.frames.calibration)
         if min(scales := [known.scale for known in self.instrument.known]) < 1:
             whole.calibration["psf_scale"] = one_or_each(scales)
+        if any(gains := [known.plane_gains for known in self.instrument.known]):
+            table = self.like.new_tensor([each or [1.0] * self.extent[0] for each in gains])
+            whole.calibration["plane_gains"] = table[0] if self.frames.channel_axis is None else table
+            whole.notes.append(
+                f"The planes' brightness flickers by up to {(table - 1).abs().max():.1%}, which was corrected."
+            )
         for name, note in _COUNTED.items():
             if count := sum(result.calibration.get(name, 0) for result in results):
                 whole.calibration[name] = count
@@ -199,17 +206,20 @@ class Blur(Model):
 
 
 _COUNTED = {
-    "outliers": "outlier(s), such as hot pixels or cosmic rays, were left out.",
+    "outliers": "outlier(s), such as hot pixels, cosmic rays or dim columns, were left out.",
     "saturated": "saturated pixel(s) were taken as lower bounds.",
+    "unmeasured": "pixel(s) in a border of zeros were taken as not measured, and stay zero.",
 }
 
 
 def _solution(patch: Patch, rows: list[int], tile: Tile, problem: Problem, x: Tensor) -> Solution:
-    factors, prediction = patch.whitening(), problem.predict(x)
-    prediction = prediction if factors is None else prediction / factors.to(prediction.device)
-    image, prediction = (patch.stacked(patch.frames.encoded(values)) for values in (problem.window(x), prediction))
+    image, prediction = problem.window(x), patch.as_measured(problem.predict(x))
+    if patch.unmeasured.any():  # it stays as it came
+        image, prediction = (counted(each, ~patch.unmeasured) for each in (image, prediction))
+    image, prediction = (patch.stacked(patch.frames.encoded(values)) for values in (image, prediction))
     own: Any = (..., *tile.inside(tile.own))
-    counts = {"outliers": int(patch.outliers[own].sum()), "saturated": int(patch.clipped[own].sum())}
+    faults = {"outliers": patch.outliers, "saturated": patch.clipped, "unmeasured": patch.unmeasured}
+    counts = {name: int(where[own].count_nonzero()) for name, where in faults.items()}
     return Solution(rows, tile, image, prediction, counts=counts)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import torch
 
 from ... import psf
 from ..._checks import positive_number
+from ..._memory import Budget
 from ..._messages import Finding, Message, argument, bad, joined
 from ...io.calibration import IMMERSIONS, Channel, immersion_index, is_transmitted
 from ...io.stored import FileError, Stored
+from ...psf._microscope import MODES
 from .._call import Call
 from .._inputs import Inputs
+from ._depth import deep_size, tell_of_sampling
 
 _IMMERSION = Message("immersion_index", "--immersion")
 _NEEDED = {
@@ -24,6 +28,7 @@ _NEEDED = {
 _ARGUMENTS = ("mode", *_NEEDED, "excitation", "pinhole", "sample_index", "depth", "sheet_thickness")
 _AUTO = argument("psf", "auto")
 HIGHEST_DRY_NA, HIGHEST_WATER_NA = 0.95, 1.3
+_TWO_PHOTONS = 1.2  # the least ratio of the wavelengths; the passbands of one photon's filters may overlap a little
 NANOMETRES_FROM = 20  # no wavelength is this many micrometres, and none this few nanometres
 
 
@@ -33,6 +38,7 @@ class Optics:
     def __init__(self, call: Call) -> None:
         self.given = {name: _read(name, call.given[name]) for name in _ARGUMENTS if name in call.given}
         self.copied: list[int] = []
+        self.budget = Budget.of(call.memory)
 
     def require_unused(self) -> None:
         if self.given:
@@ -61,20 +67,19 @@ class Optics:
         )
         kernels = {}
         for number in wanted:
-            if (mode := optics[number]["mode"]) not in (
-                "widefield",
-                "confocal",
-                "lightsheet",
-            ) and "mode" not in self.given:
+            if (mode := _mode(optics[number])) not in MODES and "mode" not in self.given:
                 advice = "measure it (" + argument("psf", "beads:FILE") + "), or name the nearest model with "
                 found = f"{source}: {labels[number]} is {mode}, for which " + _AUTO + " has no model; "
                 raise FileError(found + advice + argument("mode"))
-            kernels[number] = _kernel(optics[number], sizes, letters, lengths)
+            kernels[number] = _kernel(
+                optics[number], sizes, dict(zip(letters, lengths, strict=True)), self.budget, assumed
+            )
             inputs.notes.append(_AUTO + f": {labels[number]}: {_in_words(optics[number])}")
         if given := [name for name in self.given if hasattr(Channel, name)]:  # the result is to state what made it
             changes = [{name: optics[number][name] for name in given if number in wanted} for number in range(count)]
             image.channels = [replace(old, **new) for old, new in zip(stated, changes, strict=True)]
-        inputs.notes += [_AUTO + ": " + note for note in assumed]
+        inputs.notes += [_AUTO + ": " + note for note in dict.fromkeys(assumed)]
+        tell_of_sampling(inputs, [optics[number] for number in wanted], {each: sizes[each] for each in letters})
         return [kernels.get(number, kernels[wanted[0]]) for number in range(count)]
 
     def _overruled(self, channel: Channel, number: int, count: int) -> dict[str, Any]:
@@ -119,13 +124,26 @@ def _read(name: str, value: Any) -> Any:
     return number / 1000 if name in ("wavelength", "excitation") and number > NANOMETRES_FROM else number
 
 
-def _kernel(optics: dict[str, Any], sizes: dict[str, float], letters: str, lengths: list[int]) -> np.ndarray:
+def _mode(optics: dict[str, Any]) -> str:
+    """Light that is excited at a longer wavelength than its own took two photons, whatever the file calls it."""
+    is_nonlinear = optics.get("excitation", 0) > _TWO_PHOTONS * optics["wavelength"]
+    return "multiphoton" if is_nonlinear else str(optics["mode"])
+
+
+def _kernel(
+    optics: dict[str, Any], sizes: dict[str, float], lengths: dict[str, int], budget: Budget, notes: list[str]
+) -> np.ndarray:
     # A section through the sample takes the same section through the PSF.
-    own = "ZYX" if "Z" in letters else "YX"
+    own, letters = "ZYX" if "Z" in lengths else "YX", "".join(lengths)
     spacing = [sizes.get(letter) or sizes.get("X") or sizes.get("Y") or sizes["Z"] for letter in own]
-    values = psf.microscope(spacing=spacing, dtype=torch.float64, device="cpu", **optics).numpy()
+    model = partial(psf.microscope, spacing=spacing, dtype=torch.float64, device="cpu", **optics)
+    values = model().numpy()
+    if optics["mode"] == "widefield" and len(lengths) == 3:
+        sides = [lengths[letter] for letter in own]
+        if (size := deep_size(values.shape, sides, spacing, optics, budget, notes)) != values.shape:
+            values = model(size=size).numpy()
     # Light from farther away than the image is long joins no two of its voxels.
-    reaches = [lengths[letters.index(letter)] - 1 if letter in letters else 0 for letter in own]
+    reaches = [lengths.get(letter, 1) - 1 for letter in own]
     values = values[
         tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in zip(values.shape, reaches, strict=True))
     ]

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 from .._quiet_filters import quiet_filters
+from .._windows import correlated, median, span
 from ._psf import Kernel
 
 CERTAIN = 5.5  # standard deviations; noise passes them once in 26 million values
@@ -20,6 +21,7 @@ _SIDE = 5
 _NARROWEST = 0.65  # the true PSF may be this much narrower than the given one
 _SAFETY = 1.3
 _MOST = 0.1  # of a plane; more than this is a wrong model and no fault of single pixels
+_NO_NOISE = 1e-5  # of the plane's range stands for the noise where there is none
 _CANVAS = 41
 _LINEAR = 2  # the last of the tests; the others use medians
 
@@ -41,50 +43,67 @@ class Outliers:
         filters = quiet_filters([_SIDE] * psf.ndim, psf)
         stencil = filters @ filters[len(filters) // 2]
         tests = cls((stencil / max(stencil[len(filters) // 2], 1 / 100)).reshape([_SIDE] * psf.ndim), [])
-        scenes = [signal.fftconvolve(scene, psf.numpy(), "same") for scene in _sharp_scenes(psf.ndim)]
+        scenes = np.array([signal.fftconvolve(scene, psf.numpy(), "same") for scene in _sharp_scenes(psf.ndim)])
+        peaks = scenes.max(tuple(range(1, scenes.ndim)), keepdims=True)
         for test in range(3):
-            pairs = [(*tests._departures(test, scene), scene.max()) for scene in scenes]
-            leak = max(float((np.abs(away) / (contrast + peak / 100)).max()) for away, contrast, peak in pairs)
+            away, contrast = tests._departures(test, scenes.astype(kernel.values.numpy().dtype))
+            leak = float((np.abs(away) / (contrast + peaks / 100)).max())
             tests.leaks.append(_SAFETY * leak)
         return tests
 
     def find(
-        self, plane: np.ndarray, seen: np.ndarray, ceiling: float, variance: Variance, sigmas: float
+        self, planes: np.ndarray, seen: np.ndarray, ceiling: float, variance: Variance, sigmas: float
     ) -> np.ndarray:
-        """Where the plane's values are outliers. `variance` gives the noise's for each pixel, at given values."""
-        found = np.zeros(plane.shape, bool)
-        if not seen.any():
-            return found
-        if not seen.all():
-            plane = plane[tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))]
-        least = np.ptp(plane) / 1e5  # stands for the noise where there is none
+        """Where the values of one or more planes are outliers. `variance` gives the noise's, at given values."""
+        shape, stencil = planes.shape, self.stencil
+        planes, seen = (each.reshape(-1, *shape[-stencil.ndim :]) for each in (planes, seen))
+        planes, found = (
+            np.array([_filled(*each) for each in zip(planes, seen, strict=True)]),
+            np.zeros(seen.shape, bool),
+        )
+        # In these units the data's squares cannot leave the dtype's range.
+        unit = float(np.ptp(planes)) or 1.0
+        mean = correlated(planes, np.full_like(stencil, 1 / stencil.size))
         for test, leak in enumerate(self.leaks):
-            away, contrast = self._departures(test, plane)
-            # The variance halfway there allows for the long tail of small counts.
-            variances = variance(np.maximum(plane - away / 2, ndimage.uniform_filter(plane, _SIDE)))
-            noise = np.sqrt(ndimage.correlate(variances, self.stencil**2) if test == _LINEAR else variances)
+            away, contrast = self._departures(test, planes)
             excess = np.abs(away) - leak * contrast
-            new = seen & (excess > sigmas * (noise + least))
-            if test == _LINEAR:  # it is spoilt by a fault, a clipped value or an edge nearby
-                new &= np.abs(away) == ndimage.maximum_filter(np.abs(away), _SIDE)
-                new &= ndimage.minimum_filter(seen & ~found & (plane < ceiling), _SIDE, mode="constant")
-            new[np.ix_(*[[0, -1]] * new.ndim)] = False  # a star beyond a corner can light that pixel alone
-            new[new] = excess[new] > sigmas * _scatter_around(away, new)
-            plane, found = np.where(new, plane - away, plane), found | new
-        return found if found.sum() <= _MOST * seen.sum() else np.zeros_like(found)
+            # The variance halfway there allows for the long tail of small counts.
+            variances = variance(np.maximum(planes - away / 2, mean).astype(float).reshape(shape)) / unit**2
+            variances = variances.astype(planes.dtype).reshape(planes.shape)
+            noise = np.sqrt(correlated(variances, stencil**2) if test == _LINEAR else variances)
+            suspects = seen & (excess > (noise + _NO_NOISE) * (sigmas * unit))
+            for at in np.flatnonzero(suspects.reshape(len(planes), -1).any(1)):
+                new, size = suspects[at], np.abs(away[at])
+                if test == _LINEAR:  # it is spoilt by a fault, a clipped value or an edge nearby
+                    new &= size == ndimage.maximum_filter(size, _SIDE)
+                    new &= ndimage.minimum_filter(
+                        seen[at] & ~found[at] & (planes[at] < ceiling), _SIDE, mode="constant"
+                    )
+                new[np.ix_(*[[0, -1]] * new.ndim)] = False  # a star beyond a corner can light that pixel alone
+                new[new] = excess[at][new] > sigmas * _scatter_around(size, new)
+                planes[at][new] -= away[at][new]
+                found[at] |= new
+        found[[own.sum() > _MOST * counted.sum() for own, counted in zip(found, seen, strict=True)]] = False
+        return found.reshape(shape)
 
     def _departures(self, test: int, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each value less its prediction, and the contrast around it.
 
         A wide median sees past tracks and clusters, a narrow one follows the scene better, and the stencil best.
         """
-        if test != _LINEAR:
-            # A mirror would fold the flank of a star beyond the edge into a ridge sharper than the PSF.
-            around = ndimage.median_filter(plane, _SIDE - 2 * test, mode="nearest")
-            return plane - around, ndimage.morphological_gradient(around, _SIDE + 2 - 2 * test)
-        ring = np.ones(self.stencil.shape, bool)
-        ring[(_SIDE // 2,) * ring.ndim] = False
-        return ndimage.correlate(plane, self.stencil), ndimage.morphological_gradient(plane, footprint=ring)
+        ndim = self.stencil.ndim
+        if test == _LINEAR:
+            return correlated(plane, self.stencil), span(plane, self.stencil.shape, with_middle=False)
+        # The edge is repeated: a mirror would fold the flank of a star beyond it into a ridge sharper than the PSF.
+        around = median(plane, (_SIDE - 2 * test,) * ndim)
+        return plane - around, span(around, (_SIDE + 2 - 2 * test,) * ndim)
+
+
+def _filled(plane: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """With the nearest value that was seen in the place of each that was not."""
+    if seen.all() or not seen.any():
+        return np.where(seen, plane, 0)
+    return plane[tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))]
 
 
 def _scatter_around(away: np.ndarray, places: np.ndarray) -> np.ndarray:

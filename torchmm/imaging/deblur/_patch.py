@@ -14,12 +14,16 @@ from ...io.lazy import Region
 from ...operators import Diagonal
 from .._arrays import counted, on_host
 from .._noise import Noise
-from .._problem import Problem, as_index
+from .._problem import Problem, as_index, split_into
+from ._borders import unmeasured
 from ._frames import Frames
+from ._lines import Lines
 from ._margin import Margin
 from ._outliers import CERTAIN, Outliers
 from ._psf import Kernel
 from ._saturation import AtLeast
+
+_PLANES = 2**18  # values in the planes that are searched for outliers at once
 
 
 @dataclass
@@ -29,12 +33,14 @@ class Calibration:
     kernel: Kernel
     scale: float = 1.0  # by which the kernel was narrowed
     ceiling: float = math.inf
-    outliers: Outliers | None = None
+    outliers: Outliers | None = None  # None if no fault of the camera is looked for
+    lines: Lines | None = None
+    plane_gains: list[float] | None = None
     noise: Noise = field(default_factory=lambda: Noise(1.0, 1.0))  # by which outliers are judged
 
 
 class Patch:
-    """A region of some channels, with its outliers and saturated pixels found. `calibrations` has one a channel."""
+    """A region of some channels, with the camera's faults found. `calibrations` has one a channel."""
 
     def __init__(
         self,
@@ -52,6 +58,8 @@ class Patch:
             if frames.mask is None
             else frames.read(frames.mask, self.place)
         )
+        self.unmeasured = self._find_unmeasured(seen, calibrations)
+        seen = seen & ~self.unmeasured
         self.outliers = self._find_outliers(seen, calibrations, sigmas)
         ceilings = self.data.new_tensor([each.ceiling for each in calibrations])
         self.clipped = (self.stacked(self.data).movedim(0, -1) >= ceilings).movedim(-1, 0).reshape(self.data.shape)
@@ -59,7 +67,19 @@ class Patch:
         if not (seen & ~self.clipped).any():  # bounds alone would fix no image
             self.clipped = torch.zeros_like(seen)
         kept = seen & ~self.outliers & ~self.clipped
-        self.mask = None if kept.all() else kept
+        self.mask, self.gains = None if kept.all() else kept, None
+        if any(each.plane_gains for each in calibrations):
+            steady = [1.0] * frames.data.shape[1]
+            gains = self.data.new_tensor([each.plane_gains or steady for each in calibrations])[:, region[0]]
+            self.gains = gains.reshape(*self.data.shape[:-2], 1, 1)
+            self.data = self._lit(self.data, 1 / self.gains)
+            self.data = self.data.clamp_(min=0) if frames.noise == "poisson" else self.data
+
+    def as_measured(self, prediction: Tensor) -> Tensor:
+        """In the input's units and under its lamp, from what the problem predicts."""
+        if (factors := self.whitening()) is not None:
+            prediction = prediction / factors.to(prediction.device)
+        return prediction if self.gains is None else self._lit(prediction, self.gains)
 
     def whitening(self) -> Tensor | None:
         """Factors that give every value the variance 1, if a variance was given."""
@@ -103,23 +123,39 @@ class Patch:
         gamma = frames.gamma
         tolerance = None if gamma is None else lambda problem, x: gamma.tolerance(problem.predict(x))
         more: dict[str, Any] = {"variance": variance, "censored": censored, "tolerance": tolerance}
+        more["response"] = response
         return Problem(*parts, psf=kernel.values, spacing=frames.spacing.image, is_tileable=any(is_cut), **more)
 
     def stacked(self, values: Tensor) -> Tensor:
         return values[None] if self.frames.channel_axis is None else values
 
-    def _find_outliers(self, seen: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
-        data, seen = self.stacked(self.data), self.stacked(seen)
-        given = (
-            None if self.frames.variance is None else self.stacked(self.frames.read(self.frames.variance, self.place))
-        )
+    def _lit(self, values: Tensor, gains: Tensor) -> Tensor:
+        background = self.frames.read(self.frames.background, self.place).to(values.device)
+        return (values - background) * gains.to(values.device) + background
+
+    def _find_unmeasured(self, seen: Tensor, calibrations: list[Calibration]) -> Tensor:
+        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, seen))
         found = np.zeros(data.shape, bool)
-        for at in np.ndindex(data.shape[: max(1, data.ndim - 2)]):
-            known = calibrations[at[0]]
-            if known.outliers is not None:
-                variance = partial(_variance, known.noise, None if given is None else given[at])
-                plane, counts = on_host(data[at]).numpy(), seen[at].cpu().numpy()
-                found[at] = known.outliers.find(plane, counts, known.ceiling, variance, sigmas)
+        for row, known in enumerate(calibrations):
+            if known.outliers is not None and (area := unmeasured(data[row], seen[row], known.kernel)) is not None:
+                found[row] = area
+        return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
+
+    def _find_outliers(self, seen: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
+        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, seen))
+        variances = self.frames.variance
+        given = None if variances is None else self.stacked(self.frames.read(variances, self.place))
+        found = np.zeros(data.shape, bool)
+        for row, known in enumerate(calibrations):
+            if known.outliers is None:
+                continue
+            for at in split_into(data.shape[1], _PLANES // data[0, 0].size or 1) if data.ndim == 4 else [slice(None)]:
+                variance = partial(_variance, known.noise, None if given is None else given[row][at])
+                found[row][at] = known.outliers.find(data[row][at], seen[row][at], known.ceiling, variance, sigmas)
+            if known.lines is not None:
+                noise = known.noise if given is None else Noise(1.0, 0.0, float(given[row].median()))
+                is_sound = seen[row] & ~found[row] & (data[row] < known.ceiling)
+                found[row] |= known.lines.find(data[row], is_sound, noise) & seen[row]
         return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ._bead import Mended, mend_psf
 from ._spacing import Spacing
 
 _NEGLIGIBLE = 1e-6  # of the light, on each side of each axis
+_OFF_CENTRE = 0.3  # samples, from which a shift is worth a note
 
 
 @dataclass
@@ -98,10 +100,20 @@ def read_psf(
         mended = {key: replace(one, values=spacing.on_image(one.values, notes)) for key, one in mended.items()}
     made = {key: _kernel(one, signed, image.dtype) for key, one in mended.items()}
     kernels = [made[one.numpy().tobytes()] for one in values]
-    shifts = [[core - origin for core, origin in zip(k.core, k.origin, strict=True)] for k in kernels]
-    if max(map(abs, shift := max(shifts, key=lambda shift: max(map(abs, shift))))) > 1:
-        notes.append(f"The PSF's light lies {tuple(shift)} samples from its middle; the result undoes that shift.")
+    shift = max(map(_off_centre, made.values()), key=lambda shift: max(map(abs, shift)))
+    if max(map(abs, shift)) >= _OFF_CENTRE:
+        place = ", ".join(f"{step + 0:.1f}" for step in shift)
+        notes.append(
+            f"The PSF's light lies ({place}) samples from its middle, at index size // 2; the result undoes that "
+            "shift, so things in it are moved the other way."
+        )
     return kernels
+
+
+def _off_centre(kernel: Kernel) -> list[float]:
+    """How far the centre of its brighter part lies from its origin."""
+    psf = on_host(kernel.values).numpy()
+    return (np.array(ndimage.center_of_mass((psf - psf.max() / 10).clip(0))) - kernel.origin).round(1).tolist()
 
 
 def _mending_notes(mended: list[Mended]) -> list[str]:

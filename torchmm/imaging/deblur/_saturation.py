@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage
 from torch import Tensor
 
 from ...operators import Operator
@@ -40,7 +39,9 @@ def ceiling_of_blocks(blocks: Iterable[np.ndarray], type_limit: float | None, no
 
 
 def _brightest_patch(values: np.ndarray) -> float:
-    return float(ndimage.minimum_filter(values, 2).max())
+    for axis in np.flatnonzero(np.array(values.shape) > 1):
+        values = np.minimum(values.swapaxes(0, axis)[1:], values.swapaxes(0, axis)[:-1]).swapaxes(0, axis)
+    return float(values.max())
 
 
 def find_ceiling(channel: np.ndarray, type_limit: float | None, noise: Noise) -> float:

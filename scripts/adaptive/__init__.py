@@ -1,0 +1,1 @@
+"""The training of the adaptive prior: its scenes, instruments, lessons and optimizer."""

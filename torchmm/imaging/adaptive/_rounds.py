@@ -1,0 +1,45 @@
+"""The adaptive prior's solve. Each round is a convex problem on the true likelihood, from where the last ended."""
+
+from dataclasses import replace
+
+from ...solve import Result
+from .. import _policy as policy
+from .._minimizing import advance
+from .._noise import Noise
+from .._problem import Problem
+from .._request import Request
+from ._blur import BlurEvidence
+from ._network import ROUNDS, shipped
+from ._scan import ScanEvidence
+from ._weighing import weigh
+
+
+def obstacle(problem: Problem, lower: float | None) -> str | None:
+    """Why the adaptive prior does not apply, if it does not."""
+    if len(problem.spatial_axes) < 2:
+        return "the image has only one axis"
+    if lower is None or lower < 0:
+        return "the bounds allow negative values"
+    return "the PSF has negative values" if problem.psf is not None and problem.psf.min() < 0 else None
+
+
+def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
+    """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
+    has_floor = request.bounds == (0, None)
+    evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
+    rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, policy.ROUND_STEPS)
+    x, history, most = evidence.pilot, [], request.options.get("max_iter")
+    for number in range(rounds):
+        prior, options = weigh(shipped(evidence.kind), evidence, x, number, strength), dict(request.options)
+        if most is not None:
+            options["max_iter"] = most - len(history)
+        if is_timed := number < rounds - 1 or options.get("tol") is None:
+            options.pop("tol", None)
+        named = label + f", round {number + 1} of {rounds}" * (rounds > 1)
+        result = advance(problem, [prior], x, request, named, steps * is_timed, options, evidence.floor)
+        del prior
+        history = [*history[:-1], *(replace(last, reason="running") for last in history[-1:]), *result.history]
+        x = result.x
+        if result.reason in ("stopped", "max_iter"):
+            break
+    return replace(result, iterations=len(history), history=history)

@@ -1,0 +1,69 @@
+"""Rows and columns of the sensor that are too dim or too bright, each pixel by too little to be an outlier."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._windows import correlated, span
+from ._floor import spread
+from ._outliers import CERTAIN, Outliers, Variance
+from ._psf import Kernel
+
+_MOST_ROWS, _FEWEST = 256, 16  # that are pooled; and samples along each side
+_WIDEST = 3  # adjacent lines
+_MOST = 0.1  # of the lines; more are a pattern, and no fault of single ones
+
+
+@dataclass
+class Lines:
+    """The linear test for outliers, across the rows and across the columns."""
+
+    tests: dict[int, Outliers]
+
+    @classmethod
+    def for_kernel(cls, kernel: Kernel) -> "Lines":
+        psf = kernel.values
+        if psf.ndim < 2:
+            return cls({})
+        plane = psf[int(psf.flatten(1).amax(1).argmax())] if psf.ndim == 3 else psf
+        profiles = {-2: plane.sum(1), -1: plane.sum(0)}
+        return cls({axis: Outliers.for_kernel(replace(kernel, values=each)) for axis, each in profiles.items()})
+
+    def find(self, values: np.ndarray, seen: np.ndarray, variance: Variance) -> np.ndarray:
+        """Where they lie in one channel, as an array that broadcasts to it."""
+        found = np.zeros(values.shape[-2:], bool)
+        for axis, test in self.tests.items() if min(values.shape[-2:]) >= _FEWEST else ():
+            rows, counts = (np.moveaxis(each, axis, -1) for each in (values, seen))
+            picked = np.linspace(0, rows[..., 0].size - 1, min(rows[..., 0].size, _MOST_ROWS)).astype(int)
+            at = np.unravel_index(picked, rows.shape[:-1])
+            np.moveaxis(found, axis, 0)[_faulty(test, np.where(counts[at], rows[at], 0), counts[at], variance)] = True
+        return found
+
+
+def _faulty(test: Outliers, rows: np.ndarray, seen: np.ndarray, variance: Variance) -> np.ndarray:
+    stencil, reach = test.stencil, len(test.stencil) // 2
+    away, leak = correlated(rows, stencil), test.leaks[-1] * span(rows, stencil.shape, with_middle=False).astype(float)
+    noise = variance(correlated(rows, np.full_like(stencil, 1 / len(stencil))).astype(float)) * (stencil @ stencil)
+    noise = np.maximum(noise, max(np.median(noise), (float(np.ptp(rows)) / 1e5) ** 2))
+    is_whole = correlated(seen.astype(rows.dtype), np.ones_like(stencil)) > len(stencil) - 0.5
+    is_whole[:, :reach] = is_whole[:, -reach:] = False
+    weights = np.divide(is_whole, noise + leak**2, out=np.zeros(rows.shape), where=noise > 0)
+    error = np.sqrt(weights.sum(0))
+    is_known = is_whole.sum(0) >= _FEWEST
+    scores, allowed = (
+        np.divide((weights * each).sum(0), error, out=0 * error, where=is_known & (error > 0)) for each in (away, leak)
+    )
+    is_suspect = np.abs(scores) - allowed > CERTAIN * max(spread(scores), 1)
+    found = np.zeros(len(scores), bool)
+    # A faulty line disturbs its neighbours' scores too, so the pattern of each width is matched.
+    patterns = [np.convolve(np.ones(width), stencil) for width in range(1, _WIDEST + 1)]
+    padded = np.pad(scores, (reach, reach + _WIDEST))
+    fits = np.array([np.abs(np.correlate(padded, each)[: len(scores)]) / np.linalg.norm(each) for each in patterns])
+    while is_suspect.any():
+        first = max(int(np.abs(scores * is_suspect).argmax()) - reach - _WIDEST + 1, 0)
+        near = fits[:, first : first + 2 * reach + _WIDEST]
+        extra, offset = np.unravel_index(near.argmax(), near.shape)
+        found[first + offset : first + offset + extra + 1] = True
+        is_suspect[np.abs(scores * is_suspect).argmax()] = False
+        is_suspect[max(first + offset - reach, 0) : first + offset + extra + 1 + reach] = False
+    return found if found.mean() <= _MOST else np.zeros_like(found)
