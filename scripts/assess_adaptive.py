@@ -75,12 +75,20 @@ def draw_losses(path: Path) -> None:
 
     rows = []
     for one in (problems.blurred(index, 0) for index in range(64)):
-        x, (best, steps, _) = mm.deconvolve(one.counts, one.psf, background=one.background).x, peers.richardson_lucy(one)
+        x, (best, steps, _) = (
+            mm.deconvolve(one.counts, one.psf, background=one.background).x,
+            peers.richardson_lucy(one),
+        )
         rows.append((peers.psnr(x, one.truth) - best, one, x.numpy(), steps))
     figure, axes = plt.subplots(3, 4, figsize=(8, 6.5), layout="constrained")
     for panels, (gain, one, x, steps) in zip(axes, sorted(rows, key=lambda row: row[0]), strict=False):
         images = one.truth, one.counts - one.background, richardson_lucy(one.counts, one.psf, one.background, steps), x
-        titles = one.family, f"{one.counts.max():.0f} photons", f"Richardson-Lucy, {steps} steps", f"adaptive, {gain:+.1f} dB"
+        titles = (
+            one.family,
+            f"{one.counts.max():.0f} photons",
+            f"Richardson-Lucy, {steps} steps",
+            f"adaptive, {gain:+.1f} dB",
+        )
         for panel, image, title in zip(panels, images, titles, strict=True):
             panel.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(one.truth, 0.999))
             panel.set_title(title, fontsize=9)

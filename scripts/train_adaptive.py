@@ -44,7 +44,7 @@ def save(layers: dict[str, Tensor], path: Path) -> None:
     partial.replace(path)
 
 
-def train(kind: str, steps: int, seed: int, rate: float, out: Path, start: Path | None) -> None:
+def train(kind: str, steps: int, seed: int, rate: float, out: Path, start: Path | None, stop: int | None) -> None:
     torch.manual_seed(seed)
     (ndim, draw), random, began = KINDS[kind], np.random.default_rng([99, seed]), time.perf_counter()
     layers, stock = first_layers(ndim), Stock(ndim, random)
@@ -55,7 +55,7 @@ def train(kind: str, steps: int, seed: int, rate: float, out: Path, start: Path 
     optimizer, lessons, gains, usual = Soap(layers), [None] * AT_ONCE, [[] for _ in range(ROUNDS)], math.inf
     sizes = deque[float](maxlen=500)
     means = {name: layer.detach().clone() for name, layer in layers.items()}
-    for step in range(steps):
+    for step in range(stop or steps):
         place = random.integers(AT_ONCE)
         if lessons[place] is None or lessons[place].round == ROUNDS:
             lessons[place] = draw(stock, ndim, random)
@@ -68,7 +68,7 @@ def train(kind: str, steps: int, seed: int, rate: float, out: Path, start: Path 
         for name, layer in layers.items():
             layer.grad = None
             means[name].lerp_(layer.detach(), max(1 / AVERAGED, 4 / (step + 4)))
-        if (step + 1) % 200 == 0 or step + 1 == steps:
+        if (step + 1) % 200 == 0 or step + 1 == (stop or steps):
             shown = " ".join(f"{np.nanmean(own):+.2f}" for own in gains if own)
             print(f"step {step + 1}, {time.perf_counter() - began:.0f} s: dB over the pilot {shown}", flush=True)
             gains = [[] for _ in range(ROUNDS)]
@@ -80,10 +80,11 @@ if __name__ == "__main__":
     parser.add_argument("kind", choices=KINDS)
     parser.add_argument("out", type=Path, help="the .npz file to write")
     parser.add_argument("--steps", type=int, required=True)
+    parser.add_argument("--stop", type=int, help="end after this many of them, before the rate has come down")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rate", type=float, default=1.6e-3)
     parser.add_argument("--start", type=Path, help="a network to go on from")
     given = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    train(given.kind, given.steps, given.seed, given.rate, given.out, given.start)
+    train(given.kind, given.steps, given.seed, given.rate, given.out, given.start, given.stop)

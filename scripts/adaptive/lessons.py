@@ -14,6 +14,7 @@ import torchmm as mm
 from torchmm.imaging.adaptive._evidence import Evidence
 from torchmm.imaging.adaptive._features import ANCHORS, HIGHEST, LOWEST
 from torchmm.imaging.adaptive._network import Network
+from torchmm.imaging.adaptive._rounds import lifted
 from torchmm.imaging.adaptive._weighing import Sight
 from torchmm.terms._binding import Setting
 from torchmm.terms._weight_maps import WeightMaps, filters_by_order, responses
@@ -63,7 +64,12 @@ class Lesson:
         with torch.no_grad():
             prior = WeightMaps(evidence.grid, sight.maps(logarithms.detach(), whole, 1.0))
             x = mm.minimize(
-                before, [problem.likelihood(), prior], bounds=(0, None), batch_dims=1, max_iter=steps, tol=0
+                lifted(before, problem),
+                [problem.likelihood(), prior],
+                bounds=(0, None),
+                batch_dims=1,
+                max_iter=steps,
+                tol=0,
             ).x
             adjoint, reach = self._adjoint(prior, x, self._error_gradient(x), steps, sight)
             drag = _DRAG / reach * (problem.psf is not None)

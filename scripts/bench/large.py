@@ -90,16 +90,22 @@ def scanned(path: Path, shape: tuple[int, int, int]) -> Path:
 
 def seams() -> str:
     """Tiles against the whole image, with the same settings. The samples go on beyond the field."""
-    rng, rows = np.random.default_rng(0), []
+    rng, rows, both = np.random.default_rng(0), [], ("adaptive", "tv")
     widefield, gaussian = mm.psf.microscope(1.4, 0.52, (0.3, 0.13, 0.13)).numpy(), mm.psf.gaussian(2.0).numpy()
     plane = ndimage.gaussian_filter(rng.normal(size=np.add((128, 400), gaussian.shape) - 1), 3)
     field = ndimage.gaussian_filter(rng.normal(size=np.add((6, 64, 300), widefield.shape) - 1), 2)
     in_stack = (np.abs(np.arange(len(field)) - (len(field) - 1) / 2) < 3)[:, None, None]
     for label, scene, psf, memory, priors in (
-        ("a picture under a Gaussian", 20 + 600 * (plane > 0.03), gaussian, "6MiB", ("tv", "hessian", "learned")),
-        ("6 widefield planes that hold the sample", 5 + 600 * (field > 0.04) * in_stack, widefield, "90MiB", ("tv",)),
-        ("the same, in a thick and sparse sample", 5 + 3000 * (field > 0.11), widefield, "90MiB", ("tv",)),
-        ("the same, in a thick and dense sample", 20 + 600 * (field > 0.04), widefield, "90MiB", ("tv",)),
+        (
+            "a picture under a Gaussian",
+            20 + 600 * (plane > 0.03),
+            gaussian,
+            "6MiB",
+            ("adaptive", "tv", "hessian", "learned"),
+        ),
+        ("6 widefield planes that hold the sample", 5 + 600 * (field > 0.04) * in_stack, widefield, "90MiB", both),
+        ("the same, in a thick and sparse sample", 5 + 3000 * (field > 0.11), widefield, "90MiB", both),
+        ("the same, in a thick and dense sample", 20 + 600 * (field > 0.04), widefield, "90MiB", both),
     ):
         counts = rng.poisson(signal.fftconvolve(scene, psf, "valid")).astype(np.uint16)
         for prior in priors:

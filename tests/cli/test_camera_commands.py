@@ -69,7 +69,7 @@ def test_each_channel_has_its_background_and_its_settings_can_be_pasted(command)
     image = np.stack([counts(2e5) + 100, counts(1e3, 1) + 300]).astype(np.uint16)
     tifffile.imwrite("y.tif", image, imagej=True, metadata={"axes": "CYX"})
     np.savetxt("b.txt", [120, 320])
-    said = command(f"y.tif {QUICK} --background 120,320 -o x.npz")[1]
+    said = command(f"y.tif {QUICK} --prior tv --background 120,320 -o x.npz")[1]
     x, settings = recorded("x.npz")
     assert len(settings["weight"]) == 2 and settings["format_version"] == 2
     assert np.median(x, (1, 2)).max() < 5

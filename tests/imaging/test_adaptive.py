@@ -52,6 +52,13 @@ def test_it_is_free_of_units(unit, noise):
     assert distance(scaled.x / unit, restored(noise=noise).x) < 2e-3
 
 
+def test_stray_counts_far_from_a_bright_star_need_no_background():
+    counts = np.zeros((96, 96), "f4")
+    counts[38:59, 38:59] = np.random.default_rng(0).poisson(1e7 * CELLS.psf)
+    counts[5, 5] = counts[80, 20] = 1
+    assert float(mm.deconvolve(counts, CELLS.psf, calibrate=False, quick=True).x.sum()) == pytest.approx(1e7, rel=0.01)
+
+
 def test_it_keeps_the_dtype():
     result = mm.deconvolve(CELLS.counts.astype(float), CELLS.psf, background=CELLS.background)
     assert result.x.dtype == torch.float64 and distance(result.x, restored().x) < 5e-3
@@ -102,7 +109,7 @@ def test_where_it_does_not_apply_auto_takes_another():
     signal = np.random.default_rng(0).poisson(50, 100)
     with pytest.raises(ValueError, match="^prior.*only one axis"):
         mm.deconvolve(signal, [1, 2, 1], prior="adaptive")
-    assert mm.deconvolve(signal, [1, 2, 1]).prior == "rdp"
+    assert mm.deconvolve(signal, [1, 2, 1]).prior == "tv"
     assert restored(bounds=None, noise="gaussian", quick=True).prior == "learned"
 
 
@@ -117,7 +124,9 @@ def test_it_reconstructs_a_slice_better_than_its_own_start(mode):
     if mode == "transmission":
         data = np.random.default_rng(0).poisson(scan.flat * np.exp(-lines)).astype("f4")
     ours, plain = (
-        peers.psnr(mm.reconstruct(data, scan.angles, mode=mode, calibrate=False, **options, **more).x / scale, scan.truth)
+        peers.psnr(
+            mm.reconstruct(data, scan.angles, mode=mode, calibrate=False, **options, **more).x / scale, scan.truth
+        )
         for more in ({"prior": "adaptive"}, {"prior": None, "max_iter": 5})
     )
     assert ours > plain + 2

@@ -168,12 +168,12 @@ def test_a_mask_that_keeps_almost_nothing_is_named():
 def test_unlike_channels_get_what_they_would_alone():
     image = np.stack([study.observe(name, peak, 32, 0)[1].image for name, peak in (("camera", 2e4), ("filaments", 80))])
     image += np.float32([[[100]], [[110]]])
-    brief = {"calibrate": False, "max_iter": 40}
+    brief = {"calibrate": False, "max_iter": 40, "prior": "tv"}
     result = mm.deconvolve(image, PSF, background=[102, 112], channel_axis=0, **brief)
     alone = mm.deconvolve(image[1:], PSF, background=112, channel_axis=0, **brief)
     assert result.weight.shape == result.loss.shape == (2,) and result.weight[1] == alone.weight
     assert torch.equal(result.x[1:], alone.x)
-    again = mm.deconvolve(image, PSF, background=[102, 112], channel_axis=0, **brief, **settings(result))
+    again = mm.deconvolve(image, PSF, background=[102, 112], channel_axis=0, **brief | settings(result))
     assert torch.equal(again.x, result.x)
     with pytest.raises(ValueError, match="weight has 3 values"):
         mm.deconvolve(image, PSF, channel_axis=0, weight=[1, 2, 3])

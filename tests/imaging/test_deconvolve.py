@@ -100,7 +100,7 @@ def test_a_psf_far_off_centre_is_undone_and_noted(device):
     truth, counts = observe(psf)
     result = mm.deconvolve(counts, psf, device=device, **FIXED)
     assert error(result.x[:-4], truth[:-4]) < 0.3 < error(counts, truth)
-    assert any("(3, 0)" in note for note in result.notes)
+    assert any("(3.0, 0.0)" in note for note in result.notes)
 
 
 def test_slight_negatives_in_the_psf_are_dropped_and_noted(device):
@@ -110,14 +110,14 @@ def test_slight_negatives_in_the_psf_are_dropped_and_noted(device):
     assert any("40 negative" in note for note in result.notes)
 
 
-def test_flat_discs_get_total_variation():
+def test_flat_discs_keep_their_edges():
     rows, columns = np.indices((72, 72))
     truth = np.full((72, 72), 30.0)
     for row, column, radius, level in ((20, 18, 9, 900), (50, 24, 6, 600), (34, 52, 11, 750)):
         truth[np.hypot(rows - row, columns - column) < radius] = level
     counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 2))
     result, learned = (mm.deconvolve(counts, mm.psf.gaussian(2), prior=prior) for prior in ("auto", "learned"))
-    assert result.prior == "tv" and error(result.x, truth) < 0.9 * error(learned.x, truth)
+    assert error(result.x, truth) < 0.9 * error(learned.x, truth)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -199,12 +199,16 @@ def test_a_large_image_is_tuned_on_a_tile_that_holds_something(device, monkeypat
     monkeypatch.setattr(_policy, "IMAGE_SAMPLE", 40**2)
     truth = np.pad(observe(size=40)[0], ((0, 0), (80, 0))) + 5
     image, shapes = np.random.default_rng(0).poisson(ndimage.convolve(truth, PSF)).astype(np.float32), []
-    result = mm.deconvolve(image, PSF, tol=1e-3, device=device, callback=lambda x, _: shapes.append(x.shape))
+    result = mm.deconvolve(
+        image, PSF, prior="learned", tol=1e-3, device=device, callback=lambda x, _: shapes.append(x.shape)
+    )
     assert shapes[0].numel() <= 40**2 and shapes[-1] == image.shape
     assert error(result.x, truth) < 0.8 * error(image, truth)
 
 
-@pytest.mark.parametrize("settings", [{}, FIXED], ids=["in the search", "in the solve"])
+@pytest.mark.parametrize(
+    "settings", [{"prior": "learned"}, {}, FIXED], ids=["in the search", "in a round", "in the solve"]
+)
 def test_the_callback_stops_the_call_at_once_with_a_whole_image(device, monkeypatch, settings):
     monkeypatch.setattr(_policy, "IMAGE_SAMPLE", 24**2)
     _, counts = observe()

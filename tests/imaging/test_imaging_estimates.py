@@ -59,18 +59,11 @@ def test_errors_that_are_not_noise_do_not_ruin_the_weight(flaw):
     else:
         image = random.poisson(4 * image).astype(np.float32) / 4
         image[tuple(random.integers(96, size=(2, 10)))] = 1000
-    result = mm.deconvolve(image, PSF, tol=1e-3)
-    assert np.median(np.abs(result.x.numpy() - truth)) < 1.2 * np.median(np.abs(image - truth))
+    for prior in ("auto", "learned"):
+        result = mm.deconvolve(image, PSF, prior=prior, tol=1e-3)
+        assert np.median(np.abs(result.x.numpy() - truth)) < 1.2 * np.median(np.abs(image - truth))
     assert any(("cautious" if flaw == "jpeg" else "hot pixels") in note for note in result.notes)
     assert "psf_scale" not in result.calibration
-
-
-def test_stars_never_get_total_variation_nor_a_photograph_the_relative_difference():
-    random, stars = np.random.default_rng(0), np.zeros((96, 96))
-    stars[tuple(random.integers(96, size=(2, 50)))] = random.uniform(300, 5000, 50)
-    for scene, prior in ((ndimage.gaussian_filter(stars, 1), "rdp"), (photograph(), "tv")):
-        counts = random.poisson(ndimage.convolve(scene, PSF) + 1).astype(np.float32)
-        assert mm.deconvolve(counts, PSF, background=1, max_iter=1).prior in ("learned", prior)
 
 
 @pytest.mark.parametrize("shape", [(20, 20), (19, 22)])

@@ -87,8 +87,8 @@ def test_without_room_the_hessian_stands_in(monkeypatch):
     monkeypatch.setattr(
         "torchmm.imaging.choice._choose.policy", SimpleNamespace(ARRAYS_IN_A_SOLVE=10**12, IMAGE_SAMPLE=0)
     )
-    result = deblur(blurred(scene()))
-    assert result.prior != "learned"
+    result = deblur(blurred(scene()), bounds=None, noise="gaussian")
+    assert result.prior == "hessian"
     assert any("Hessian stood in" in note for note in result.notes)
 
 

@@ -39,7 +39,9 @@ def error(result, truth, where=...):
 
 @pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 @pytest.mark.parametrize("width", [3.5, 3.3, 3.7])
-@pytest.mark.parametrize("ground", [200 + 0 * X, 100 + 600 * np.exp(-np.hypot(Y - 30, X - 36) / 25)], ids=["sky", "galaxy"])
+@pytest.mark.parametrize(
+    "ground", [200 + 0 * X, 100 + 600 * np.exp(-np.hypot(Y - 30, X - 36) / 25)], ids=["sky", "galaxy"]
+)
 def test_stars_have_no_moats_and_keep_their_flux(ground, width):
     points = np.zeros((64, 64))
     points[tuple(np.transpose(list(STARS)))] = list(STARS.values())
@@ -119,7 +121,9 @@ def test_undersampling_is_said_before_the_work_starts(caplog):
     heard, optics = [], {"na": 0.75, "wavelength": 512, "quick": True}
     image = np.random.default_rng(0).poisson(100, (5, 24, 24))
     with caplog.at_level(logging.INFO, "torchmm"), pytest.warns(mm.FitWarning, match="undersample"):
-        result = mm.deconvolve(image, "auto", spacing=(6, 0.3, 0.3), callback=lambda *_: heard.append(caplog.text), **optics)
+        result = mm.deconvolve(
+            image, "auto", spacing=(6, 0.3, 0.3), callback=lambda *_: heard.append(caplog.text), **optics
+        )
     assert "planes undersample" in heard[0] and [each.code for each in result.warnings] == ["undersampled"]
     assert "undersample" not in " ".join(mm.deconvolve(image, "auto", spacing=(0.7, 0.15, 0.15), **optics).notes)
 

@@ -43,7 +43,7 @@ RANK = """
 import json, os, numpy as np, torchmm as mm
 from torchmm.imaging.choice import _choose
 _choose._has_room_to_learn = lambda *arguments: os.environ["RANK"] == "1"  # as on machines of two sizes
-result = mm.deconvolve("a.npy", "gaussian:1.2", memory="1MiB", out="ranks.npy", distributed=True)
+result = mm.deconvolve("a.npy", "gaussian:1.2", bounds=None, memory="1MiB", out="ranks.npy", distributed=True)
 print(json.dumps([result.prior, result.weight]))
 """
 
@@ -52,7 +52,7 @@ print(json.dumps([result.prior, result.weight]))
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_ranks_with_different_room_use_one_prior():
     np.save("a.npy", np.random.default_rng(0).poisson(ndimage.gaussian_filter(data.camera()[100:140, 150:350], 1.2)))
-    assert mm.deconvolve("a.npy", "gaussian:1.2").prior == "learned"
+    assert mm.deconvolve("a.npy", "gaussian:1.2", bounds=None).prior == "learned"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
@@ -65,7 +65,9 @@ def test_ranks_with_different_room_use_one_prior():
             rank.kill()
     assert first == second and first[0] != "learned"
     assert (
-        distance(np.load("ranks.npy"), mm.deconvolve("a.npy", "gaussian:1.2", prior=first[0], weight=first[1]).x)
+        distance(
+            np.load("ranks.npy"), mm.deconvolve("a.npy", "gaussian:1.2", bounds=None, prior=first[0], weight=first[1]).x
+        )
         < 0.003
     )
 

@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from ..._backends.grid import Grid
 from ..._backends.vocabulary import Entry, larger, same, sqrt
 from ...terms._weight_maps import filters, filters_by_order
@@ -9,6 +11,7 @@ from ...terms._weight_maps import filters, filters_by_order
 ANCHORS = 3  # the images that x can be held to: zero, the draft, and the last round's
 LOWEST, HIGHEST = -16.0, 5.0  # of a weight's logarithm, in units of the likelihood's curvature
 _CENTRED = math.exp(0.8)  # brings the usual logarithm near zero
+_SURE = 30  # standard deviations
 _QUIET = 3e-4  # of the noise's variance: smaller squares are all alike
 _POOLED = 0.1  # of its order's mean square is added to each square, which would else dip at every change of sign
 
@@ -35,6 +38,19 @@ def features(
         sizes += [*map(_mean, squares(image)[:2]), _square(image * precision)]
     signed = [residual, 4 * ((x - draft) * precision), 4 * ((pilot - x) * precision)]
     return [*(_CENTRED * sqrt(sqrt(size + _QUIET)) for size in sizes), *map(_compressed, signed), 2 * coverage - 1]
+
+
+def limit(logarithms: Tensor, seen: Tensor) -> None:
+    """Lower the weights of what stands far above the noise, to one over its square.
+
+    No prior should charge more than that for what is surely there. The network meets few such points, and so would
+    take a percent of the light from a very bright star.
+    """
+    filters_and_zero = len(logarithms) - ANCHORS + 1
+    squares = (seen[:filters_and_zero] - math.log(_CENTRED)).mul_(-4)  # less the logarithm of each
+    most = squares.add_((squares + math.log(_SURE**2)).clamp_(min=0), alpha=2)
+    logarithms[:filters_and_zero].clamp_(max=most)
+    logarithms[filters_and_zero].clamp_(max=most[-1])
 
 
 def weight_maps(outputs: list[Entry], curvature: Entry, strength: Entry, draft: Entry, x: Entry) -> list[Entry]:

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from ...solve import Result
 from .. import _policy as policy
 from .._minimizing import advance
@@ -13,6 +16,8 @@ from ._network import ROUNDS, shipped
 from ._scan import ScanEvidence
 from ._weighing import weigh
 
+_ULPS = 16  # of the brightest sample
+
 
 def obstacle(problem: Problem, lower: float | None) -> str | None:
     """Why the adaptive prior does not apply, if it does not."""
@@ -21,6 +26,15 @@ def obstacle(problem: Problem, lower: float | None) -> str | None:
     if lower is None or lower < 0:
         return "the bounds allow negative values"
     return "the PSF has negative values" if problem.psf is not None and problem.psf.min() < 0 else None
+
+
+def lifted(x: Tensor, problem: Problem) -> Tensor:
+    """With no background, a count needs light that stands clear of the FFT's rounding, and x may have left it less."""
+    if problem.psf is None or problem.noise != "poisson":
+        return x
+    axes = tuple(range(problem.batch_dims, x.ndim))
+    least = _ULPS * torch.finfo(x.dtype).eps * x.amax(axes, keepdim=True)
+    return x.clamp(min=least * (problem.background.amin(axes, keepdim=True) < least))
 
 
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
@@ -36,7 +50,9 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
         if is_timed := number < rounds - 1 or options.get("tol") is None:
             options.pop("tol", None)
         named = label + f", round {number + 1} of {rounds}" * (rounds > 1)
-        result = advance(problem, [prior], x, request, named, steps * is_timed, options, evidence.floor)
+        result = advance(
+            problem, [prior], lifted(x, problem), request, named, steps * is_timed, options, evidence.floor
+        )
         del prior
         history = [*history[:-1], *(replace(last, reason="running") for last in history[-1:]), *result.history]
         x = result.x

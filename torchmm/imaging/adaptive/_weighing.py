@@ -10,7 +10,7 @@ from ..._precision import FullPrecision
 from ...terms._weight_maps import REACH, WeightMaps
 from .._passes import Passes
 from ._evidence import Evidence
-from ._features import HIGHEST, LOWEST, features, output_count, weight_maps
+from ._features import HIGHEST, LOWEST, features, limit, output_count, weight_maps
 from ._network import Network
 
 _STRIP = 2**16  # samples, which stay in the cache through all their channels
@@ -71,6 +71,7 @@ def weigh(layers: Mapping[str, Tensor], evidence: Evidence, x: Tensor, round_: i
             shape = (*seen.shape[2:-2], strip.stop - 2 * first, seen.shape[-1])
             around = network.enlarged(around, shape)[..., strip.start - 2 * first :, :]
             logarithms = network.logarithms(seen, network.hidden(seen), around)
+            limit(logarithms, seen)
             for whole, part in zip(maps, sight.maps(logarithms, strip, strength), strict=True):
                 whole[..., strip, :] = part
     return WeightMaps(evidence.grid, [each.view(x.shape) for each in maps])

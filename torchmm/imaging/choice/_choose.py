@@ -77,7 +77,7 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     hindrance = obstacle(sample, request.bounds[0])
     if prior == "adaptive" and hindrance:
         raise bad("prior", f"cannot be 'adaptive', since {hindrance}; " + argument("prior", "auto") + " picks another")
-    if prior == "adaptive" or (is_auto(prior) and not hindrance and sample.psf is not None):
+    if prior == "adaptive" or (is_auto(prior) and not hindrance and sample.psf is not None and not _is_flat(sample)):
         return Regularization("adaptive", 1.0 if weight is None else weight)
     prior = _stand_in(sample, request, notes) if is_auto(prior) else prior
     priors = Priors.for_problem(sample, request.eps)
@@ -92,6 +92,9 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     if weight is None:
         search = Search(sample, noise, priors, prior, request.seed, attempt_alone)
         weight = search.guess() if request.quick else search.weight()
+        if is_auto(request.prior) and prior == "learned" and search.is_aliased:
+            prior, search = "tv", Search(sample, noise, priors, "tv", request.seed, attempt_alone)
+            weight = search.weight()
         notes += [] if search.trusts_noise else [_CAUTIOUS]
         del search
     support, may_join = 0.0, prior in SUPPORTED and weight
@@ -103,13 +106,18 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
 
 def _stand_in(sample: Problem, request: Request, notes: list[str]) -> str:
     """What "auto" means where it is not the adaptive prior."""
-    lower = request.bounds[0]
-    if len(sample.spatial_axes) < 2:  # nothing was learned about signals
-        return "rdp" if lower is not None and lower >= 0 else "hessian"
+    if len(sample.spatial_axes) < 2 or _is_flat(sample):  # nothing was learned about signals
+        return "tv"
     if not _has_room_to_learn(sample.start, request):
         notes.append(_NO_ROOM)
         return "hessian"
     return "learned"
+
+
+def _is_flat(sample: Problem) -> bool:
+    """Then there is no noise by which to weigh a prior."""
+    values = sample.data.flatten(sample.batch_dims)
+    return bool((values == values[..., :1]).all())
 
 
 def _has_room_to_learn(x: Tensor, request: Request) -> bool:

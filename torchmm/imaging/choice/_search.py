@@ -18,6 +18,7 @@ _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
 _STRIDE = math.log(3)  # from one trial to the next
+_ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
@@ -53,6 +54,7 @@ class Search:
         self.strength = noise_gradient(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.name, self.solve = noise, priors, name, solve
         self.expected = 0.0  # the position of the first trial
+        self.is_aliased = False  # whether the scan shows detail far finer than the pixels
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
     def guess(self) -> float:
@@ -80,6 +82,7 @@ class Search:
     def _weight(self, trials: list[_Trial]) -> float:
         name, position = self.name, self._lowest(trials)
         aliasing = self._aliasing(self._best(trials).x)
+        self.is_aliased = aliasing > _ALIASED
         if name == "learned":
             return self.priors.weight(name, math.exp(self._tempered(position, trials)) * aliasing**1.5)
         strength = math.exp(position) * aliasing / self.holdout.share

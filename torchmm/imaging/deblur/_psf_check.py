@@ -20,7 +20,7 @@ from ..adaptive import Pilot
 from ._psf import Kernel
 
 _FIRST_LOOK, _FIRST_VERDICT, _MOST_STEPS = 4, 32, 128  # looks come at each doubling of the steps
-_CHANCE = 3.0  # standard errors
+_CHANCE = 3.0  # standard errors above zero, where a fit that has taken up some of the noise lies as far below
 _STUCK = 0.55  # of the likeness is left after twice the steps; under a right PSF it falls far faster
 _CURED, _EASED = 0.1, 0.85  # of the likeness is left: by a PSF that will do, and by a step towards one
 _STRIDE, _NARROWEST = 0.92, 0.4
@@ -44,7 +44,7 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
         if 2 * steps > most:
             return Verdict()
         steps, before = 2 * steps, given
-    if not given > 2 * chance:
+    if not given > chance:
         return Verdict()
 
     def left_by(other: Kernel) -> float:
