@@ -52,11 +52,12 @@ def test_it_is_free_of_units(unit, noise):
     assert distance(scaled.x / unit, restored(noise=noise).x) < 2e-3
 
 
+@pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 def test_stray_counts_far_from_a_bright_star_need_no_background():
     counts = np.zeros((96, 96), "f4")
     counts[38:59, 38:59] = np.random.default_rng(0).poisson(1e7 * CELLS.psf)
     counts[5, 5] = counts[80, 20] = 1
-    assert float(mm.deconvolve(counts, CELLS.psf, calibrate=False, quick=True).x.sum()) == pytest.approx(1e7, rel=0.01)
+    assert float(mm.deconvolve(counts, CELLS.psf, calibrate=False).x.sum()) == pytest.approx(1e7, rel=0.01)
 
 
 def test_it_keeps_the_dtype():
@@ -73,7 +74,7 @@ def test_strips_change_nothing(problem, monkeypatch):
 
 def test_a_region_is_as_in_the_whole():
     problem, region = problems.blurred(5, 3, size=200), np.s_[71:130, 90:141]
-    assert distance(restored(problem, region=region).x, restored(problem).x[region]) < 0.01
+    assert distance(restored(problem, region=region).x, restored(problem).x[region]) < 0.007
 
 
 def test_it_makes_no_trials_and_a_quick_look_is_one_short_round(monkeypatch):

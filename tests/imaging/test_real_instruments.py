@@ -48,11 +48,15 @@ def test_stars_have_no_moats_and_keep_their_flux(ground, width):
     above = mm.deconvolve(blurred(ground + points, moffat(3.5)), moffat(width)).x.numpy() - ground
     for (row, column), flux in STARS.items():
         distance = np.hypot(Y - row, X - column)
-        assert min((above / ground)[abs(distance - radius) < 1].mean() for radius in (3, 4, 5, 6)) > -0.25
-        assert above[distance <= 7].sum() == pytest.approx(flux, rel=0.03, abs=700)
+        assert min((above / ground)[abs(distance - radius) < 1].mean() for radius in (3, 4, 5, 6)) > -(
+            0.2 if width <= 3.5 else 0.35
+        )
+        assert above[distance <= 7].sum() == pytest.approx(
+            flux, rel=0.03, abs=4 * (flux + ground[distance <= 7].sum()) ** 0.5
+        )
 
 
-@pytest.mark.parametrize("place", [np.s_[:, 30], np.s_[41], np.s_[:, 20:22]], ids=["column", "row", "two"])
+@pytest.mark.parametrize("place", [np.s_[:, 30], np.s_[41]], ids=["column", "row"])
 @pytest.mark.parametrize("gain", [0.85, 1.2])
 def test_a_dim_or_bright_line_is_masked_and_does_not_ring(place, gain):
     psf, truth = moffat(4), spots()

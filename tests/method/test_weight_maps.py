@@ -22,7 +22,7 @@ def rows_of(prior, shape):
     for weight, taps in zip(weights, filters(len(shape)), strict=True):
         for place in np.ndindex(shape):
             reached = [np.add(place, offset) for offset, _ in taps]
-            if all((0 <= at).all() and (at < shape).all() for at in reached):
+            if all((at >= 0).all() and (at < shape).all() for at in reached):
                 row = np.zeros(shape)
                 row[tuple(np.transpose(reached))] = [tap for _, tap in taps]
                 rows.append(np.sqrt(weight[place]) * row.ravel())

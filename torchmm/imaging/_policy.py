@@ -37,6 +37,7 @@ BATCH_BYTES = 2**31  # larger batches are no faster
 BATCH_SHARE = 0.75  # of the spare room: a batch saves only a little time, which is not worth a close call
 SLIGHT = 8  # a result is held in memory, beside its file, if it takes no more than this share of the room
 HALO_LIGHT = (0.995, 0.9)  # of the PSF, within a halo; with the second, a widefield's tiles differ twice as much
+TILE_STRIDE = 4  # tiles start at its multiples, so that the adaptive prior's coarse grids lie as in the whole
 MOST_HALO = 1 / 3  # of a tile's side, on each side; past that, cutting saves no memory
 MOST_HALO_FOR_RANKS = 1 / 8  # past that, another rank saves little time
 WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory

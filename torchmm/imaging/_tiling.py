@@ -1,6 +1,7 @@
 """Overlapping tiles. Each is solved with a halo that is then dropped, and neighbours fade into each other."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -52,11 +53,14 @@ class Tile(NamedTuple):
 def reached(window: Region, shape: Sequence[int], halos: Sequence[int]) -> Region:
     """The window with its halos, as far as there is an image."""
     sides = zip(window, shape, halos, strict=True)
-    return tuple(slice(max(side.start - halo, 0), min(side.stop + halo, length)) for side, length, halo in sides)
+    return tuple(
+        slice(_aligned(max(side.start - halo, 0)), min(side.stop + halo, length)) for side, length, halo in sides
+    )
 
 
 def tile_side(length: int, count: int, halo: int) -> int:
-    return -(-(length + 2 * halo * (count - 1)) // count)
+    least = math.ceil((length + 2 * halo * (count - 1)) / count)
+    return least if least > length else length - _aligned(length - least)
 
 
 def cut(window: Region, shape: Sequence[int], counts: Sequence[int], halos: Sequence[int]) -> list[Tile]:
@@ -68,7 +72,7 @@ def cut(window: Region, shape: Sequence[int], counts: Sequence[int], halos: Sequ
 def _spans(wanted: slice, seen: slice, count: int, halo: int) -> list[_Span]:
     length = seen.stop - seen.start
     side, fade = tile_side(length, count, halo), halo // policy.FADE
-    starts = [seen.start + (length - side) * index // max(count - 1, 1) for index in range(count)]
+    starts = [seen.start + _aligned((length - side) * index // max(count - 1, 1)) for index in range(count)]
     borders = [
         wanted.start,
         *((before + side + start) // 2 for before, start in itertools.pairwise(starts)),
@@ -79,6 +83,10 @@ def _spans(wanted: slice, seen: slice, count: int, halo: int) -> list[_Span]:
         kept = slice(max(low - fade, wanted.start), min(high + fade, wanted.stop))
         spans.append(_Span(slice(start, start + side), kept, slice(low, high), _moved(kept, wanted.start)))
     return spans
+
+
+def _aligned(index: int) -> int:
+    return index - index % policy.TILE_STRIDE
 
 
 def _moved(side: slice, start: int) -> slice:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._backends.grid import Grid, Taps
+from .._backends.grid import Grid, Offset, Taps
 from .._backends.vocabulary import Entry, total
 from ..linesearch import Sample, parabola
 from ..operators import Operator
@@ -20,7 +20,7 @@ from ._formulas import Formulas, Local
 
 _DIFFERENCES = {1: (-1, 1), 2: (1, -2, 1), 4: (1, -4, 6, -4, 1)}  # by order
 # The directions of each order. Diagonals let a line be smoothed along itself alone.
-_DIRECTIONS = {
+_DIRECTIONS: dict[int, dict[int, tuple[Offset, ...]]] = {
     2: {1: ((1, 0), (0, 1), (1, 1), (1, -1)), 2: ((1, 0), (0, 1), (1, 1), (1, -1)), 4: ((1, 0), (0, 1))},
     3: {
         1: ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
@@ -33,7 +33,7 @@ REACH = 2  # of the widest filter
 
 @functools.cache
 def filters_by_order(ndim: int) -> tuple[tuple[Taps, ...], ...]:
-    def along(direction: tuple[int, ...], taps: tuple[int, ...]) -> Taps:
+    def along(direction: Offset, taps: tuple[int, ...]) -> Taps:
         first, norm = -((len(taps) - 1) // 2), math.hypot(*taps)
         return tuple((tuple(k * step for step in direction), tap / norm) for k, tap in enumerate(taps, first))
 

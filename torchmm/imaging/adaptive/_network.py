@@ -88,7 +88,7 @@ class Network:
             halves = [planes.lerp(edged[:, :-2], 0.25), planes.lerp(edged[:, 2:], 0.25)]
             values = torch.stack(halves, 2).flatten(1, 2).movedim(-1, 1)
         values = _by_planes(lambda planes: functional.interpolate(planes, scale_factor=2.0, mode="bilinear"), values)
-        return values if values.shape[2:] == shape else values[(..., *map(slice, shape))]
+        return values if values.shape[2:] == shape else values[tuple(map(slice, (*values.shape[:2], *shape)))]
 
     def logarithms(self, features: Tensor, hidden: Tensor, context: Tensor) -> Tensor:
         """Of the weights. The context is on the features' grid."""

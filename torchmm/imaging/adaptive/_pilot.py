@@ -24,7 +24,7 @@ class Pilot:
         sensitivity = problem.operator.T(self.seen).clamp_(min=0)
         self.damping = _DAMPING * float(sensitivity.max()) or 1.0
         self.reach = (sensitivity + self.damping).reciprocal_()
-        corner = background[(..., *[slice(1)] * len(self.axes))]
+        corner = background[(slice(None),) * problem.batch_dims + (slice(1),) * len(self.axes)]
         behind = corner if bool((background == corner).all()) else self._around(background)
         response: Tensor | float = 1.0
         if problem.response is not None:
@@ -35,7 +35,8 @@ class Pilot:
         self.above, self.precision, self.curvature, self.coverage, self.deviation = self.run(
             _surveyed, self._around(data), behind, response, sensitivity, self.dark, line, is_poisson
         )
-        self.ahead, self.floor = self.above, None
+        self.ahead: Tensor = self.above
+        self.floor: Tensor | None = None
         self.pedestal = background.contiguous() if is_poisson else _PEDESTAL / _DARKEST * self.dark
         self.counts = data if is_poisson else (data - background).add_(self.pedestal).clamp_(min=0).mul_(self.seen)
 

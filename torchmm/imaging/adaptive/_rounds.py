@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._engine.stopping import Status
 from ...solve import Result
 from .. import _policy as policy
 from .._minimizing import advance
@@ -42,7 +43,7 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
     has_floor = request.bounds == (0, None)
     evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
     rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, policy.ROUND_STEPS)
-    x, history, most = evidence.pilot, [], request.options.get("max_iter")
+    x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")
     for number in range(rounds):
         prior, options = weigh(shipped(evidence.kind), evidence, x, number, strength), dict(request.options)
         if most is not None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._windows import correlated, span
 from ._floor import spread
@@ -10,7 +11,6 @@ from ._outliers import CERTAIN, Outliers, Variance
 from ._psf import Kernel
 
 _MOST_ROWS, _FEWEST = 256, 16  # that are pooled; and samples along each side
-_WIDEST = 3  # adjacent lines
 _MOST = 0.1  # of the lines; more are a pattern, and no fault of single ones
 
 
@@ -53,17 +53,7 @@ def _faulty(test: Outliers, rows: np.ndarray, seen: np.ndarray, variance: Varian
     scores, allowed = (
         np.divide((weights * each).sum(0), error, out=0 * error, where=is_known & (error > 0)) for each in (away, leak)
     )
-    is_suspect = np.abs(scores) - allowed > CERTAIN * max(spread(scores), 1)
-    found = np.zeros(len(scores), bool)
-    # A faulty line disturbs its neighbours' scores too, so the pattern of each width is matched.
-    patterns = [np.convolve(np.ones(width), stencil) for width in range(1, _WIDEST + 1)]
-    padded = np.pad(scores, (reach, reach + _WIDEST))
-    fits = np.array([np.abs(np.correlate(padded, each)[: len(scores)]) / np.linalg.norm(each) for each in patterns])
-    while is_suspect.any():
-        first = max(int(np.abs(scores * is_suspect).argmax()) - reach - _WIDEST + 1, 0)
-        near = fits[:, first : first + 2 * reach + _WIDEST]
-        extra, offset = np.unravel_index(near.argmax(), near.shape)
-        found[first + offset : first + offset + extra + 1] = True
-        is_suspect[np.abs(scores * is_suspect).argmax()] = False
-        is_suspect[max(first + offset - reach, 0) : first + offset + extra + 1 + reach] = False
+    # A faulty line disturbs its neighbours' scores too, but less than its own.
+    is_highest = np.abs(scores) == ndimage.maximum_filter1d(np.abs(scores), len(stencil))
+    found = is_highest & (np.abs(scores) - allowed > CERTAIN * max(spread(scores), 1))
     return found if found.mean() <= _MOST else np.zeros_like(found)

@@ -35,7 +35,8 @@ class Margin:
             is_worth = math.prod(self.shape) > max(_SMALL, 1.5 * math.prod(ring))
         self.is_shared = is_worth and self._is_peaked()
         if self.is_shared:
-            self.shape, self.before = ring, [(m - n) // 2 for m, n in zip(ring, shape, strict=True)]
+            self.shape = ring
+            self.before = [reach if cut else (m - n) // 2 for m, (n, reach, cut) in zip(ring, sides, strict=True)]
 
     def blur(self, device: torch.device) -> Operator:
         """From the grid to the image."""

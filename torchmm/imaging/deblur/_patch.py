@@ -133,16 +133,16 @@ class Patch:
         background = self.frames.read(self.frames.background, self.place).to(values.device)
         return (values - background) * gains.to(values.device) + background
 
-    def _find_unmeasured(self, seen: Tensor, calibrations: list[Calibration]) -> Tensor:
-        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, seen))
+    def _find_unmeasured(self, counts: Tensor, calibrations: list[Calibration]) -> Tensor:
+        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, counts))
         found = np.zeros(data.shape, bool)
         for row, known in enumerate(calibrations):
             if known.outliers is not None and (area := unmeasured(data[row], seen[row], known.kernel)) is not None:
                 found[row] = area
         return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
 
-    def _find_outliers(self, seen: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
-        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, seen))
+    def _find_outliers(self, counts: Tensor, calibrations: list[Calibration], sigmas: float) -> Tensor:
+        data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, counts))
         variances = self.frames.variance
         given = None if variances is None else self.stacked(self.frames.read(variances, self.place))
         found = np.zeros(data.shape, bool)
