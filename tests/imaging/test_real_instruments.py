@@ -48,12 +48,10 @@ def test_stars_have_no_moats_and_keep_their_flux(ground, width):
     above = mm.deconvolve(blurred(ground + points, moffat(3.5)), moffat(width)).x.numpy() - ground
     for (row, column), flux in STARS.items():
         distance = np.hypot(Y - row, X - column)
-        assert min((above / ground)[abs(distance - radius) < 1].mean() for radius in (3, 4, 5, 6)) > -(
-            0.2 if width <= 3.5 else 0.35
-        )
-        assert above[distance <= 7].sum() == pytest.approx(
-            flux, rel=0.03, abs=4 * (flux + ground[distance <= 7].sum()) ** 0.5
-        )
+        moat = -min((above / ground)[abs(distance - radius) < 1].mean() for radius in (3, 4, 5, 6))
+        noise = (flux + ground[distance <= 7].sum()) ** 0.5
+        assert moat < (0.2 if width <= 3.5 else 0.35)
+        assert above[distance <= 7].sum() == pytest.approx(flux, rel=0.03, abs=4 * noise)
 
 
 @pytest.mark.parametrize("place", [np.s_[:, 30], np.s_[41]], ids=["column", "row"])

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...operators import Convolution, Operator
 from ._psf import Kernel
 
-_SMALL = 2**17  # a grid of fewer values is cheap whatever its margin
-_SAVING = 1.2  # times as many values, along the axes that are not cut, from which sharing pays
+_SMALL = 2**20  # values; sharing can cost a widefield stack 3 dB, which is not worth it for a smaller grid
+_SAVING = 1.4  # times as many values, along the axes that are not cut, from which sharing pays
 
 
 class Margin:
