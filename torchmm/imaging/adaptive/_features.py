@@ -11,7 +11,7 @@ from ...terms._weight_maps import filters, filters_by_order
 ANCHORS = 3  # the images that x can be held to: zero, the draft, and the last round's
 LOWEST, HIGHEST = -16.0, 5.0  # of a weight's logarithm, in units of the likelihood's curvature
 _CENTRED = math.exp(0.8)  # brings the usual logarithm near zero
-_SURE = 30  # standard deviations
+_SURE = {2: 150, 3: 30}  # standard deviations, by the axes; a voxel gathers light from far more of the data
 _QUIET = 3e-4  # of the noise's variance: smaller squares are all alike
 _POOLED = 0.1  # of its order's mean square is added to each square, which would else dip at every change of sign
 
@@ -48,7 +48,7 @@ def limit(logarithms: Tensor, seen: Tensor) -> None:
     """
     filters_and_zero = len(logarithms) - ANCHORS + 1
     squares = (seen[:filters_and_zero] - math.log(_CENTRED)).mul_(-4)  # less the logarithm of each
-    most = squares.add_((squares + math.log(_SURE**2)).clamp_(min=0), alpha=2)
+    most = squares.add_((squares + math.log(_SURE[logarithms.ndim - 2] ** 2)).clamp_(min=0), alpha=2)
     logarithms[:filters_and_zero].clamp_(max=most)
     logarithms[filters_and_zero].clamp_(max=most[-1])
 

@@ -40,7 +40,7 @@ def lifted(x: Tensor, problem: Problem) -> Tensor:
 
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
     """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
-    has_floor = request.bounds == (0, None)
+    has_floor = request.bounds == (0, None) and not request.quick
     evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
     rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, policy.ROUND_STEPS)
     x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")

@@ -20,7 +20,7 @@ def unmeasured(values: np.ndarray, seen: np.ndarray, kernel: Kernel) -> np.ndarr
     axes = [a for a, n in enumerate(psf.shape) if psf.movedim(a, 0).reshape(n, -1).sum(1).max() < _SHARPEST * psf.sum()]
     area = ~_grown(_grown(~zeros, [-1]), [-2])
     area = _grown(_grown(area, [-1]), [-2]) | zeros.all(-1, keepdims=True) | zeros.all(-2, keepdims=True)
-    if not axes or not area.any():
+    if not axes or area.sum() < min(values.shape[-2:]):  # less than one row could be chance
         return None
     for _ in range(3):  # into the tips of wedges
         area = _grown(area, [-2, -1]) & zeros
