@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptive.blurs import blurred, bright
+from adaptive.blurs import blurred
 from adaptive.scans import scanned
 from adaptive.scenes import Stock
 from adaptive.soap import Soap
 from torchmm.imaging.adaptive._features import ANCHORS
 from torchmm.imaging.adaptive._network import FORMAT, ROUNDS, layer_shapes
 
-KINDS = {"planes": (2, blurred), "stacks": (3, blurred), "bright-stacks": (3, bright), "slices": (2, scanned)}
+KINDS = {"planes": (2, blurred), "stacks": (3, blurred), "slices": (2, scanned)}
 AVERAGED = 150  # steps, over which the layers that are saved are a running mean
 AT_ONCE = 5  # batches whose rounds take turns, so that one step is unlike the next
 ITERATIONS = (8, 10, 12, 12, 12, 12, 18)  # of a round: a longer or a shorter solve must do no harm

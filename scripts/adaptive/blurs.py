@@ -55,7 +55,7 @@ class Periodic(mm.Operator):
         return images_of(spectrum, self.input_shape)
 
 
-def blurred(stock: Stock, ndim: int, random: Generator, dimmest: float = 30) -> Lesson:
+def blurred(stock: Stock, ndim: int, random: Generator) -> Lesson:
     count, shape, margins = BATCHES[ndim][random.integers(len(BATCHES[ndim]))]
     optics = [plane_optics(random) if ndim == 2 else stack_optics(random, shape) for _ in range(count)]
     errors = np.where(random.random(count) < 0.15, random.uniform(0.9, 1.1, count), 1)
@@ -72,7 +72,7 @@ def blurred(stock: Stock, ndim: int, random: Generator, dimmest: float = 30) -> 
         return torch.tensor([between(random, *one) for one in ranges]).view(-1, *[1] * ndim)
 
     truth = torch.from_numpy(np.array([stock.scene(shape) for _ in range(count)]))
-    light, peak = Periodic(torch.stack(true))(truth).clamp(min=0), each(dimmest, 5000, (3, 2e5))
+    light, peak = Periodic(torch.stack(true))(truth).clamp(min=0), each(30, 5000, (3, 2e5))
     scale = peak / (light * inside).flatten(1).amax(1).view_as(peak)
     background = (0.5 + peak * each(0.002, 0.1)) * (each(1, 100) < 70)
     photons, truth = (light * scale + background).numpy(), truth * scale
@@ -90,13 +90,6 @@ def blurred(stock: Stock, ndim: int, random: Generator, dimmest: float = 30) -> 
     evidence = BlurEvidence(problem, noise)
     evidence.precision *= each(0.95, 1.05, (0.85, 1.2))  # the noise is measured, not known
     return Lesson(evidence, truth, inside, Wrapping if min(shape[-2:]) < 48 else Network)
-
-
-def bright(stock: Stock, ndim: int, random: Generator) -> Lesson:
-    """To finish on. Bright widefield stacks are few among the others, and so are learned the least surely."""
-    lesson = blurred(stock, ndim, random, random.choice([30, 600, 600]))
-    lesson.is_limited = True
-    return lesson
 
 
 def _placed(psf: np.ndarray, shape: Shape) -> Tensor:

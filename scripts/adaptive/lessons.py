@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchmm as mm
 from torchmm.imaging.adaptive._evidence import Evidence
-from torchmm.imaging.adaptive._features import ANCHORS, HIGHEST, LOWEST, limit
+from torchmm.imaging.adaptive._features import ANCHORS, HIGHEST, LOWEST
 from torchmm.imaging.adaptive._network import Network
 from torchmm.imaging.adaptive._rounds import lifted
 from torchmm.imaging.adaptive._weighing import Sight
@@ -41,8 +41,6 @@ class Wrapping(Network):
 
 
 class Lesson:
-    is_limited = False  # whether bright things have their weights limited, as in the product
-
     def __init__(self, evidence: Evidence, truth: Tensor, scored: Tensor, network: type[Network] = Network) -> None:
         self.evidence, self.truth, self.scored, self.network = evidence, truth, scored, network
         self.x, self.round = evidence.pilot, 0
@@ -64,10 +62,7 @@ class Lesson:
         context = network.enlarged(network.context(network.pooled(hidden)), features.shape[2:])
         logarithms = network.logarithms(features, hidden, context)
         with torch.no_grad():
-            used = logarithms.clamp(LOWEST, HIGHEST)
-            if self.is_limited:
-                limit(used, features)
-            prior = WeightMaps(evidence.grid, sight.maps(used, whole, 1.0))
+            prior = WeightMaps(evidence.grid, sight.maps(logarithms.detach(), whole, 1.0))
             x = mm.minimize(
                 lifted(before, problem),
                 [problem.likelihood(), prior],
@@ -79,8 +74,8 @@ class Lesson:
             adjoint, reach = self._adjoint(prior, x, self._error_gradient(x), steps, sight)
             drag = _DRAG / reach * (problem.psf is not None)
             pulls = sight.run(_pulls, evidence.grid, x, adjoint, evidence.draft, before, evidence.curvature, drag)
-            gradient = torch.stack(pulls).mul_(used.exp())
-            gradient *= (logarithms <= used) | (gradient > 0)
+            gradient = torch.stack(pulls).mul_(logarithms.clamp(LOWEST, HIGHEST).exp_())
+            gradient *= (logarithms < HIGHEST) | (gradient > 0)
             # The error of a scene with one bright star hangs on a few samples, whose chance would outvote all the rest.
             sizes = _total(gradient.square().sum(0)).sqrt().nan_to_num(0, 0)
             usual.extend(sizes.flatten().tolist())

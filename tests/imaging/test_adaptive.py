@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 
 import torchmm as mm
-from assess_adaptive import aperture_fluxes, flat_noise
+from assess_adaptive import aperture_fluxes, flat_noise, gaussian
 from scoreboard import peers, problems
 from torchmm.imaging import _windows
 from torchmm.imaging.adaptive import _weighing
@@ -58,6 +58,21 @@ def test_stray_counts_far_from_a_bright_star_need_no_background():
     counts[38:59, 38:59] = np.random.default_rng(0).poisson(1e7 * CELLS.psf)
     counts[5, 5] = counts[80, 20] = 1
     assert float(mm.deconvolve(counts, CELLS.psf, calibrate=False).x.sum()) == pytest.approx(1e7, rel=0.01)
+
+
+def test_more_light_gives_no_worse_an_image_and_no_warning():
+    truth, psf = 20 + 200.0 * (problems.scene("shapes", (48, 48), np.random.default_rng(0)) > 0.4), gaussian(2)
+    mean = ndimage.convolve(truth, psf, mode="nearest")
+    errors = [
+        distance(mm.deconvolve(np.random.default_rng(0).poisson(dose * mean), psf).x / dose, torch.tensor(truth))
+        for dose in (10, 1e3, 1e5)
+    ]
+    assert max(errors[1:]) < 1.2 * errors[0]
+
+
+def test_a_few_scattered_photons_are_counts_and_no_hot_pixels():
+    result = mm.deconvolve(np.random.default_rng(0).poisson(0.06, (48, 48)), gaussian(2))
+    assert result.gain == 1 and result.calibration == {}
 
 
 def test_it_keeps_the_dtype():
@@ -111,6 +126,7 @@ def test_where_it_does_not_apply_auto_takes_another():
     with pytest.raises(ValueError, match="^prior.*only one axis"):
         mm.deconvolve(signal, [1, 2, 1], prior="adaptive")
     assert mm.deconvolve(signal, [1, 2, 1]).prior == "tv"
+    assert mm.deconvolve(signal.reshape(1, 10, 10), np.ones((3, 3, 3)), quick=True).prior == "learned"
     assert restored(bounds=None, noise="gaussian", quick=True).prior == "learned"
 
 

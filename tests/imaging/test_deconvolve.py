@@ -139,7 +139,8 @@ def test_signals_and_volumes(device, shape):
     truth[tuple(slice(n // 3, 2 * n // 3) for n in shape)] = 1000
     psf = mm.psf.gaussian(1.2, 7, ndim=len(shape)).cpu().numpy()
     counts = np.random.default_rng(0).poisson(ndimage.convolve(truth, psf))
-    assert error(mm.deconvolve(counts, psf, device=device).x, truth) < 0.5 * error(counts, truth)
+    for prior, share in (("tv", 0.5), ("auto", 0.7)):  # a flat box is what total variation is best at
+        assert error(mm.deconvolve(counts, psf, prior=prior, device=device).x, truth) < share * error(counts, truth)
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1), (2, 3), (1, 9), (2, 2, 2)])

@@ -1,6 +1,7 @@
 """What the imaging calls work out for themselves: the axis, the gain, and a weight that holds up on flawed data."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_errors_that_are_not_noise_do_not_ruin_the_weight(flaw):
     for prior in ("auto", "learned"):
         result = mm.deconvolve(image, PSF, prior=prior, tol=1e-3)
         assert np.median(np.abs(result.x.numpy() - truth)) < 1.2 * np.median(np.abs(image - truth))
-    assert any(("cautious" if flaw == "jpeg" else "hot pixels") in note for note in result.notes)
+    assert re.search("cautious|Neighbours share" if flaw == "jpeg" else "hot pixels", " ".join(result.notes))
     assert "psf_scale" not in result.calibration
 
 

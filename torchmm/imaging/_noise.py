@@ -109,9 +109,11 @@ def _counted(
     """Poisson noise, in whatever units. `values` are the distinct ones, and lie `step` apart."""
     scale = float(np.abs(values).max(initial=0)) or 1.0
     whole = bool(np.all(values == values.round()))
+    is_sparse = samples and values[0] == 0 and levels.max() < step  # too few photons in a patch to give its variance
     # Counts that were scaled still come in steps of one photon.
     for guess in (1.0, step) if whole else (step, 1.0):
-        if guess and (_fits(levels / guess, variances / guess**2, samples) if samples else whole or guess == step):
+        is_fit = guess and (_fits(levels / guess, variances / guess**2, samples) if samples else whole or guess == step)
+        if is_fit or (is_sparse and guess == step):
             if guess == 1:
                 return Noise(1.0, 1.0), "The data are taken as photon counts, with Poisson noise and gain 1."
             return Noise(guess, guess), f"The noise is taken as Poisson, with a gain of {guess:.3g} units a photon."

@@ -11,6 +11,7 @@ from .._problem import Problem
 
 _DAMPING = 1e-3  # of the highest sensitivity: a sample that is seen less, far out in the margin, hardly moves
 _PEDESTAL = 3  # standard deviations that are added to data with Gaussian noise, so that few are negative
+_CLEANEST = 0.005  # of the light: the least noise that is reckoned with, as a few dozen steps can use no cleaner data
 _DARKEST = 0.1  # of a photon, or of the noise: the least light that is reckoned with
 
 
@@ -69,6 +70,7 @@ def _surveyed(
     slope, intercept, floor = line
     lit = larger(level, 0) + dark if is_poisson else level
     deviation = dark * sqrt(larger(larger(slope * (lit / dark) + intercept, floor), 1))
+    deviation = larger(deviation, _CLEANEST * (level - behind))
     start = larger(level - behind, _DARKEST * deviation) / response
     curvature = response / lit * response if is_poisson else same(response * response)
     return [start, response / deviation, curvature, same(sensitivity / response), deviation]

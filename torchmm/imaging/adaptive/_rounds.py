@@ -17,7 +17,7 @@ from ._network import ROUNDS, shipped
 from ._scan import ScanEvidence
 from ._weighing import weigh
 
-_ULPS = 16  # of the brightest sample
+_ULPS = 16  # of the highest count
 
 
 def obstacle(problem: Problem, lower: float | None) -> str | None:
@@ -34,8 +34,11 @@ def lifted(x: Tensor, problem: Problem) -> Tensor:
     if problem.psf is None or problem.noise != "poisson":
         return x
     axes = tuple(range(problem.batch_dims, x.ndim))
-    least = _ULPS * torch.finfo(x.dtype).eps * x.amax(axes, keepdim=True)
-    return x.clamp(min=least * (problem.background.amin(axes, keepdim=True) < least))
+    least = _ULPS * torch.finfo(x.dtype).eps * problem.data.amax(axes, keepdim=True)
+    if (problem.background >= least).all() or not (starved := (problem.predict(x) < least) & (problem.data > 0)).any():
+        return x
+    spots = problem.operator.T(starved.to(x.dtype)).clamp_(min=0)
+    return x + spots * (2 * least / problem.operator(spots)[starved].min().clamp(min=torch.finfo(x.dtype).eps))
 
 
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:

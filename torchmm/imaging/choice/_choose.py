@@ -20,6 +20,7 @@ from ._priors import Priors
 from ._search import Search
 from ._support import SUPPORTED, Support
 
+_FEWEST_PLANES = 3
 _STEPS = 10  # in a trial, which starts from the best one so far
 
 _CAUTIOUS = (
@@ -77,7 +78,7 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     hindrance = obstacle(sample, request.bounds[0])
     if prior == "adaptive" and hindrance:
         raise bad("prior", f"cannot be 'adaptive', since {hindrance}; " + argument("prior", "auto") + " picks another")
-    if prior == "adaptive" or (is_auto(prior) and not hindrance and sample.psf is not None and not _is_flat(sample)):
+    if prior == "adaptive" or (is_auto(prior) and not hindrance and _suits(sample)):
         return Regularization("adaptive", 1.0 if weight is None else weight)
     prior = _stand_in(sample, request, notes) if is_auto(prior) else prior
     priors = Priors.for_problem(sample, request.eps)
@@ -112,6 +113,12 @@ def _stand_in(sample: Problem, request: Request, notes: list[str]) -> str:
         notes.append(_NO_ROOM)
         return "hessian"
     return "learned"
+
+
+def _suits(sample: Problem) -> bool:
+    """The adaptive prior lets the light of too thin a stack go to the planes beyond it, which it leaves nearly free."""
+    is_thin = any(sample.data.shape[axis] < _FEWEST_PLANES for axis in sample.spatial_axes)
+    return sample.psf is not None and not is_thin and not _is_flat(sample)
 
 
 def _is_flat(sample: Problem) -> bool:

@@ -17,7 +17,8 @@ def likely_cause(frames: Frames, request: Request, fit: Fit) -> Cause | None:
     if frames.gamma is None and frames.type_limit == 255 and frames.data.ndim == 3:
         advice = "An 8-bit picture is seldom linear in the light; " + argument("gamma", "srgb") + " decodes it."
         return Cause("poor_fit", advice)
-    if fit.excess < policy.GROSS * policy.POOR_MISFIT and fit.structure < policy.GROSS**2 * policy.POOR_STRUCTURE:
+    is_gross = fit.excess > policy.GROSS * policy.POOR_MISFIT or fit.structure > policy.GROSS**2 * policy.POOR_STRUCTURE
+    if not is_gross or fit.error < policy.GROSS**2 * policy.SLIGHT_ERROR:
         return None
     advice = "The PSF probably differs from the instrument's; " + argument("psf", "beads:FILE")
     return Cause("psf_wrong", advice + " measures it from beads or stars.")

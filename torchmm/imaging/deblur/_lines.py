@@ -11,6 +11,7 @@ from ._outliers import CERTAIN, Outliers, Variance
 from ._psf import Kernel
 
 _MOST_ROWS, _FEWEST = 256, 16  # that are pooled; and samples along each side
+_SPAN = 2  # standard deviations, that noise alone leaves between the highest and the lowest of four values
 _MOST = 0.1  # of the lines; more are a pattern, and no fault of single ones
 
 
@@ -42,8 +43,10 @@ class Lines:
 
 def _faulty(test: Outliers, rows: np.ndarray, seen: np.ndarray, variance: Variance) -> np.ndarray:
     stencil, reach = test.stencil, len(test.stencil) // 2
-    away, leak = correlated(rows, stencil), test.leaks[-1] * span(rows, stencil.shape, with_middle=False).astype(float)
-    noise = variance(correlated(rows, np.full_like(stencil, 1 / len(stencil))).astype(float)) * (stencil @ stencil)
+    away, contrast = correlated(rows, stencil), span(rows, stencil.shape, with_middle=False)
+    noise = variance(correlated(rows, np.full_like(stencil, 1 / len(stencil))).astype(float))
+    leak = test.leaks[-1] * (contrast - _SPAN * np.sqrt(noise)).clip(0)
+    noise = noise * (stencil @ stencil)
     noise = np.maximum(noise, max(np.median(noise), (float(np.ptp(rows)) / 1e5) ** 2))
     is_whole = correlated(seen.astype(rows.dtype), np.ones_like(stencil)) > len(stencil) - 0.5
     is_whole[:, :reach] = is_whole[:, -reach:] = False

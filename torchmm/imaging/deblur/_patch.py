@@ -153,7 +153,7 @@ class Patch:
                 variance = partial(_variance, known.noise, None if given is None else given[row][at])
                 found[row][at] = known.outliers.find(data[row][at], seen[row][at], known.ceiling, variance, sigmas)
             if known.lines is not None:
-                noise = known.noise if given is None else Noise(1.0, 0.0, float(given[row].median()))
+                noise = known.noise if given is None else Noise(1.0, 0.0, np.quantile(given[row].cpu().numpy(), 0.99))
                 is_sound = seen[row] & ~found[row] & (data[row] < known.ceiling)
                 found[row] |= known.lines.find(data[row], is_sound, noise) & seen[row]
         return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)

@@ -2,11 +2,13 @@
 
 Under a right PSF, or one that is too narrow, some image explains the data: as Richardson and Lucy's steps go on, the
 residuals of neighbours cease to be alike. Under one that is too wide no image is sharp enough, and they stay so. A PSF
-is changed only if they stay clearly alike, and the change puts an end to that.
+is changed only if they stay clearly alike, and the change puts an end to that. A soft scene can be met under a
+PSF that is too wide, but only by spikes: that shows in a race on held-out photons.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from .._arrays import counted, on_host
 from .._noise import Noise
 from .._problem import Problem
 from ..adaptive import Pilot
+from ..choice._holdout import hold_out_noise
+from ..choice._search import is_clear
 from ._psf import Kernel
 
 _FIRST_LOOK, _FIRST_VERDICT, _MOST_STEPS = 4, 32, 128  # looks come at each doubling of the steps
@@ -24,6 +28,8 @@ _CHANCE = 3.0  # standard errors above zero, where a fit that has taken up some 
 _STUCK = 0.55  # of the likeness is left after twice the steps; under a right PSF it falls far faster
 _CURED, _EASED = 0.1, 0.85  # of the likeness is left: by a PSF that will do, and by a step towards one
 _STRIDE, _NARROWEST = 0.92, 0.4
+_LEAP, _CERTAIN = 0.85, 4.5  # in a race: from one PSF to the next, and the standard errors by which the first must lose
+_RACE_STEPS = (2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64)
 _SLIGHT = 0.01  # of the light: the cleanest data would show every flaw, and take too long to be met
 
 
@@ -45,7 +51,8 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
             return Verdict()
         steps, before = 2 * steps, given
     if not given > chance:
-        return Verdict()
+        is_telling = steps > _FIRST_LOOK and kernel.values.ndim == 2  # in a stack the race would cost too much
+        return Verdict(_raced(kernel, problem_with, noise) if is_telling else 1.0)
 
     def left_by(other: Kernel) -> float:
         return _likeness(Pilot(problem_with(other), noise), noise, steps)
@@ -62,6 +69,31 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
     # The widest PSF that the data allow is still a little too wide. The root of the likeness is about linear in that.
     beyond = math.sqrt(max(left, 0)) / (math.sqrt(before) - math.sqrt(max(left, 0)))
     return Verdict(round(scale * _STRIDE ** min(max(beyond, 0.5), 2), 3))
+
+
+def _raced(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: Noise) -> float:
+    """The scale of a narrower PSF that meets held-out photons far better, each PSF at its own best step; or 1."""
+    holdout = hold_out_noise(problem_with(kernel), noise, np.random.default_rng(0), 0.5)
+
+    def misfits(scale: float) -> tuple[Tensor, Tensor]:
+        problem = problem_with(kernel if scale == 1 else kernel.scaled(scale))
+        own = replace(holdout, fitted=replace(problem, data=holdout.fitted.data, mask=holdout.fitted.mask))
+        pilot = Pilot(own.fitted, noise)
+        best = own.misfits(pilot.after(_RACE_STEPS[0]))
+        for steps in _RACE_STEPS[1:]:
+            if (found := own.misfits(pilot.after(steps)))[0].sum() > best[0].sum():
+                break
+            best = found
+        return best
+
+    scale, (held, holes), doubt = 1.0, misfits(1), _CERTAIN
+    while scale * _LEAP > _NARROWEST:
+        new_held, new_holes = misfits(scale * _LEAP)
+        # Both halves of a value share the artefacts of compression, which a narrow PSF can fit. The holes do not.
+        if not is_clear(held - new_held, doubt) or new_holes.sum() > holes.sum():
+            break
+        scale, held, holes, doubt = scale * _LEAP, new_held, new_holes, _CHANCE
+    return round(scale, 3)
 
 
 def _likeness(pilot: Pilot, noise: Noise, steps: int) -> float:
