@@ -11,7 +11,7 @@ from ...terms._weight_maps import filters, filters_by_order
 ANCHORS = 3  # the images that x can be held to: zero, the draft, and the last round's
 LOWEST, HIGHEST = -16.0, 5.0  # of a weight's logarithm, in units of the likelihood's curvature
 _CENTRED = math.exp(0.8)  # brings the usual logarithm near zero
-_SURE = {2: 150, 3: 30}  # standard deviations, by the axes; a voxel gathers light from far more of the data
+_SURE = {2: (150, 150, 150), 3: (100, 30, 30)}  # standard deviations, by the axes and the round; from trials
 _QUIET = 3e-4  # of the noise's variance: smaller squares are all alike
 _POOLED = 0.1  # of its order's mean square is added to each square, which would else dip at every change of sign
 
@@ -40,7 +40,7 @@ def features(
     return [*(_CENTRED * sqrt(sqrt(size + _QUIET)) for size in sizes), *map(_compressed, signed), 2 * coverage - 1]
 
 
-def limit(logarithms: Tensor, seen: Tensor) -> None:
+def limit(logarithms: Tensor, seen: Tensor, round_: int) -> None:
     """Lower the weights of what stands far above the noise, to one over its square.
 
     No prior should charge more than that for what is surely there. The network meets few such points, and so would
@@ -48,7 +48,7 @@ def limit(logarithms: Tensor, seen: Tensor) -> None:
     """
     filters_and_zero = len(logarithms) - ANCHORS + 1
     squares = (seen[:filters_and_zero] - math.log(_CENTRED)).mul_(-4)  # less the logarithm of each
-    most = squares.add_((squares + math.log(_SURE[logarithms.ndim - 2] ** 2)).clamp_(min=0), alpha=2)
+    most = squares.add_((squares + math.log(_SURE[logarithms.ndim - 2][round_] ** 2)).clamp_(min=0), alpha=2)
     logarithms[:filters_and_zero].clamp_(max=most)
     logarithms[filters_and_zero].clamp_(max=most[-1])
 

@@ -29,6 +29,7 @@ _STUCK = 0.55  # of the likeness is left after twice the steps; under a right PS
 _CURED, _EASED = 0.1, 0.85  # of the likeness is left: by a PSF that will do, and by a step towards one
 _STRIDE, _NARROWEST = 0.92, 0.4
 _LEAP, _CERTAIN = 0.85, 4.5  # in a race: from one PSF to the next, and the standard errors by which the first must lose
+_BRIGHTEST = 1e4  # photons
 _RACE_STEPS = (2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64)
 _SLIGHT = 0.01  # of the light: the cleanest data would show every flaw, and take too long to be met
 
@@ -48,11 +49,10 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
     pilot, steps, before = Pilot(problem, noise), _FIRST_LOOK, math.inf
     while (given := _likeness(pilot, noise, steps)) > chance and (steps < _FIRST_VERDICT or given < _STUCK * before):
         if 2 * steps > most:
-            return Verdict()
+            return Verdict(_raced(kernel, problem_with, noise))
         steps, before = 2 * steps, given
     if not given > chance:
-        is_telling = steps > _FIRST_LOOK and kernel.values.ndim == 2  # in a stack the race would cost too much
-        return Verdict(_raced(kernel, problem_with, noise) if is_telling else 1.0)
+        return Verdict(_raced(kernel, problem_with, noise) if steps > _FIRST_LOOK else 1.0)
 
     def left_by(other: Kernel) -> float:
         return _likeness(Pilot(problem_with(other), noise), noise, steps)
@@ -73,7 +73,12 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
 
 def _raced(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: Noise) -> float:
     """The scale of a narrower PSF that meets held-out photons far better, each PSF at its own best step; or 1."""
-    holdout = hold_out_noise(problem_with(kernel), noise, np.random.default_rng(0), 0.5)
+    given = problem_with(kernel)
+    # Where the steps converge slowly, the narrower PSF would win by its speed alone.
+    is_slow = given.noise != "poisson" or given.response is not None or given.data.max() > _BRIGHTEST * noise.gain
+    if is_slow or kernel.values.ndim != 2:
+        return 1.0
+    holdout = hold_out_noise(given, noise, np.random.default_rng(0), 0.5)
 
     def misfits(scale: float) -> tuple[Tensor, Tensor]:
         problem = problem_with(kernel if scale == 1 else kernel.scaled(scale))
@@ -90,7 +95,7 @@ def _raced(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: Noi
     while scale * _LEAP > _NARROWEST:
         new_held, new_holes = misfits(scale * _LEAP)
         # Both halves of a value share the artefacts of compression, which a narrow PSF can fit. The holes do not.
-        if not is_clear(held - new_held, doubt) or new_holes.sum() > holes.sum():
+        if not is_clear(held - new_held, doubt) or is_clear(new_holes - holes, 1):
             break
         scale, held, holes, doubt = scale * _LEAP, new_held, new_holes, _CHANCE
     return round(scale, 3)
