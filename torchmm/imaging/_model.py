@@ -63,6 +63,7 @@ class Model(ABC):
     halos: list[list[int]]  # how far a tile should reach beyond what is kept of it; and then how far it must
     summary: str  # of the job, for the log
     subject: str  # for a refusal; it starts with the argument that is to blame
+    adaptive_names: tuple[str, ...] = ("adaptive",)  # of the priors that may mean that one
     rows_are_apart = True  # if not, blocks overlap, and are made as large as can be
 
     @property

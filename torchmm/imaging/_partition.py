@@ -43,6 +43,8 @@ class Planner:
 
     def partition(self) -> Partition:
         model, room = self.model, min(self.room(), self.most)
+        if any(group.request.prior in model.adaptive_names for group in model.groups):
+            room *= policy.ARRAYS_IN_A_SOLVE / policy.ADAPTIVE_ARRAYS
         # Of rows that are not apart, the ends of a cone's volume are the dearest.
         rows = [row for group in model.groups for row in group.rows]
         grids = [self._grid(rows[:1], halos, room) for halos in model.halos]

@@ -33,6 +33,7 @@ CONE_SAMPLE_ROWS = 8  # enough for a prior to work along the axis
 
 # Partition
 ARRAYS_IN_A_SOLVE = 50  # of the unknown's size, at the peak, with the learned prior and a PSF that needs the FFT
+ADAPTIVE_ARRAYS = 75  # likewise with the adaptive prior; blocks are cut for that, but refused only for the first
 BATCH_BYTES = 2**31  # larger batches are no faster
 BATCH_SHARE = 0.75  # of the spare room: a batch saves only a little time, which is not worth a close call
 SLIGHT = 8  # a result is held in memory, beside its file, if it takes no more than this share of the room

@@ -42,11 +42,6 @@ class Request:
     quick: bool
     is_streamed: bool  # the result goes to a file, and need not be held
 
-    @property
-    def may_adapt(self) -> bool:
-        """Whether the prior is the adaptive one, if that applies."""
-        return isinstance(self.prior, str) and self.prior in ("auto", "adaptive")
-
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"

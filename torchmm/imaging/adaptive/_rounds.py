@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.stopping import Status
+from ..._memory import give_back
 from ...solve import Result
 from .. import _policy as policy
 from .._minimizing import advance
@@ -49,6 +50,8 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
     x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")
     for number in range(rounds):
         prior, options = weigh(shipped(evidence.kind), evidence, x, number, strength), dict(request.options)
+        if x.numel() > policy.TRIM_HEAP_FROM:
+            give_back()
         if most is not None:
             options["max_iter"] = most - len(history)
         if is_timed := number < rounds - 1 or options.get("tol") is None:

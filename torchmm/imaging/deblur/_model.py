@@ -51,6 +51,8 @@ def validate(call: Call, inputs: ImageInputs) -> "Blur":
 class Blur(Model):
     """The unknown is larger than the image by the PSF's reach, so nothing is assumed beyond the edge."""
 
+    adaptive_names = ("adaptive", "auto")
+
     def __init__(
         self, frames: Frames, inputs: ImageInputs, region: Region, requests: list[Request], device: torch.device
     ) -> None:
@@ -109,7 +111,9 @@ class Blur(Model):
         self._tell_groups(corrections.get("families", []))
 
     def sample(self, group: Group) -> Problem:
-        channels, region = typical_patch(self.frames, self._sampled(group), not group.request.may_adapt)
+        channels, region = typical_patch(
+            self.frames, self._sampled(group), group.request.prior not in self.adaptive_names
+        )
         problem = self.instrument.problem(channels, region)
         if self.shape != self.frames.data.shape:
             return problem
