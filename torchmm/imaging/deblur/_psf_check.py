@@ -52,7 +52,7 @@ def check_psf(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: 
             return Verdict(_raced(kernel, problem_with, noise))
         steps, before = 2 * steps, given
     if not given > chance:
-        return Verdict(_raced(kernel, problem_with, noise) if steps > _FIRST_LOOK else 1.0)
+        return Verdict(_raced(kernel, problem_with, noise) if steps > 2 * _FIRST_LOOK else 1.0)
 
     def left_by(other: Kernel) -> float:
         return _likeness(Pilot(problem_with(other), noise), noise, steps)
@@ -95,7 +95,7 @@ def _raced(kernel: Kernel, problem_with: Callable[[Kernel], Problem], noise: Noi
     while scale * _LEAP > _NARROWEST:
         new_held, new_holes = misfits(scale * _LEAP)
         # Both halves of a value share the artefacts of compression, which a narrow PSF can fit. The holes do not.
-        if not is_clear(held - new_held, doubt) or is_clear(new_holes - holes, 1):
+        if not is_clear(held - new_held, doubt) or new_holes.sum() > holes.sum():
             break
         scale, held, holes, doubt = scale * _LEAP, new_held, new_holes, _CHANCE
     return round(scale, 3)
