@@ -93,9 +93,8 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     if weight is None:
         search = Search(sample, noise, priors, prior, request.seed, attempt_alone)
         weight = search.guess() if request.quick else search.weight()
-        if is_auto(request.prior) and prior == "learned" and search.is_aliased:
-            prior, search = "tv", Search(sample, noise, priors, "tv", request.seed, attempt_alone)
-            weight = search.weight()
+        if is_auto(request.prior) and prior == "learned" and priors.is_tomography and (flat := search.flat_weight()):
+            prior, weight = "tv", flat
         notes += [] if search.trusts_noise else [_CAUTIOUS]
         del search
     support, may_join = 0.0, prior in SUPPORTED and weight

@@ -54,7 +54,7 @@ class Search:
         self.strength = noise_gradient(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.name, self.solve = noise, priors, name, solve
         self.expected = 0.0  # the position of the first trial
-        self.is_aliased = False  # whether the scan shows detail far finer than the pixels
+        self.trials: list[_Trial] = []
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
     def guess(self) -> float:
@@ -68,7 +68,18 @@ class Search:
         # What the model cannot explain acts as more noise.
         excess = float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27))
         self.expected = math.log(self._first_strength() * excess)
-        return self._weight(self._bracket(self._attempt(self.name, self.expected, x)))
+        self.trials = self._bracket(self._attempt(self.name, self.expected, x))
+        return self._weight(self.trials)
+
+    def flat_weight(self) -> float | None:
+        """After `weight`: that of total variation, if the object is so flat between its edges that this does better."""
+        best = self._best(self.trials)
+        first = self._attempt("tv", self._lowest(self.trials), best.x)
+        if is_clear(self._gains(best, first)):
+            return None
+        trials = self._bracket(first)
+        is_better = is_clear(self._gains(self._best(trials), best), 1) or self._aliasing(best.x) > _ALIASED
+        return self._weight(trials) if is_better else None
 
     def _first_strength(self) -> float:
         """The noise's or, for the learned prior, that of a rule from its training: less, the clearer the scene."""
@@ -80,9 +91,8 @@ class Search:
         return self.strength * min(max(clarity, 0.01), 1000) ** -0.44 * (1 if self.priors.is_tomography else 0.7)
 
     def _weight(self, trials: list[_Trial]) -> float:
-        name, position = self.name, self._lowest(trials)
+        name, position = trials[0].name, self._lowest(trials)
         aliasing = self._aliasing(self._best(trials).x)
-        self.is_aliased = aliasing > _ALIASED
         if name == "learned":
             return self.priors.weight(name, math.exp(self._tempered(position, trials)) * aliasing**1.5)
         strength = math.exp(position) * aliasing / self.holdout.share
