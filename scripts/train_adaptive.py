@@ -20,7 +20,7 @@ from torchmm.imaging.adaptive._network import FORMAT, ROUNDS, layer_shapes
 KINDS = {"planes": (2, blurred), "stacks": (3, blurred), "slices": (2, scanned)}
 AVERAGED = 150  # steps, over which the layers that are saved are a running mean
 AT_ONCE = 5  # batches whose rounds take turns, so that one step is unlike the next
-ITERATIONS = (8, 10, 12, 12, 12, 12, 18)  # of a round: a longer or a shorter solve must do no harm
+LENGTHS = (2 / 3, 5 / 6, 1, 1, 1, 1, 1.5)  # of a round, over the usual: a longer or a shorter solve must do no harm
 
 
 def first_layers(ndim: int) -> dict[str, Tensor]:
@@ -59,7 +59,8 @@ def train(kind: str, steps: int, seed: int, rate: float, out: Path, start: Path 
         place = random.integers(AT_ONCE)
         if lessons[place] is None or lessons[place].round == ROUNDS:
             lessons[place] = draw(stock, ndim, random)
-        gains[lessons[place].round].append(lessons[place].learn(layers, int(random.choice(ITERATIONS)), sizes))
+        lesson = lessons[place]
+        gains[lesson.round].append(lesson.learn(layers, round(lesson.steps * random.choice(LENGTHS)), sizes))
         size = float(torch.nn.utils.clip_grad_norm_(parameters, 2 * usual))
         if math.isfinite(size):
             usual = size if usual == math.inf else 0.98 * usual + 0.02 * min(size, 2 * usual)

@@ -25,6 +25,11 @@ def tell_of_compiling() -> None:
         tqdm.write("Compiling for this processor. Later runs will start sooner.", sys.stderr)
 
 
+def counting(label: bool | str, total: int) -> tqdm:
+    """A bar for so many slices, if there is a label."""
+    return tqdm(total=total, desc=str(label), unit="slice", disable=None if label else True, leave=False)
+
+
 class Progress:
     def __init__(self, label: bool | str, goal: float, max_iter: int) -> None:
         name = label if isinstance(label, str) else "minimize"

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import torchmm as mm
+from torchmm.imaging._policy import ROUND_STEPS
 from torchmm.imaging.adaptive._evidence import Evidence
 from torchmm.imaging.adaptive._features import ANCHORS, HIGHEST, LOWEST
 from torchmm.imaging.adaptive._network import Network
@@ -41,9 +42,16 @@ class Wrapping(Network):
 
 
 class Lesson:
-    def __init__(self, evidence: Evidence, truth: Tensor, scored: Tensor, network: type[Network] = Network) -> None:
+    def __init__(
+        self,
+        evidence: Evidence,
+        truth: Tensor,
+        scored: Tensor,
+        network: type[Network] = Network,
+        steps: int = ROUND_STEPS,
+    ) -> None:
         self.evidence, self.truth, self.scored, self.network = evidence, truth, scored, network
-        self.x, self.round = evidence.pilot, 0
+        self.x, self.round, self.steps = evidence.pilot, 0, steps
 
     def learn(self, layers: Mapping[str, Tensor], steps: int, usual: deque[float]) -> float:
         """Solve the next round, add its gradient to the layers', and return the dB gained over the pilot.
@@ -71,6 +79,7 @@ class Lesson:
                 max_iter=steps,
                 tol=0,
             ).x
+            steps = steps if problem.psf is not None else ROUND_STEPS  # the adjoint lacks the ramp preconditioner
             adjoint, reach = self._adjoint(prior, x, self._error_gradient(x), steps, sight)
             drag = _DRAG / reach * (problem.psf is not None)
             pulls = sight.run(_pulls, evidence.grid, x, adjoint, evidence.draft, before, evidence.curvature, drag)
@@ -114,7 +123,8 @@ class Lesson:
             diagonal = problem.operator.T(seen) / (x + 0.01 * _total(x) / x[0].numel())
             diagonal = diagonal if problem.psf is not None else _STREAKS * self.evidence.curvature
         else:
-            stiffness, diagonal = seen, self.evidence.coverage
+            stiffness = seen
+            diagonal = self.evidence.coverage if problem.psf is not None else _STREAKS * self.evidence.curvature
         scaling = (x > 0) / (diagonal.clamp(min=0) + springs.formulas.diagonal.view_as(x))
         found, direction, before = torch.zeros_like(x), torch.zeros_like(x), torch.ones_like(_total(x))
         stride, reach = torch.zeros_like(before), torch.zeros_like(before)

@@ -14,6 +14,7 @@ import torchmm as mm
 from studies import blur_faults as study
 from studies.common import picture, psnr
 from torchmm.imaging.deblur._bead import mend_psf
+from torchmm.imaging.deblur._instrument import CORRECTIONS
 from torchmm.imaging.deblur._psf import read_psf
 from torchmm.imaging.deblur._saturation import AtLeast
 
@@ -99,7 +100,7 @@ def test_a_lower_bound_is_a_sound_term():
 def test_a_bead_loses_its_offset_and_is_centred(noisy, shift):
     bead = np.roll(np.pad(3000 * PSF / PSF.max(), 10), shift, (0, 1)) + 100
     bead = np.random.default_rng(0).poisson(bead).astype(float) if noisy else bead
-    (kernel,) = read_psf(bead, torch.ones(1, 30, 30), None, False, [], mend=True)
+    (kernel,) = read_psf(bead, torch.ones(1, 30, 30), None, False, [], mend=frozenset(CORRECTIONS))
     core = tuple(slice(origin - 4, origin + 5) for origin in kernel.origin)
     assert kernel.offset == pytest.approx(100, abs=1)
     np.testing.assert_allclose(kernel.values[core], PSF[4:-4, 4:-4], atol=0.06 * PSF.max())
@@ -108,7 +109,7 @@ def test_a_bead_loses_its_offset_and_is_centred(noisy, shift):
 @pytest.mark.parametrize("shape", [(17, 17), (32, 20), (8, 9, 10), (16,)])
 def test_a_peak_in_the_corner_is_put_in_the_middle(shape):
     psf = mm.psf.gaussian(1.2, shape, ndim=len(shape)).double().numpy()
-    np.testing.assert_array_equal(mend_psf(np.fft.ifftshift(psf), False).values, psf)
+    np.testing.assert_array_equal(mend_psf(np.fft.ifftshift(psf), False, frozenset(CORRECTIONS)).values, psf)
 
 
 SQUARES = np.square(np.indices((21, 21)) - 10).sum(0)
@@ -128,13 +129,13 @@ SQUARES = np.square(np.indices((21, 21)) - 10).sum(0)
     ids=["gaussian", "cut short", "box", "disc", "moffat", "airy", "motion", "decay", "shift"],
 )
 def test_a_clean_psf_is_left_alone(psf):
-    mended = mend_psf(psf.astype(float), False)
+    mended = mend_psf(psf.astype(float), False, frozenset(CORRECTIONS))
     assert np.array_equal(mended.values, psf) and not mended.offset and not mended.shift
 
 
 def test_the_raw_bead_is_a_psf(data_dir):
     bead = pytest.importorskip("tifffile").imread(data_dir / "raw_bead/psf.tif")
-    (kernel,) = read_psf(bead, torch.ones(1, 8, 8, 8), None, False, [], mend=True)
+    (kernel,) = read_psf(bead, torch.ones(1, 8, 8, 8), None, False, [], mend=frozenset(CORRECTIONS))
     assert kernel.offset == pytest.approx(142, abs=2) and kernel.values.numel() < bead.size / 8
     assert (
         np.abs(np.unravel_index(int(kernel.values.argmax()), kernel.values.shape) - np.array(kernel.origin)).max() <= 1

@@ -14,6 +14,7 @@ from torchmm.cli.optics_flags import add_optics
 from torchmm.io.calibration import MICROMETRES, split_unit, symbol
 
 PRIORS = ("auto", "adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", "none")
+FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann", "parzen")
 FILES = (
     "A FILE is TIFF, PNG, JPEG, FITS, NumPy, HDF5, NeXus, ND2, CZI, LIF, DeltaVision, MRC, MATLAB, Zarr or text,"
     " or a folder or quoted pattern of images. FILE:KEY picks an array, a series, an extension or a column."
@@ -167,6 +168,8 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         help="counts from inside the object, counts through it, or line integrals;"
         " needed unless the scan has flats or --flat is given, or is a cone's",
     )
+    add("--method", choices=("mm", "fbp"), help="fbp is filtered backprojection, or FDK for a cone: a picture at once")
+    add("--filter", choices=FILTERS, help="of fbp, from the sharpest to the smoothest (default: shepp-logan)")
     add(
         "--angles",
         metavar="FILE|START:STOP[:STEP]",
@@ -193,13 +196,19 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         help="the bin of the rotation axis, and for a cone the row of the source's orbit"
         " (default: the middle if it fits, else auto; always auto for raw scans)",
     )
+    add("--centers", metavar="START:STOP[:STEP]", help="write the middle slice by fbp for each centre, STOP excluded")
     add(
         "--tilt",
         type=_number(float, word="auto"),
         metavar="auto|DEGREES",
         help="the axis's lean over a stack, towards higher bins in later slices (default: auto)",
     )
-    add("--size", type=_number(int, least=1), metavar="PIXELS", help="width of the result (default: the bins)")
+    add(
+        "--size",
+        type=_number(int, least=1),
+        metavar="PIXELS",
+        help="width of the result (default: the bins; more for a half acquisition)",
+    )
     add(
         "--pixel-size",
         type=_number(float, above=0, word="auto"),
@@ -221,6 +230,20 @@ def _add_tomo(add: Callable[..., Any]) -> None:
     add("--slices", type=_slices, metavar="N|START:STOP", help="use only these slices of a stack, counted from 0")
     add("--view-axis", type=int, choices=(0, 1, 2), help="the axis of the views: 1 for (bins, views)")
     add("--rotation-axis", choices=("vertical", "horizontal"), help="as it lies in each view (default: vertical)")
+    add(
+        "--hardening",
+        type=_listed(_number(float, word="auto")),
+        metavar="auto|C2[,C3...]",
+        help="correct beam hardening: a line integral p stands for p + C2 p^2 + C3 p^3 + ...",
+    )
+    add("--delta-beta", type=_number(float, above=0), metavar="RATIO", help="retrieve the phase, by Paganin's filter")
+    add("--energy", type=_number(float, above=0), metavar="KEV", help="for that: the beam's (default: the file's)")
+    add(
+        "--propagation",
+        type=_bin_width,
+        metavar="LENGTH",
+        help="and from sample to detector, as 50mm, or in the unit of --spacing, else micrometres (default: the file's)",
+    )
 
 
 def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
@@ -262,7 +285,16 @@ def _add_shared(parser: argparse.ArgumentParser, has_channels: bool) -> None:
     add("--eps", type=each(_number(float, above=0, word="auto")), help="the prior's scale, in the result's units")
     add("--noise", choices=("auto", "poisson", "gaussian"), help="the data's statistics")
     add("--gain", type=each(_number(float, above=0, word="auto")), help="data units for one photon")
-    add("--calibrate", choices=("auto", "none"), help="correct the instrument's faults that the data reveal, or not")
+    add(
+        "--calibrate",
+        metavar="auto|none|NAME[,...]",
+        help="correct the instrument's faults that the data reveal: all, none, or those named, from "
+        + (
+            "outliers, unmeasured, saturated, plane_gains, psf_scale, psf_offset, psf_shift"
+            if has_channels
+            else "detector_gains, beam, outliers, view_shifts, tilt, sense"
+        ),
+    )
     add("--bounds", type=_bounds, metavar="LOW:HIGH|none", help="limits of the result's values (default: 0:)")
     add("--seed", type=_number(int, least=0), help="of the data held out to choose the rest (default: 0)")
 

@@ -56,7 +56,7 @@ def _tell(flags: Namespace, result: "ImagingResult", said: list[object]) -> None
     console.say(*[f"misfit: {result.misfit:.2f} times the noise"] * math.isfinite(result.misfit))
     console.say("settings: " + " ".join(f"--{name} {_as_flag(value)}" for name, value in choices_of(result).items()))
     if result.converged:
-        console.say(f"converged in {result.iterations} iterations")
+        console.say(*[f"converged in {result.iterations} iterations"] * (result.reason != "direct"))
     else:
         cause = {"stopped": "interrupted", "max_iter": "reached --max-iter"}.get(result.reason, result.reason)
         console.complain(f"warning: {flags.output} is unfinished: {cause} after {result.iterations} iterations")

@@ -4,7 +4,7 @@ import inspect
 import numbers
 import os
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,8 @@ def _as_flag(value: Any) -> Any:
         return ":".join("" if end is None else str(end) for end in (value.start, value.stop, value.step or 1))
     if isinstance(value, Mapping):
         return {str(name): _as_flag(each) for name, each in value.items()}
+    if isinstance(value, Set):
+        return sorted(map(str, value))
     if isinstance(value, list | tuple):
         return [_as_flag(each) for each in value] if len(value) <= _MOST_LISTED else f"{len(value)} values"
     if hasattr(value, "shape"):

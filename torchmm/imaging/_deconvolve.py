@@ -1,7 +1,7 @@
 """`deconvolve`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -33,7 +33,7 @@ def deconvolve(
     gamma: str | float | None = "auto",
     spacing: Any = None,
     psf_spacing: Any = None,
-    calibrate: str | bool = "auto",
+    calibrate: str | bool | Collection[str] = "auto",
     quick: bool = False,
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -87,6 +87,7 @@ def deconvolve(
             It is in micrometres if the image is a file, or the PSF a file or "auto".
         psf_spacing: that of the PSF's, in the same unit. The PSF is resampled if it differs.
         calibrate: "auto" corrects the faults that the data reveal; False takes the instrument exactly as given.
+            A list picks some of them, by their names in the result's `calibration`.
         quick: True gives a first look in a third of the time: one short round, and no search for faults.
         seed: of the split into fitted and held-out data.
         device: where to solve. The result is on the image's device.

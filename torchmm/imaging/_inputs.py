@@ -18,6 +18,7 @@ from ..io.scans import Scan
 from ..io.stored import FileError, Request, Stored
 from ._arrays import open_array
 from ._call import Call
+from ._request import listed_corrections
 
 Fit = Callable[[str, Lazy], Lazy]  # turns the map of this name into the data's layout
 
@@ -45,7 +46,11 @@ class Inputs:
 
     @property
     def calibrates(self) -> bool:
-        return bool(self.call.calibrate) and not is_word(self.call.calibrate, "none")
+        return listed_corrections(self.call.calibrate) != []
+
+    def may_correct(self, name: str) -> bool:
+        names = listed_corrections(self.call.calibrate)
+        return names is None or name in names
 
     def request(self, source: str | os.PathLike[str], **more: Any) -> Request:
         """For a file that the result depends on, and that may therefore not be written over."""

@@ -41,6 +41,8 @@ def converge(problem: Problem, priors: list[Term], start: Tensor, request: Reque
 
     A start that is not the problem's own is overwritten.
     """
+    if problem.tol is not None and request.options.get("tol") is None:
+        request = replace(request, options=request.options | {"tol": problem.tol})
     first = start if start is problem.start else Surrendered(start)
     if start.numel() > policy.TRIM_HEAP_FROM:
         give_back()

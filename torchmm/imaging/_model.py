@@ -15,6 +15,7 @@ from torch import Tensor
 from .._messages import Finding
 from ..io.lazy import Lazy, Region
 from ..io.stored import Stored
+from . import _policy as policy
 from ._fit import Cause, Fit
 from ._problem import Problem, Solution
 from ._request import Request
@@ -63,7 +64,8 @@ class Model(ABC):
     halos: list[list[int]]  # how far a tile should reach beyond what is kept of it; and then how far it must
     summary: str  # of the job, for the log
     subject: str  # for a refusal; it starts with the argument that is to blame
-    adaptive_names: tuple[str, ...] = ("adaptive",)  # of the priors that may mean that one
+    arrays = policy.ARRAYS_IN_A_SOLVE  # of the unknown's size, that a block needs at the least
+    predicts = True  # whether its solutions have predictions
     rows_are_apart = True  # if not, blocks overlap, and are made as large as can be
 
     @property

@@ -37,15 +37,17 @@ class Noise:
     variances: Sequence[float] = ()  # at those levels
     shares: Sequence[float] = ()  # of it that neighbours have in common, along the last axes: see `_shared_noise`
 
+    excess: float = 1.0  # of a scan's noise at low frequencies, where a detector that blurs leaves it
+
     @property
     def excess_in_sums(self) -> float:
         """The variance of a sum over a block, over that for independent noise."""
-        return math.prod(float(relative_power(share, 0.0)) for share in self.shares)
+        return self.excess * math.prod(float(relative_power(share, 0.0)) for share in self.shares)
 
     @property
     def excess_in_band(self) -> float:
         """Likewise at the frequencies that a PSF passes."""
-        return math.prod(float(relative_power(share, _IN_BAND)) for share in self.shares)
+        return self.excess * math.prod(float(relative_power(share, _IN_BAND)) for share in self.shares)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.levels:
@@ -68,8 +70,12 @@ def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, s
     is_blurred = problem.psf is not None and problem.tolerance is None  # compression has a tolerance of its own
     sharing = find_sharing(data, on_host(problem.psf).numpy()) if is_blurred and problem.psf is not None else None
     noise, note = _measured(problem, data, gain, sharing)
+    if problem.noise_excess > 1:
+        note += (
+            " " * bool(note) + f"Neighbours share it, which makes it {problem.noise_excess**0.5:.2g} times as strong."
+        )
     if sharing is None:
-        return noise, note
+        return replace(noise, excess=problem.noise_excess), note
     # The correlation of neighbours under a kernel of three taps.
     likeness = max(share / 2 * (1 - share / 2) * float(relative_power(share, 0.0)) for share in sharing.shares)
     note += " " * bool(note) + f"Neighbours share it, with a correlation of {likeness:.2f}, as after resampling."

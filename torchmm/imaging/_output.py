@@ -146,7 +146,8 @@ class Output:
                 self._say_what_was_left(earlier)
         self.holds = self.leads and may_hold and not self.solved
         if self.holds:
-            self.image, self.prediction = model.zeros(model.shape), model.zeros(model.prediction_shape)
+            self.image = model.zeros(model.shape)
+            self.prediction = model.zeros(model.prediction_shape if model.predicts else (0, 0, 0))
         self.ranks.receive = self._receive
 
     def missing(self) -> list[int]:
@@ -213,8 +214,9 @@ class Output:
         like = replace(model.described(inputs.like), values=np.empty(0), valid=None, notes=[], warnings=[])
         files = [path.absolute() for path in inputs.paths()]
         result._provenance = Provenance(like, given, files, None if self.draft else counts)
-        held: Any = (model.arranged(self.image), model.arranged(self.prediction, True)) if self.holds else (None, None)
-        result.x, result.prediction = held
+        image: Any = model.arranged(self.image) if self.holds else None
+        prediction: Any = model.arranged(self.prediction, True) if self.holds and model.predicts else None
+        result.x, result.prediction = image, prediction
         if self.draft and (result.reason != "stopped" or self.can_stand_in):
             with self.ranks.undisturbed:
                 self._write(self.draft, result, counts)
@@ -287,7 +289,8 @@ class Output:
     def _hold(self, solution: Solution, share: torch.Tensor, is_added: bool) -> None:
         place = (as_index(solution.rows), *solution.tile.placed)
         predicted = solution.predicted or (place, solution.tile.share(solution.prediction))
-        for target, (index, values) in ((self.image, (place, share)), (self.prediction, predicted)):
+        parts = (self.image, (place, share)), (self.prediction, predicted)
+        for target, (index, values) in parts[: 1 + self.model.predicts]:
             if is_added:
                 target[index] += values.to(target.device)
             else:

@@ -14,6 +14,7 @@ from . import _policy as policy
 from ._model import Model
 from ._plan import Block, Grid, Partition
 from ._problem import split_into
+from ._request import ADAPTIVE_NAMES
 from ._tiling import Tile, cut, reached, tile_side
 
 
@@ -26,7 +27,7 @@ class Planner:
 
     def __init__(self, model: Model, ranks: int, limit: float) -> None:
         self.model, self.ranks, self.budget = model, ranks, model.request.budget
-        self.arrays = policy.ARRAYS_IN_A_SOLVE
+        self.arrays = model.arrays
         if model.device.type != "cpu":  # there the learned prior's workspace grows with the unknown too
             self.arrays += NUMBERS_PER_SAMPLE // MOST_SLABS_ON_A_DEVICE
         self.most = self.arrays * limit
@@ -43,7 +44,7 @@ class Planner:
 
     def partition(self) -> Partition:
         model, room = self.model, min(self.room(), self.most)
-        if any(group.request.prior in model.adaptive_names for group in model.groups):
+        if any(group.request.prior in ADAPTIVE_NAMES for group in model.groups):
             room *= policy.ARRAYS_IN_A_SOLVE / policy.ADAPTIVE_ARRAYS
         # Of rows that are not apart, the ends of a cone's volume are the dearest.
         rows = [row for group in model.groups for row in group.rows]
@@ -124,7 +125,8 @@ class Planner:
 
     @property
     def _result_bytes(self) -> int:
-        return self.model.like.itemsize * (math.prod(self.model.shape) + math.prod(self.model.prediction_shape))
+        model = self.model
+        return model.like.itemsize * (math.prod(model.shape) + model.predicts * math.prod(model.prediction_shape))
 
     def _kept(self, device: torch.device) -> int:
         is_home = device == self.model.like.device

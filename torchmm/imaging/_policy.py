@@ -33,7 +33,9 @@ CONE_SAMPLE_ROWS = 8  # enough for a prior to work along the axis
 
 # Partition
 ARRAYS_IN_A_SOLVE = 50  # of the unknown's size, at the peak, with the learned prior and a PSF that needs the FFT
-ADAPTIVE_ARRAYS = 75  # likewise with the adaptive prior; blocks are cut for that, but refused only for the first
+ARRAYS_IN_FBP = 16  # likewise in a filtered backprojection
+FBP_SLICES = 8  # at a time: more fall out of the cache
+ADAPTIVE_ARRAYS = 75  # with the adaptive prior; blocks are cut for that, but refused only for the first
 BATCH_BYTES = 2**31  # larger batches are no faster
 BATCH_SHARE = 0.75  # of the spare room: a batch saves only a little time, which is not worth a close call
 SLIGHT = 8  # a result is held in memory, beside its file, if it takes no more than this share of the room
@@ -45,6 +47,7 @@ WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory
 
 # Solve
 ROUND_STEPS = 12  # iterations in each of the adaptive prior's rounds; it was trained with 8 to 18
+SCAN_STEPS = 6  # likewise in transmission and for line integrals
 QUICK_STEPS = 8  # in the one round of a quick look
 # Tiles agree only near the minimum. So an image that could be cut is solved on, after it has settled, until it moves by
 TILE_MOVE = 6e-4  # this share of itself from one look to the next, which leaves it within 0.3% of its tiles;

@@ -63,6 +63,10 @@ class Problem:
     pedestal: Tensor | None = None  # counts added to both data and model, for errors beyond the noise
     tolerance: Callable[["Problem", Tensor], Tensor] | None = None  # how far the data may be from x's in a right model
     stack: Stack | None = None
+    pilot: Callable[["Problem"], Tensor] | None = None  # in tomography: like `guess`, but sharp and noisy
+    span: float = 1.0  # the share of all directions that a scan's views cover
+    noise_excess: float = 1.0  # as `Noise.excess`
+    tol: float | None = None  # at which a solve ends if the user names none; None waits until the image settles
     is_tileable: bool = False  # its image could be solved in other tiles, with which it must agree
 
     @cached_property

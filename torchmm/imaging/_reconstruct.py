@@ -1,7 +1,7 @@
 """`reconstruct`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -39,7 +39,7 @@ def reconstruct(
     device: torch.device | str | None = None,
     factors: Any = None,
     tilt: float | str | None = None,
-    calibrate: bool | str = "auto",
+    calibrate: bool | str | Collection[str] = "auto",
     spacing: float | str | None = None,
     memory: int | str | None = None,
     geometry: str | None = None,
@@ -49,6 +49,13 @@ def reconstruct(
     view_axis: int | None = None,
     rotation_axis: str | None = None,
     angle_unit: str | None = None,
+    method: str = "mm",
+    filter: str | None = None,
+    centers: str | Sequence[float] | None = None,
+    hardening: str | float | Sequence[float] | None = None,
+    delta_beta: float | None = None,
+    energy: float | None = None,
+    propagation: float | str | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     report: str | os.PathLike[str] | None = None,
@@ -67,19 +74,19 @@ def reconstruct(
         angles: of the views, in degrees, in any order; or a path, or "START:STOP[:STEP]".
         mode: "emission" for counts factors · A x + background; "transmission" for counts (flat − dark) exp(−A x) +
             dark + background; "linear" for line integrals. For an array it is "emission" by default.
-        size: the image's side; by default the number of bins. It crops or widens the field.
+        size: the image's side; by default the number of bins, or the doubled field of a half acquisition.
         center: the bin of the rotation axis, "auto" to find it, or None for the detector's middle. For a file, None
             takes the middle only if the data agree.
         flat: frames without the object, for transmission: a number, one frame, a stack that is averaged, or one frame
             for each view. It may be left out if there is air beside the object.
         dark: frames without the beam: a number, one frame, or a stack that is averaged.
         background: a number or a map of randoms or scatter, in the sinogram's units.
-        prior: "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto" to choose
-            on held-out views. The first two let the slices of a stack support each other, if they are alike.
-        weight: the prior's, or "auto" to choose on held-out views. Given alone, it is that of "tv".
+        prior: "adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness", a term, None, or "auto",
+            which is the first wherever that applies. The first three let the slices of a stack support each other.
+        weight: the prior's, or "auto": 1 for "adaptive", and else chosen on held-out views. Alone, it is that of "tv".
         eps: the prior's scale, in the image's units; "auto" takes it from the data.
         noise: "poisson", "gaussian", or "auto": Gaussian for line integrals and for emission with negative values.
-        gain: the sinogram's units for each photon. It affects only the choice of prior and weight.
+        gain: the sinogram's units for each photon. It affects only the strength of the prior.
         mask: true where a measurement counts; or "finite", which leaves out NaN and infinity.
         source_distance: from the source to the axis. With `detector_distance`, it selects the fan beam.
         detector_distance: from the axis to the detector.
@@ -91,8 +98,8 @@ def reconstruct(
         factors: for emission, what multiplies each projection: attenuation and normalisation.
         tilt: the axis's lean over a stack, in degrees: it moves by tan(tilt) bins a slice, and `center` is its place
             halfway up. "auto" finds it, as None does unless `calibrate` is False.
-        calibrate: "auto" corrects the faults that the data reveal: the detector's gains, the beam, outliers and the
-            tilt. False takes the instrument exactly as given.
+        calibrate: "auto" corrects the faults that the data reveal, and False takes the instrument exactly as given.
+            A list picks from "detector_gains", "beam", "outliers", "view_shifts", "tilt" and "sense".
         spacing: a bin's width, in any unit. The two distances are then in that unit, and the image, `eps` and `bounds`
             are per that unit. "0.2mm" also gives the result its voxel size, and "auto" takes the file's width.
         memory: the most that the process may hold, in bytes or as "4GiB"; by default a safe share of what is free.
@@ -105,6 +112,14 @@ def reconstruct(
         channels: a scan has one, so this can only be None or 0.
         bin: average this many by this many detector pixels, for a preview. The result keeps its units.
         view_axis, rotation_axis, angle_unit: how to read a file, as for `io.read_scan`.
+        method: "mm", or "fbp" for filtered backprojection (FDK for a cone), which takes no prior and may go negative.
+        filter: of "fbp": "ramp", "shepp-logan" (the default), "cosine", "hamming", "hann" or "parzen".
+        centers: trial centres, as a list or "START:STOP[:STEP]". The result has the middle slice, by "fbp", for each.
+        hardening: "auto", or c₂, c₃, … such that a measured line integral p stands for p + c₂p² + c₃p³ + ….
+        delta_beta: the material's δ/β, which turns Paganin's phase retrieval on. That needs `spacing`, in µm unless
+            it names a unit, and the next two; a file may supply all three.
+        energy: the beam's, in keV.
+        propagation: from the sample to the detector, in the unit of `spacing`, or as "50mm".
         out, resume, report, dtype, compress, max_input_gib, distributed, rank_timeout: as for `deconvolve`.
         options: those of `minimize`, such as `tol`, `max_iter`, `bounds`, `callback` and `progress`.
 

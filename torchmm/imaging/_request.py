@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..terms import Term
 from ._call import Call
 
 PRIORS = ("adaptive", "learned", "hessian", "tv", "huber", "rdp", "entropy", "roughness")
+ADAPTIVE_NAMES = ("adaptive", "auto")  # of the priors that may mean that one
 _NOT_OPTIONS = {"x0", "params", "terms", "batch_dims", "options"}
 
 
@@ -37,21 +38,20 @@ class Request:
     callback: Callable[[Tensor, Any], Any] | None
     progress: bool | str
     options: dict[str, Any]
-    calibrate: bool
+    calibrate: frozenset[str]  # the corrections that may be made
     budget: Budget
     quick: bool
     is_streamed: bool  # the result goes to a file, and need not be held
+    filter: str | None = None  # if there is one, the image is a filtered backprojection, and nothing is solved
 
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def read_request(call: Call) -> Request:
+def read_request(call: Call, corrections: Sequence[str]) -> Request:
     """With the regularization and the gain left automatic; `with_settings` gives those."""
-    calibrate = False if isinstance(call.calibrate, str) and call.calibrate == "none" else call.calibrate
-    if not (is_auto(calibrate) or calibrate is None or isinstance(calibrate, bool)):
-        raise bad("calibrate", f"must be 'auto' or False, not {calibrate!r}")
+    calibrate = _corrections(call.calibrate, corrections)
     if not isinstance(quick := call.arguments.get("quick", False), bool | np.bool_):
         raise bad("quick", f"must be True or False, not {quick!r}")
     options = dict(call.options)
@@ -72,7 +72,7 @@ def read_request(call: Call) -> Request:
         callback=callback,
         progress=progress,
         options=options,
-        calibrate=bool(calibrate),
+        calibrate=calibrate,
         budget=Budget.of(call.memory),
         quick=bool(quick),
         is_streamed=call.out is not None,
@@ -95,6 +95,24 @@ def with_settings(request: Request, prior: Any, weight: Any, eps: Any, gain: Any
     elif prior in ("adaptive", "rdp", "entropy") and (lower is None or lower < 0):
         raise bad("bounds", f"must keep the image from going negative, since the prior is {prior!r}")
     return replace(request, prior=prior, weight=weight, eps=eps, gain=gain)
+
+
+def listed_corrections(value: Any) -> list[Any] | None:
+    """What `calibrate` names; None stands for all."""
+    if is_auto(value) or value is True:
+        return None
+    if value is None or value is False or (isinstance(value, str) and value == "none"):
+        return []
+    return value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Collection) else [value]
+
+
+def _corrections(value: Any, offered: Sequence[str]) -> frozenset[str]:
+    if (names := listed_corrections(value)) is None:
+        return frozenset(offered)
+    for name in names:
+        if not isinstance(name, str) or name not in offered:
+            raise bad("calibrate", f"must be 'auto' or False, or a list from {', '.join(offered)}; not {name!r}")
+    return frozenset(names)
 
 
 def _number_or_auto(value: Any, name: str, zero_allowed: bool = False) -> float | None:

@@ -12,7 +12,7 @@ def select(model: Model, room: int) -> tuple[list[Choice], Stopped | None]:
     """With the trial that the user's callback ended, if it did. A solve may take `room` bytes."""
     choices, stop = list[Choice](), None
     for group in model.groups:
-        if stop is None and not group.is_copied:
+        if stop is None and not group.is_copied and group.request.filter is None:
             choice, stop = _select(model, group, room)
         else:
             choice = Choice(Regularization.as_asked(group.request))

@@ -1,16 +1,20 @@
 """The stage `solve`: each rank takes a run of the blocks that are left, and sends what it finds to the output."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
+
+from .._engine.stopping import Status
 from .._memory import give_back
+from .._progress import counting
 from ..solve import Result, minimize
-from ..terms import Term
 from ._fit import check_fit
 from ._head_start import start_for
 from ._minimizing import Stopped, converge
 from ._model import Model
 from ._output import Output, Solved
-from ._plan import Plan
+from ._plan import Choice, Plan
 from ._problem import Problem
 from ._request import Request
 from ._result import outcome
@@ -47,34 +51,52 @@ def _solve_block(model: Model, plan: Plan, output: Output, number: int, label: s
     if group.is_copied:
         return Solved(number, [model.unsolved(block.rows, tile)])
     request = output.watched(group.request)
-    term, joint = choice.regularization.terms(request)
     try:
         model.prepare(block.rows)
-        for problem in model.problems(block.rows, tile):
-            assert problem.finish is not None and choice.noise is not None
-            if strength := choice.regularization.adaptive_strength:
-                result = restore(problem, choice.noise, strength, request, label)
-            elif joint and term is not None:
-                result = _solve_with_neighbours(problem, joint, term, request, label)
-            else:
-                terms, start = ([], problem.start) if term is None else ([term], start_for(problem))
-                result = converge(problem, terms, start, request, label)
-                del start
-            is_cut_short = result.reason == "max_iter" and "max_iter" in request.options
-            solved.fits.append(check_fit(problem, result.x, choice.noise, is_cut_short))
-            solved.solutions.append(problem.finish(problem, result.x))
-            solved.results.append(replace(result, x=model.like))  # lets go of the padded image
-            if solved.is_stopped:
-                break
+        with counting(request.filter is not None and request.progress and label, len(block.rows)) as bar:
+            for problem in model.problems(block.rows, tile):
+                assert problem.finish is not None
+                if request.filter is not None:
+                    result = _backprojected(problem, request)
+                else:
+                    assert choice.noise is not None
+                    result = _solved(problem, choice, request, label)
+                    is_cut_short = result.reason == "max_iter" and "max_iter" in request.options
+                    solved.fits.append(check_fit(problem, result.x, choice.noise, is_cut_short))
+                solved.solutions.append(problem.finish(problem, result.x))
+                solved.results.append(replace(result, x=model.like))  # lets go of the padded image
+                bar.update(len(solved.solutions[-1].rows))
+                if solved.is_stopped:
+                    break
     except Stopped as stop:
         solved.results.append(stop.outcome(model.like))
     return solved
 
 
-def _solve_with_neighbours(part: Problem, joint: list[Term], alone: Term, request: Request, label: str) -> Result:
-    """Each slice's loss is that of the slice alone."""
-    assert part.stack is not None
-    results = part.stack.solve(part, lambda block: converge(block, joint, block.start, request, label))
-    x = results[-1].x
-    loss = minimize(x, [part.likelihood(), alone], bounds=request.bounds, batch_dims=1, max_iter=0).loss
+def _solved(problem: Problem, choice: Choice, request: Request, label: str) -> Result:
+    regularization, noise = choice.regularization, choice.noise
+    term, joint = regularization.terms(request)
+
+    def solver(part: Problem) -> Result:
+        if regularization.adaptive_strength and noise is not None:
+            return restore(part, noise, regularization.adaptive_strength, request, label)
+        if term is None:
+            return converge(part, [], part.start, request, label)
+        return converge(part, joint or [term], start_for(part), request, label)
+
+    if not regularization.support:
+        return solver(problem)
+    assert problem.stack is not None
+    results = problem.stack.solve(problem, solver)
+    x, alone = results[-1].x, [problem.likelihood()] + ([] if term is None else [term])  # each slice gets a loss
+    loss = minimize(x, alone, bounds=request.bounds, batch_dims=1, max_iter=0).loss
     return replace(Result(x, **outcome(results, x)), loss=loss)
+
+
+def _backprojected(problem: Problem, request: Request) -> Result:
+    """The start is the image. The callback sees it once, and can stop the job there."""
+    x = problem.start if request.bounds == (None, None) else problem.start.clamp(*request.bounds)
+    zeros = x.new_zeros(x.shape[: problem.batch_dims])
+    status = Status(zeros.long(), zeros + math.nan, zeros, zeros, "direct", np.full(zeros.shape, "direct").tolist())
+    is_stopped = request.callback is not None and bool(request.callback(problem.window(x), status))
+    return Result(x, x.new_zeros(0), not is_stopped, "stopped" if is_stopped else "direct", 0, [])

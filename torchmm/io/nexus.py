@@ -27,7 +27,7 @@ def read(request: Request) -> Stored:
             entries = [name for name in entries if name == key.strip("/").partition("/")[0]]
         elif hdf5.EXCHANGE_DATA in file:
             entries = []
-        items = {path: item for name in entries for path, item in _walk(h5py, file[name], f"/{name}").items()}
+        items = {path: item for name in entries for path, item in walk(h5py, file[name], f"/{name}").items()}
         frames = _frames(h5py, items, key)
         if frames is None:
             return hdf5.read(request)
@@ -40,7 +40,7 @@ def _is_entry(h5py: Any, item: Any, name: str) -> bool:
     return isinstance(item, h5py.Group) and (hdf5.attribute(item, "NX_class") == "NXentry" or name.startswith("entry"))
 
 
-def _walk(h5py: Any, group: Any, path: str) -> dict[str, Any]:
+def walk(h5py: Any, group: Any, path: str) -> dict[str, Any]:
     """Every dataset by its path, through links too. A broken link stands for itself."""
     found = {}
     for name in group:
@@ -48,7 +48,7 @@ def _walk(h5py: Any, group: Any, path: str) -> dict[str, Any]:
         if not isinstance(item, h5py.Group):
             found[f"{path}/{name}"] = group.get(name, getlink=True) if item is None else item
         elif path.count("/") < DEEPEST:
-            found |= _walk(h5py, item, f"{path}/{name}")
+            found |= walk(h5py, item, f"{path}/{name}")
     return found
 
 
@@ -111,6 +111,8 @@ def _part(request: Request, file: Any, datasets: dict[str, Any], frames: str, ro
             size = hdf5.dataset_at(file, path)
             sizes[letter] = sizes.get(letter) or convert(np.ravel(size.values)[0], size.unit, "µm")
     stored.spacing = Spacing.of("µm", **sizes) or stored.spacing
+    if role == "flat":
+        stored.metadata = {**stored.metadata, "views_before": np.searchsorted(views, numbers[role]).tolist()}
     if role == "views":
         present = {"flat": numbers["flat"], "dark": numbers["dark"], "angles": angles}
         stored.beside = {name: f"{request.path}:{frames}:{name}" for name in present if present[name]}

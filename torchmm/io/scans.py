@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchmm._messages import bad
-from torchmm.io import reading, scan_parts, xtekct
+from torchmm.io import beamline, reading, scan_parts, xtekct
 from torchmm.io.calibration import MICROMETRES, Spacing, convert, symbol
 from torchmm.io.images import Image, Source
 from torchmm.io.lazy import Lazy
@@ -43,6 +43,7 @@ class Scan:
         geometry, source_distance, detector_distance: as `reconstruct` takes them, but in micrometres.
         center, tilt: as `reconstruct` takes them. A cone's tilt, and the column of its (row, column), are only used
             with `calibrate=False`.
+        energy, propagation: for phase retrieval, in keV and micrometres.
     """
 
     __module__ = "torchmm.io"
@@ -58,6 +59,8 @@ class Scan:
     detector_distance: float | None = None
     center: float | tuple[float, float] | None = None
     tilt: float | None = None
+    energy: float | None = field(default=None, kw_only=True)
+    propagation: float | None = field(default=None, kw_only=True)
     _arrangement: Arrangement = field(default=Arrangement(), repr=False)
     _sources: dict[str, str] = field(default_factory=dict, repr=False)  # of the flat, the dark and the angles
     _unit: str = field(default="µm", repr=False)  # in which the file gives lengths
@@ -126,6 +129,8 @@ def open_scan(
     scan.mode = "transmission" if scan_parts.is_exchange(stored) or "flat" in stored.beside else None
     scan.spacing = scan.projections.spacing.get("X")
     scan._unit = stored.spacing.unit if stored.spacing.unit in MICROMETRES else "µm"
+    if stored.format in ("NeXus", "HDF5") and request.path.is_file():
+        scan.energy, scan.propagation = beamline.read_beamline(request.path, stored.key or "")
     if (settings := xtekct.beside(request.path)) is not None and "geometry" not in without:
         _add_nikon(scan, xtekct.read_xtekct(settings), "angles" not in without)
         notes.append(f"{settings}: took the geometry from it")

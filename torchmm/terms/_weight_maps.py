@@ -21,6 +21,7 @@ from ._formulas import Formulas, Local
 _DIFFERENCES = {1: (-1, 1), 2: (1, -2, 1), 4: (1, -4, 6, -4, 1)}  # by order
 # The directions of each order. Diagonals let a line be smoothed along itself alone.
 _DIRECTIONS: dict[int, dict[int, tuple[Offset, ...]]] = {
+    1: {1: ((1,),)},
     2: {1: ((1, 0), (0, 1), (1, 1), (1, -1)), 2: ((1, 0), (0, 1), (1, 1), (1, -1)), 4: ((1, 0), (0, 1))},
     3: {
         1: ((1, 0, 0), (0, 1, 0), (0, 0, 1)),

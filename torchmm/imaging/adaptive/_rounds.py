@@ -8,12 +8,15 @@ from torch import Tensor
 from ..._engine.stopping import Status
 from ..._memory import give_back
 from ...solve import Result
+from ...terms import Term
 from .. import _policy as policy
 from .._minimizing import advance
 from .._noise import Noise
 from .._problem import Problem
 from .._request import Request
+from ._across import Tied
 from ._blur import BlurEvidence
+from ._evidence import Evidence
 from ._network import ROUNDS, shipped
 from ._scan import ScanEvidence
 from ._weighing import weigh
@@ -42,14 +45,29 @@ def lifted(x: Tensor, problem: Problem) -> Tensor:
     return x + spots * (2 * least / problem.operator(spots)[starved].min().clamp(min=torch.finfo(x.dtype).eps))
 
 
+def round_steps(problem: Problem) -> int:
+    """The ramp filter makes a scan's solve quick, if every direction was seen and the bound plays a small part."""
+    is_emission = problem.blank is None and problem.noise == "poisson"
+    return policy.SCAN_STEPS if problem.psf is None and problem.span == 1 and not is_emission else policy.ROUND_STEPS
+
+
+def _priors(evidence: Evidence, x: Tensor, round_: int, strength: float) -> list[Term]:
+    layers, problem = shipped(evidence.kind), evidence.problem
+    is_volume = problem.psf is None and x.ndim - problem.batch_dims == 3 and len(x) > 1
+    if not is_volume or not round_:  # a pilot's slices differ mostly by their noise
+        return [weigh(layers, evidence, x, round_, strength)]
+    tied = Tied(evidence, x, strength)
+    return [weigh(layers, tied, x, round_, strength), tied.prior]
+
+
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
     """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
     has_floor = request.bounds == (0, None) and not request.quick
     evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
-    rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, policy.ROUND_STEPS)
+    rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, round_steps(problem))
     x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")
     for number in range(rounds):
-        prior, options = weigh(shipped(evidence.kind), evidence, x, number, strength), dict(request.options)
+        priors, options = _priors(evidence, x, number, strength), dict(request.options)
         if x.numel() > policy.TRIM_HEAP_FROM:
             give_back()
         if most is not None:
@@ -57,10 +75,8 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
         if is_timed := number < rounds - 1 or options.get("tol") is None:
             options.pop("tol", None)
         named = label + f", round {number + 1} of {rounds}" * (rounds > 1)
-        result = advance(
-            problem, [prior], lifted(x, problem), request, named, steps * is_timed, options, evidence.floor
-        )
-        del prior
+        result = advance(problem, priors, lifted(x, problem), request, named, steps * is_timed, options, evidence.floor)
+        del priors
         history = [*history[:-1], *(replace(last, reason="running") for last in history[-1:]), *result.history]
         x = result.x
         if result.reason in ("stopped", "max_iter"):

@@ -1,32 +1,29 @@
-"""The evidence in a scan. Its draft is the filtered backprojection, and its pilot a few steps on with no prior."""
+"""The evidence in a scan. Its draft and its pilot are filtered backprojections, one smooth and one sharp."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ...solve import minimize
 from .._arrays import counted
 from .._noise import Noise
 from .._problem import Problem
 from ._evidence import TRAITS, Evidence
 
-_PILOT_STEPS = 3
+_DENSITIES = 0.15, 2.5  # views for each pixel of a side, as in the training
 _DARKEST = 0.05  # of the mean: no ray or pixel is reckoned to have less
 
 
 class ScanEvidence(Evidence):
-    """Each slice is weighed on its own, in a cone's volume too."""
+    """Of each slice on its own, in a volume too."""
 
     kind = "slices"
 
     def __init__(self, problem: Problem, noise: Noise) -> None:
         super().__init__(problem, (-2, -1))
         operator, self.draft, side = problem.operator, problem.start, problem.start.shape[-1]
-        terms, axes = [problem.likelihood()], tuple(range(problem.batch_dims, self.draft.ndim))
-        self.pilot = minimize(
-            self.draft, terms, bounds=(0, None), batch_dims=problem.batch_dims, max_iter=_PILOT_STEPS
-        ).x
+        assert problem.pilot is not None
+        self.pilot, axes = problem.pilot(problem), tuple(range(problem.batch_dims, self.draft.ndim))
         mean = problem.predict(self.draft)
         self._to_slopes = torch.ones_like(mean)  # from the residual to the likelihood's, by the projections
         if problem.noise == "poisson":
@@ -40,8 +37,10 @@ class ScanEvidence(Evidence):
         self.curvature, self.coverage = curvature.clamp(min=_DARKEST * usual), (curvature / usual).clamp_(0, 1)
         is_poisson = problem.noise == "poisson"
         self._unit = math.sqrt(noise.gain) if is_poisson else noise.deviation_at(float(problem.data.mean()))
+        self._unit *= math.sqrt(noise.excess_in_band)
         self.precision = self.curvature.sqrt() / self._unit
-        traits = [math.log(problem.data.shape[-2] / side), is_poisson, problem.blank is None]
+        density = min(max(problem.data.shape[-2] / (side * problem.span), _DENSITIES[0]), _DENSITIES[1])
+        traits = [math.log(density), is_poisson, is_poisson and problem.blank is None, 3 * (1 - problem.span)]
         self.traits = torch.tensor([traits + [0.0] * (TRAITS - len(traits))], dtype=torch.float32, device="cpu")
 
     def residual(self, x: Tensor) -> Tensor:

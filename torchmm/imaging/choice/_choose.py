@@ -18,7 +18,7 @@ from .._request import Request, is_auto
 from ..adaptive import obstacle
 from ._priors import Priors
 from ._search import Search
-from ._support import SUPPORTED, Support
+from ._support import SUPPORTED, Support, are_alike
 
 _FEWEST_PLANES = 3
 _STEPS = 10  # in a trial, which starts from the best one so far
@@ -79,7 +79,9 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     if prior == "adaptive" and hindrance:
         raise bad("prior", f"cannot be 'adaptive', since {hindrance}; " + argument("prior", "auto") + " picks another")
     if prior == "adaptive" or (is_auto(prior) and not hindrance and _suits(sample)):
-        return Regularization("adaptive", 1.0 if weight is None else weight)
+        slab = sample.stack.sample(room, notes) if sample.stack is not None and weight != 0 else None
+        notes += [_SUPPORTED] * (is_supported := slab is not None and are_alike(slab))
+        return Regularization("adaptive", 1.0 if weight is None else weight, support=float(is_supported))
     prior = _stand_in(sample, request, notes) if is_auto(prior) else prior
     priors = Priors.for_problem(sample, request.eps)
 
@@ -93,8 +95,6 @@ def choose(sample: Problem, noise: Noise, request: Request, room: int, notes: li
     if weight is None:
         search = Search(sample, noise, priors, prior, request.seed, attempt_alone)
         weight = search.guess() if request.quick else search.weight()
-        if is_auto(request.prior) and prior == "learned" and priors.is_tomography and (flat := search.flat_weight()):
-            prior, weight = "tv", flat
         notes += [] if search.trusts_noise else [_CAUTIOUS]
         del search
     support, may_join = 0.0, prior in SUPPORTED and weight
@@ -116,8 +116,8 @@ def _stand_in(sample: Problem, request: Request, notes: list[str]) -> str:
 
 def _suits(sample: Problem) -> bool:
     """The adaptive prior lets the light of too thin a stack go to the planes beyond it, which it leaves nearly free."""
-    is_thin = any(sample.data.shape[axis] < _FEWEST_PLANES for axis in sample.spatial_axes)
-    return sample.psf is not None and not is_thin and not _is_flat(sample)
+    is_thin = sample.psf is not None and any(sample.data.shape[axis] < _FEWEST_PLANES for axis in sample.spatial_axes)
+    return not is_thin and not _is_flat(sample)
 
 
 def _is_flat(sample: Problem) -> bool:

@@ -18,7 +18,6 @@ _DOUBT = 2.5  # standard errors
 _POINTS = 6.0  # the skewness of a field of stars
 _MOST_TRIALS = 8
 _STRIDE = math.log(3)  # from one trial to the next
-_ALIASED = 2.0  # past it, the learned prior meets the views by making edges sharper than the pixels' averages are
 _BELOW_RULE = math.log(3)  # under that, the learned prior makes specks, which take longer to grow than a trial lasts
 # Blur hides most of what a low weight adds to an image, so the score can stay flat while the image falls apart.
 # A lower weight must gain this share of what its change to the image would show in data with no blur.
@@ -54,7 +53,6 @@ class Search:
         self.strength = noise_gradient(self.holdout.fitted, noise, random)
         self.noise, self.priors, self.name, self.solve = noise, priors, name, solve
         self.expected = 0.0  # the position of the first trial
-        self.trials: list[_Trial] = []
         self.trusts_noise = True  # until the holes show that the split rewards fitting something that is no scene
 
     def guess(self) -> float:
@@ -68,18 +66,7 @@ class Search:
         # What the model cannot explain acts as more noise.
         excess = float((self._excess(x, fitted.data, fitted.mask) / 2).sqrt().clamp(1, 27))
         self.expected = math.log(self._first_strength() * excess)
-        self.trials = self._bracket(self._attempt(self.name, self.expected, x))
-        return self._weight(self.trials)
-
-    def flat_weight(self) -> float | None:
-        """After `weight`: that of total variation, if the object is so flat between its edges that this does better."""
-        best = self._best(self.trials)
-        first = self._attempt("tv", self._lowest(self.trials), best.x)
-        if is_clear(self._gains(best, first)):
-            return None
-        trials = self._bracket(first)
-        is_better = is_clear(self._gains(self._best(trials), best), 1) or self._aliasing(best.x) > _ALIASED
-        return self._weight(trials) if is_better else None
+        return self._weight(self._bracket(self._attempt(self.name, self.expected, x)))
 
     def _first_strength(self) -> float:
         """The noise's or, for the learned prior, that of a rule from its training: less, the clearer the scene."""

@@ -10,19 +10,30 @@ import numpy as np
 from torch import Tensor
 
 from ...terms import Term
+from .._arrays import counted, on_host
 from .._noise import Noise
-from .._problem import Problem
+from .._problem import Problem, line_integrals
 from ._holdout import hold_out_views
 from ._priors import Priors
 from ._search import is_clear
 
-SUPPORTED = ("learned", "hessian")  # with any other prior, a slice is what it would be alone
+SUPPORTED = ("learned", "hessian")  # with these a search decides; with the adaptive prior, `are_alike`
 
+_ALIKE = 0.02  # of the variance of a sinogram, by which it may differ from the next
 _STRENGTHS = (0.4, 1.6, 6.4)
 _DOUBT = 1.5  # standard errors; support costs time, and at 1 chance alone would ask for it in one scan of six
 _STEPS = 8  # the same for each trial, or the later ones would gain by that
 
 Solver = Callable[[Problem, list[Term], Tensor, str, float, int], Tensor]
+
+
+def are_alike(slab: Problem) -> bool:
+    """Whether its slices' sinograms are. Products of adjacent views leave the noise out."""
+    lines = line_integrals(slab.data, slab.background, slab.blank)
+    lines = on_host(counted(lines if slab.factors is None else lines / slab.factors, slab.mask))
+    seen = None if slab.mask is None else slab.mask[1:] & slab.mask[:-1]
+    apart, whole = counted(lines.diff(dim=0), seen), counted(lines - lines.mean(), slab.mask)
+    return bool((apart[:, 1:] * apart[:, :-1]).mean() < _ALIKE * (whole[:, 1:] * whole[:, :-1]).mean())
 
 
 class Scored(NamedTuple):

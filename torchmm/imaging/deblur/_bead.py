@@ -21,18 +21,18 @@ class Mended:
     is_cleared: bool = False
 
 
-def mend_psf(psf: np.ndarray, signed: bool) -> Mended:
-    """`signed` says that negative values may be meant."""
-    floor, noise = _floor(psf)
+def mend_psf(psf: np.ndarray, signed: bool, names: frozenset[str]) -> Mended:
+    """`signed` says that negative values may be meant. `names` are those of the corrections that may be made."""
+    floor, noise = _floor(psf) if "psf_offset" in names else (0.0, 0.0)
     has_offset = abs(floor) > noise / 2 and abs(floor) * psf.size > _STRAY * (psf - floor).sum()
     # Clipping a floor's noise at zero would make an offset of it.
     is_noisy = noise > 0 and (has_offset or (not signed and -psf.clip(max=0).sum() > _STRAY * psf.sum()))
     values = psf - floor if has_offset else psf
-    shift = _unwrapping(values)
+    shift = _unwrapping(values) if "psf_shift" in names else np.zeros(psf.ndim, int)
     values = np.roll(values, shift, range(psf.ndim))
     if is_noisy:
         values = _above_noise(values)
-    if has_offset:
+    if has_offset and "psf_shift" in names:
         values, centring = _centred(values.clip(0))
         shift = shift + centring
     return Mended(values, float(floor * has_offset), tuple(shift.tolist()) * bool(shift.any()), bool(is_noisy))

@@ -63,7 +63,7 @@ def encoding(inputs: Inputs, image: Stored, request: Request | None, is_linear: 
             gamma = camera.gamma(request.path)
         if gamma is not None:
             inputs.notes.append("the file is a photograph; " + argument("gamma", None) + " takes its values as linear")
-    if saturation is None and inputs.calibrates and "fits" in image.metadata:
+    if saturation is None and inputs.may_correct("saturated") and "fits" in image.metadata:
         saturation = camera.saturation(image.metadata["fits"])
         if saturation and tally(image.values.map(lambda part: part >= saturation)) > image.values.size / 2:
             saturation = None  # the card is in other units than the values

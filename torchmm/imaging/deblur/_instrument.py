@@ -26,12 +26,24 @@ from ._psf_check import Verdict, check_psf
 from ._sampling import sharpest_patch, typical_patch
 from ._saturation import ceiling_of_blocks
 
+CORRECTIONS = (
+    "outliers",
+    "unmeasured",
+    "saturated",
+    "plane_gains",
+    "psf_scale",
+    "psf_offset",
+    "psf_shift",
+    "background",
+)
+
 
 class Instrument:
     """A family is some channels that are alike and have one PSF. They are calibrated together."""
 
-    def __init__(self, frames: Frames, device: torch.device) -> None:
-        self.frames, self.device = frames, device
+    def __init__(self, frames: Frames, device: torch.device, names: frozenset[str]) -> None:
+        """`names` are those of the corrections that may be made."""
+        self.frames, self.device, self.names = frames, device, names
         self.known = [Calibration(kernel, ceiling=frames.saturation or math.inf) for kernel in frames.kernels]
         self._last: Patch | None = None
 
@@ -61,6 +73,7 @@ class Instrument:
         channels, region = typical_patch(frames, family)
         noise, found = measure_noise(self.problem(channels, region))[0], 0
         first.outliers, first.lines = Outliers.for_kernel(first.kernel), Lines.for_kernel(first.kernel)
+        first.finds_borders = True
         for sigmas in (4, CERTAIN, CERTAIN):
             patch = Patch(frames, channels, region, [replace(first, noise=noise)] * len(channels), sigmas)
             found, before = int((patch.outliers | patch.unmeasured).count_nonzero()), found
@@ -79,12 +92,14 @@ class Instrument:
         tests, lines = first.outliers or Outliers.for_kernel(kernel), first.lines or Lines.for_kernel(kernel)
         for channel, ceiling, gains in zip(family, found["ceilings"], found["plane_gains"], strict=True):
             known = self.known[channel]
-            known.outliers, known.lines, known.plane_gains = tests, lines, gains
-            known.noise, known.ceiling = Noise(**found["noise"]), min(known.ceiling, ceiling)
+            known.outliers, known.lines = (tests, lines) if "outliers" in self.names else (None, None)
+            known.noise, known.finds_borders = Noise(**found["noise"]), "unmeasured" in self.names
+            known.plane_gains = gains if "plane_gains" in self.names else None
+            known.ceiling = min(known.ceiling, ceiling if "saturated" in self.names else math.inf)
         self._last = None
 
     def _find_psf(self, family: list[int], request: Request) -> dict[str, Any]:
-        verdict, warnings = self._checked(family, request), list[Finding]()
+        verdict, warnings = self._checked(family, request) if "psf_scale" in self.names else Verdict(), list[Finding]()
         if verdict.turn:
             evidence = "The PSF is probably the wrong way round:"
             warnings.append(Finding.of("psf_turned", evidence, f"it fits better when {verdict.turn}."))

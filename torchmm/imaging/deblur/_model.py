@@ -21,13 +21,13 @@ from .._fit import Cause, Fit
 from .._model import Group, Model, Preview, Values
 from .._problem import Problem, Solution, as_index
 from .._region import cropped, read_region
-from .._request import Request, read_request, with_settings
+from .._request import ADAPTIVE_NAMES, Request, read_request, with_settings
 from .._result import ImagingResult
 from .._tiling import Tile, tile_side
 from ._channels import alike, each_channel, merged
 from ._diagnosis import likely_cause
 from ._frames import Frames, one_or_each
-from ._instrument import Instrument
+from ._instrument import CORRECTIONS, Instrument
 from ._load import ImageInputs
 from ._margin import Margin, halo
 from ._patch import Patch
@@ -35,7 +35,7 @@ from ._sampling import typical_patch
 
 
 def validate(call: Call, inputs: ImageInputs) -> "Blur":
-    request, layout, given = read_request(call), inputs.layout, inputs.values
+    request, layout, given = read_request(call, CORRECTIONS), inputs.layout, inputs.values
     settings = [each_channel(name, given[name], layout.rows) for name in ("prior", "weight", "eps", "gain")]
     requests = [with_settings(request, *each) for each in zip(*settings, strict=True)]
     data, like = open_data(given["image"], "image")
@@ -51,13 +51,11 @@ def validate(call: Call, inputs: ImageInputs) -> "Blur":
 class Blur(Model):
     """The unknown is larger than the image by the PSF's reach, so nothing is assumed beyond the edge."""
 
-    adaptive_names = ("adaptive", "auto")
-
     def __init__(
         self, frames: Frames, inputs: ImageInputs, region: Region, requests: list[Request], device: torch.device
     ) -> None:
         layout, self.region = inputs.layout, region
-        self.frames, self.instrument = frames, Instrument(frames, device)
+        self.frames, self.instrument = frames, Instrument(frames, device, request.calibrate)
         self.request, self.like, self.device, self.noise = requests[0], frames.like, device, frames.noise
         self.layout = replace(layout, shape=tuple(side.stop - side.start for side in region))
         # The input's channel for each row of the result.
@@ -111,9 +109,7 @@ class Blur(Model):
         self._tell_groups(corrections.get("families", []))
 
     def sample(self, group: Group) -> Problem:
-        channels, region = typical_patch(
-            self.frames, self._sampled(group), group.request.prior not in self.adaptive_names
-        )
+        channels, region = typical_patch(self.frames, self._sampled(group), group.request.prior not in ADAPTIVE_NAMES)
         problem = self.instrument.problem(channels, region)
         if self.shape != self.frames.data.shape:
             return problem

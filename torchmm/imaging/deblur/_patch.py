@@ -33,8 +33,9 @@ class Calibration:
     kernel: Kernel
     scale: float = 1.0  # by which the kernel was narrowed
     ceiling: float = math.inf
-    outliers: Outliers | None = None  # None if no fault of the camera is looked for
+    outliers: Outliers | None = None  # None if they are not looked for
     lines: Lines | None = None
+    finds_borders: bool = False
     plane_gains: list[float] | None = None
     noise: Noise = field(default_factory=lambda: Noise(1.0, 1.0))  # by which outliers are judged
 
@@ -137,7 +138,7 @@ class Patch:
         data, seen = (self.stacked(each).cpu().numpy() for each in (self.data, counts))
         found = np.zeros(data.shape, bool)
         for row, known in enumerate(calibrations):
-            if known.outliers is not None and (area := unmeasured(data[row], seen[row], known.kernel)) is not None:
+            if known.finds_borders and (area := unmeasured(data[row], seen[row], known.kernel)) is not None:
                 found[row] = area
         return torch.from_numpy(found).to(self.data.device).reshape(self.data.shape)
 

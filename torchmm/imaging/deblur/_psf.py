@@ -58,12 +58,12 @@ def read_psf(
     channel_axis: int | None,
     signed: bool,
     notes: list[str],
-    mend: bool = False,
+    mend: frozenset[str] = frozenset(),
     spacing: Spacing | None = None,
 ) -> list[Kernel]:
     """One kernel, or one for each channel, on the CPU. `image` has the shape and the dtype of the data, channels first.
 
-    Channels with equal PSFs share one kernel. With `mend`, a camera's offset and a peak in the corner are put right.
+    Channels with equal PSFs share one kernel. `mend` names the corrections that may be made.
     """
     values = on_host(read_numbers(psf, "psf"))
     if not values.numel():
@@ -89,7 +89,7 @@ def read_psf(
         values = values[None]
 
     distinct = {one.numpy().tobytes(): one.numpy() for one in values}
-    mended = {key: mend_psf(one, signed) if mend else Mended(one) for key, one in distinct.items()}
+    mended = {key: mend_psf(one, signed, mend) if mend else Mended(one) for key, one in distinct.items()}
     notes += _mending_notes(list(mended.values()))
     for one in mended.values():
         if (total := one.values.sum()) <= np.abs(one.values).sum() / 100:

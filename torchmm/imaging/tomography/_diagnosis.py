@@ -13,6 +13,7 @@ from .._request import Request
 from ._center import find_center
 from ._fbp import filtered_backprojection
 from ._scanner import Scanner
+from ._survey import Survey
 
 _BINS, _VIEWS = 48, 120
 _ITERATIONS = 20
@@ -54,12 +55,28 @@ class _Coarse:
         return self.residual(angles, lower, drift=_DRIFT * (below - above) / (2 * bend)) if bend > 0 else given
 
 
-def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, request: Request) -> Cause:
+def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, survey: Survey, request: Request) -> Cause:
     """From one slice's line integrals, with the views in order of angle."""
-    angles, coarse = scanner.angles, _Coarse(lines, scanner, center)
+    angles, coarse, mode = scanner.angles, _Coarse(lines, scanner, center), survey.scan.mode
     if min(lines.shape) < 8 or not np.ptp(angles) or not np.ptp(lines):
         return Cause("poor_fit", _UNKNOWN[mode])
     lower = None if request.bounds[0] is None or request.bounds[0] < 0 else 0
+    # Views that agree with their angles leave no doubt about the centre either.
+    if not survey.angles.is_confirmed and (cause := _other_geometry(coarse, lines, scanner, mode, lower)):
+        return cause
+    if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1:
+        if _CLEARLY * coarse.residual(angles, None) < coarse.residual(angles, lower):
+            advice = f"check the {'flat' if mode == 'transmission' else 'background'}, or pass "
+            return Cause(
+                "too_dark", "No image without negative values fits them: " + advice + argument("bounds", None) + "."
+            )
+    return Cause("poor_fit", "The weight may be too high. " * (request.weight is not None) + _UNKNOWN[mode])
+
+
+def _other_geometry(
+    coarse: _Coarse, lines: np.ndarray, scanner: Scanner, mode: str, lower: float | None
+) -> Cause | None:
+    angles = scanner.angles
     span, first = np.ptp(angles) * len(angles) / (len(angles) - 1), angles[0]
     given = coarse.residual(angles, lower)
 
@@ -98,9 +115,4 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, mode: str, 
     if _CLEARLY * scores[span] < given and (axis := find_center(lines[None], scanner)) is not None:
         advised = argument("center", scanner.in_file(round(axis.value, 2)))
         return Cause("center", "The centre looks wrong: " + advised + f" fits {given / scores[span]:.1f} times better.")
-    if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1 and _CLEARLY * coarse.residual(angles, None) < given:
-        advice = f"check the {'flat' if mode == 'transmission' else 'background'}, or pass " + argument("bounds", None)
-        return Cause("too_dark", "No image without negative values fits them: " + advice + ".")
-    if request.weight is not None:
-        return Cause("poor_fit", "The weight may be too high. " + _UNKNOWN[mode])
-    return Cause("poor_fit", _UNKNOWN[mode])
+    return None

@@ -1,6 +1,8 @@
-"""Filtered backprojection, smoothed as far as each slice's noise asks: a start for the solver."""
+"""Filtered backprojection for a parallel beam, and the filters that it shares with FDK."""
 
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -11,22 +13,55 @@ from ...operators import Operator
 from .._arrays import counted
 from .._problem import Problem, line_integrals
 
-
-def filtered_backprojection(lines: Tensor, projector: Operator, angles: np.ndarray, pixel_size: float) -> Tensor:
-    """An image from line integrals of shape (..., views, bins). For a fan beam it is approximate."""
-    bins = lines.shape[-1]
-    length = next_fast_len(2 * bins, real=True)
-    # Fading each end into the other spares the filter a cliff where the object overhangs the detector.
-    fade = torch.linspace(0, math.pi, length - bins, dtype=lines.dtype, device=lines.device).cos()
-    margin = lines[..., -1:] * fade.clamp(min=0).square() + lines[..., :1] * fade.clamp(max=0).square()
-    spectrum = torch.fft.rfft(torch.cat([lines, margin], -1))
-    spectrum *= _ramp(length).to(lines) * _window(spectrum)
-    filtered = torch.fft.irfft(spectrum, length)[..., :bins]
-    shares = torch.from_numpy(_shares(angles)).to(lines)
-    return projector.T(filtered * shares[:, None]) / pixel_size**2
+# What multiplies the ramp, by the frequency over Nyquist's. A filter of None rolls off as each slice's noise asks.
+FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": lambda f: np.sinc(f / 2),
+    "cosine": lambda f: np.cos(np.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
+    "parzen": lambda f: np.where(f < 0.5, 1 - 6 * f**2 * (1 - f), 2 * (1 - f) ** 3),
+}
+USUAL_FILTER = "shepp-logan"
 
 
-def measured_lines(problem: Problem) -> Tensor:
+def filtered_backprojection(
+    lines: Tensor, projector: Operator, angles: np.ndarray, pixel_size: float, filter: str | None = None
+) -> Tensor:
+    """An image from line integrals of shape (..., views, bins). For a fan beam it is only approximate.
+
+    The projector's detector may be wider, by as much on each side. Without that, what the views miss is too bright.
+    """
+    bins, seen = lines.shape[-1], projector.output_shape[-1]
+    length, margin, faded = next_fast_len(bins + seen, real=True), (seen - bins) // 2, bins // 2
+    # Fading each end out spares the filter a cliff where the object overhangs the detector.
+    fade = torch.linspace(0, math.pi / 2, faded, dtype=lines.dtype, device=lines.device).cos().square()
+    padded = lines.new_zeros(*lines.shape[:-1], length)
+    padded[..., :bins], padded[..., bins : bins + faded] = lines, lines[..., -1:] * fade
+    padded[..., length - faded :] = lines[..., :1] * fade.flip(0)
+    spectrum = torch.fft.rfft(padded)
+    spectrum *= response(filter, length, spectrum)
+    filtered = torch.fft.irfft(spectrum, length)
+    filtered = torch.cat([filtered[..., length - margin :], filtered[..., : bins + margin]], -1)
+    return projector.T(filtered.mul_(torch.from_numpy(half_turn_shares(angles)[:, None] / pixel_size**2).to(lines)))
+
+
+def response(filter: str | None, length: int, spectra: Tensor) -> Tensor:
+    """The filter for views of this padded length, whose `spectra` are (..., views, frequencies)."""
+    ramp = _ramp(length) * (1 if filter is None else FILTERS[filter](2 * np.fft.rfftfreq(length)))
+    values = torch.from_numpy(ramp).to(spectra.real)
+    return values * _window(spectra) if filter is None else values
+
+
+class Measured(Protocol):
+    data: Tensor
+    mask: Tensor | None
+    background: Tensor
+    blank: Tensor | None
+    factors: Tensor | None
+
+
+def measured_lines(problem: Measured) -> Tensor:
     """The line integrals that the data show, with their gaps filled in."""
     lines = line_integrals(problem.data, problem.background, problem.blank)
     return fill_gaps(lines if problem.factors is None else counted(lines / problem.factors, problem.mask), problem.mask)
@@ -61,23 +96,23 @@ def _interpolated(values: Tensor, known: Tensor) -> Tensor:
     return values.gather(-1, left).lerp(values.gather(-1, right), along.to(values.dtype))
 
 
-def _ramp(length: int) -> Tensor:
+def _ramp(length: int) -> np.ndarray:
     """The spectrum of the band-limited ramp's samples, which unlike |f| gets the mean level right."""
     offset = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(offset % 2, -1 / (np.pi * np.maximum(offset, 1)) ** 2, 0.25 * (offset == 0))
-    return torch.from_numpy(np.fft.rfft(taps).real.copy())
+    return np.fft.rfft(taps).real
 
 
 def _window(spectrum: Tensor) -> Tensor:
     """A Gaussian that rolls off where a view's signal sinks into its noise, which is all that the top quarter holds."""
-    size = spectrum.abs().mean(-2, keepdim=True)
+    size = spectrum[..., :: 1 + spectrum.shape[-2] // 64, :].abs().mean(-2, keepdim=True)
     n = size.shape[-1]
     floor = size[..., -max(1, n // 4) :].mean(-1, keepdim=True)
     width = (size > 1.2 * floor).sum(-1, keepdim=True).clamp(min=max(1, n // 16))
     return torch.exp(-0.5 * (torch.arange(n, device=size.device).to(size.dtype) / width) ** 2)
 
 
-def _shares(angles: np.ndarray) -> np.ndarray:
+def half_turn_shares(angles: np.ndarray) -> np.ndarray:
     """The radians of the half circle that each view stands for. A missing wedge is shared among all of them."""
     directions, index, repeats = np.unique(np.round(angles % 180, 3), return_inverse=True, return_counts=True)
     gaps = np.diff(directions, append=directions[0] + 180)

@@ -1,46 +1,36 @@
-"""Feldkamp, Davis and Kress's filtered backprojection for a cone beam: a start for the solver.
-
-A line that the scan measures twice is shared between its two rays by how far each is from the ends of the arc and from
-the detector's edges. That one rule serves full turns, short scans and offset detectors.
-"""
+"""Feldkamp, Davis and Kress's filtered backprojection for a cone beam."""
 
 import math
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
-from scipy.special import expit, log_expit
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from ...operators import ConeBeam
 from ...operators._devices import cast_like
-from ...operators.projection._panel import Panel
-from ._fbp import _ramp, _window
-from ._orbit import Orbit, orbit_of
+from ._fbp import response
+from ._orbit import orbit_of, redundancy
 
-_ARC_TAPER = 30.0  # degrees over which a short scan fades in and out
 _ENTRIES = 2**24  # of padded views at a time, or as many as the volume has, which each turn passes over
 
 
-def fdk(lines: Tensor, projector: ConeBeam, smooth: bool = True) -> Tensor:
+def fdk(lines: Tensor, projector: ConeBeam, filter: str | None = None) -> Tensor:
     """A volume from line integrals of the shape (..., *projector.output_shape), in their dtype and on their device.
 
-    `smooth` rolls the ramp filter off where the data sink into their noise. A sample is taken to go on unchanged past
-    the detector's first and last rows, and to fade out past its sides.
+    A sample is taken to go on unchanged past the detector's first and last rows, and to fade out past its sides.
     """
     lines = projector._as_output(lines)
     filtering, views = _Filtering(projector, lines), np.arange(lines.shape[-3])
-    response = cast_like(_ramp(filtering.length), lines)
     room = max(_ENTRIES // lines.shape[:-3].numel(), projector.input_shape.numel())
     step = max(room // (len(filtering.rows) * filtering.length), 1)
-    if smooth:
-        sample = filtering.spectra(lines, views[:: math.ceil(len(views) / min(step, 16))])
-        response = response * _window(sample.flatten(-3, -2)).unsqueeze(-3)
+    sample = filtering.spectra(lines, views[:: math.ceil(len(views) / min(step, 16))])
+    ramp = response(filter, filtering.length, sample.flatten(-3, -2))[..., None, :]
     volume = lines.new_zeros(*lines.shape[:-3], *projector.input_shape)
     for start in range(0, len(views), step):
         chosen = views[start : start + step]
-        filtered = torch.fft.irfft(filtering.spectra(lines, chosen) * response, filtering.length)
+        filtered = torch.fft.irfft(filtering.spectra(lines, chosen) * ramp, filtering.length)
         volume += filtering.backproject(filtered, chosen)
     return volume
 
@@ -75,7 +65,11 @@ class _Filtering:
     def spectra(self, lines: Tensor, views: np.ndarray) -> Tensor:
         chosen = lines.index_select(-3, torch.from_numpy(views).to(lines.device))
         padded = self._upright(chosen).index_select(-2, self.rows).index_select(-1, self.columns)
-        weights = _redundancy(self.orbit, views, self.across, self.panel) * np.deg2rad(self.orbit.shares[views, None])
+        panel = self.panel
+        _, corners = panel.to_upright(np.array([[-0.5], [panel.rows - 0.5]]), np.array([-0.5, panel.columns - 0.5]))
+        left, right = np.sort(corners, axis=None).reshape(2, 2).mean(1)
+        weights = redundancy(self.orbit, views, self.across, left, right, panel.focus)
+        weights *= np.deg2rad(self.orbit.shares[views, None])
         return torch.fft.rfft(padded * self.before * _like(weights[:, None], lines), self.length)
 
     def backproject(self, filtered: Tensor, views: np.ndarray) -> Tensor:
@@ -93,26 +87,6 @@ class _Filtering:
         places = _like(np.stack([(2 * columns + 1) / panel.columns, (2 * rows + 1) / panel.rows], -1) - 1, views)
         turned = grid_sample(views.flatten(0, -3)[None], places[None], "bicubic", "border", align_corners=False)
         return turned.view(*views.shape[:-2], *rows.shape)
-
-
-def _redundancy(orbit: Orbit, views: np.ndarray, across: np.ndarray, panel: Panel) -> np.ndarray:
-    """Each ray's share of its line, as (views, columns). The opposite ray has the rest."""
-    _, corners = panel.to_upright(np.array([[-0.5], [panel.rows - 0.5]]), np.array([-0.5, panel.columns - 0.5]))
-    left, right = np.sort(corners, axis=None).reshape(2, 2).mean(1)
-    taper = max(min(-left, right, (right - left) / 4), 2.0)
-
-    def on_detector(across: np.ndarray) -> np.ndarray:
-        """Its tails never reach zero, so the shares stay smooth where the views are padded."""
-        return log_expit(12 * (np.minimum(across - left, right - across) / taper - 0.5))
-
-    def on_arc(places: np.ndarray) -> np.ndarray:
-        inside = np.clip(np.minimum(places, orbit.length - places) / _ARC_TAPER, 0, 1)
-        with np.errstate(divide="ignore"):
-            return 0 * places if orbit.is_closed else 2 * np.log(np.sin(np.pi / 2 * inside))
-
-    own = orbit.places[views, None]
-    opposite = (own + 180 - 2 * np.rad2deg(np.arctan(across / panel.focus))) % 360
-    return expit(on_detector(across) - on_detector(-across) + on_arc(own) - on_arc(opposite))
 
 
 def _like(array: np.ndarray, like: Tensor) -> Tensor:

@@ -17,6 +17,33 @@ _HOST = torch.device("cpu")
 _ODD_FRAME = 4.0  # times as far from the median frame as the others are
 _ODD_READING = 10.0  # likewise; about 7 standard deviations
 _MOST_SLICES = 4
+_DRIFTED = 2.0  # times the variance that noise leaves between two sets of flats
+
+
+def read_flats(
+    value: Any, places: list[int] | None, data: Lazy, mask: Lazy | None, calibrates: bool, notes: list[str]
+) -> Lazy:
+    """As `read_frames`. `places` has, for each frame, the views that came before it: they are interpolated in time."""
+    frames = open_array(value, "flat")
+    if places is None or frames.ndim != data.ndim or len(places) != len(frames) or len(set(places)) < 2:
+        return read_frames(value, "flat", data, mask, calibrates, notes)
+    times, firsts, counts = np.unique(places, return_index=True, return_counts=True)
+    sets = [frames[first : first + count] for first, count in zip(firsts, counts, strict=True)]
+    means = np.concatenate([np.asarray(read_frames(each, "flat", data[:1], mask, calibrates, notes)) for each in sets])
+    if counts.min() > 1:  # sets that differ by noise alone are better averaged
+        noise = np.mean([np.nanvar(np.subtract(*np.asarray(each[:2], float))) / 2 / len(each) for each in sets])
+        if np.mean(np.diff(means, axis=0) ** 2.0) < 2 * _DRIFTED * noise:
+            return Lazy.of(np.average(means, 0, counts)[None].astype(means.dtype))
+    notes.append(f"The {len(times)} sets of flats were interpolated over the time of the scan.")
+    between = np.interp(np.arange(len(data)) + 0.5, times, np.arange(len(times)))
+    earlier = np.minimum(between.astype(int), len(times) - 2)
+    onward = (between - earlier).astype(means.dtype).reshape(-1, *[1] * (means.ndim - 1))
+
+    def fetch(region: lazy.Region) -> np.ndarray:
+        part, first = means[(slice(None), *region[1:])], earlier[region[0]]
+        return part[first] + onward[region[0]] * np.diff(part, axis=0)[first]
+
+    return held(Lazy((len(data), *means.shape[1:]), means.dtype, fetch))
 
 
 def read_frames(value: Any, name: str, data: Lazy, mask: Lazy | None, calibrates: bool, notes: list[str]) -> Lazy:

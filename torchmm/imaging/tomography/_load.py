@@ -30,6 +30,7 @@ class ScanInputs(Inputs):
 
     rows: range | None = None  # of the file, if only some were read
     binning: int = 1
+    optics: dict[str, Any]  # for phase retrieval: see `read_phase`
 
 
 def load(call: Call) -> ScanInputs:
@@ -67,6 +68,15 @@ def _load_array(inputs: ScanInputs) -> None:
     if is_word(values["spacing"], "auto"):
         raise bad("spacing", "can only be 'auto' for a file")
     inputs.like.spacing = Spacing.of(unit, Y=values["spacing"], X=values["spacing"])
+    inputs.optics = _optics(call.spacing, {})
+
+
+def _optics(spacing: Any, sizes: dict[str, float]) -> dict[str, Any]:
+    """`sizes` are the file's, in µm. A width with no unit is in µm."""
+    width, unit = _bin_width(spacing)
+    width = sizes.get("X") if width is None or is_word(width, "auto") else width * MICROMETRES[unit or "µm"]
+    shape = sizes["Y"] / sizes["X"] if {"X", "Y"} <= set(sizes) else 1
+    return {"pixel": width and (width * shape, width), "unit": unit or "µm"}
 
 
 def _bin_width(spacing: Any) -> tuple[Any, str]:
@@ -80,7 +90,7 @@ def _bin_width(spacing: Any) -> tuple[Any, str]:
 
 
 class _Loader:
-    """The scan speaks for the arguments that were not given. Except for a cone, only the `slices` are read."""
+    """The scan speaks for the arguments that were not given. Where it can, it reads only the `slices`."""
 
     def __init__(self, inputs: ScanInputs) -> None:
         self.inputs, self.call, self.values = inputs, inputs.call, inputs.values
@@ -130,7 +140,7 @@ class _Loader:
 
     def _pick_rows(self) -> None:
         slices, inputs = self.call.slices, self.inputs
-        if slices is None or self.is_cone:
+        if slices is None or self.is_cone or self.call.delta_beta is not None:  # those two mix the rows
             return
         inputs.rows = chosen_slices(slices, self.shape[1]) if len(self.shape) == 3 else range(0)
         if not inputs.rows:
@@ -183,6 +193,8 @@ class _Loader:
         shape = sizes.sizes["Y"] / sizes.sizes["X"] if {"X", "Y"} <= set(sizes.sizes) else 1 if given_unit else 0
         step = 1 if inputs.rows is None else abs(inputs.rows.step)
         inputs.like.spacing = Spacing.of(unit, Y=pitch and pitch * shape * step, X=pitch)
+        inputs.optics = _optics(call.spacing, inputs.like.spacing.to("µm"))
+        inputs.optics |= {"energy": scan.energy, "propagation": scan.propagation}
         if values["center"] is None:
             is_raw = scan_parts.is_raw(data)
             values["center"] = "auto" if is_raw else MIDDLE_IF_IT_FITS if inputs.calibrates else None
@@ -201,7 +213,7 @@ class _Loader:
         elif call.center is None:
             values["center"] = scan.center
         if self.has_geometry and self.is_cone:
-            if not self.inputs.calibrates and (call.tilt is None or is_word(call.tilt, "auto")):
+            if not self.inputs.may_correct("tilt") and (call.tilt is None or is_word(call.tilt, "auto")):
                 values["tilt"] = scan.tilt
         elif call.tilt is None:
             values["tilt"] = scan.tilt
@@ -216,6 +228,8 @@ class _Loader:
             if values[name] is None:
                 continue
             stored = inputs.number_or_map(name, 2, sideways=arrangement.is_sideways)
+            if name == "flat":
+                values["flat_places"] = stored.metadata.get("views_before")
             own = Arrangement() if is_own or not is_source(self.call.given[name]) else arrangement
             if not is_frames and stored.valid is not None:
                 missing.append(self._fit(name, own.views_first(stored.valid)))

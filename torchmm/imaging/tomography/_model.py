@@ -1,25 +1,40 @@
 """What the models of all beams share. A row of the result is a slice, and is never cut."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks import count
+from ..._messages import Finding, argument
 from ...io.calibration import Spacing
 from ...io.stored import Stored, describe
+from ...operators import Diagonal
+from .. import _policy as policy
 from .._arrays import read
+from .._fit import Cause, Fit
 from .._model import Group, Model, Preview, Values
-from .._problem import Solution
+from .._problem import Problem, Solution
 from .._region import cropped, read_region
 from .._request import Request
 from .._result import ImagingResult
 from .._tiling import Tile
+from ._discretization import model_error
+from ._fbp import measured_lines
 from ._load import ScanInputs
+from ._outside import Matrix, at_the_ends, find_matrix
+from ._rays import Rays
+from ._scanner import Scanner
+from ._sinograms import Selection
 from ._survey import Survey
 from .calibration._correction import Correction, summarise
+from .calibration._hardening import find_hardening, linearised, require_rising
 
 
 class Tomography(Model):
@@ -40,6 +55,12 @@ class Tomography(Model):
         self.survey, self.scan, self.inputs, self.request, self.device = survey, survey.scan, inputs, request, device
         self.like, self.noise, self.spacing = self.scan.like, self.scan.noise, inputs.values["spacing"] or 1.0
         self.is_stack, self.chosen = chosen is not None, range(1) if chosen is None else chosen
+        self.hardening: list[float] = inputs.values["hardening"] or []
+        self.matrix: Matrix | None = None
+        self.hint: str | None = None  # that the beam may have hardened
+        require_rising(self.hardening, survey.lines)
+        if request.filter is not None:
+            self.arrays, self.predicts = policy.ARRAYS_IN_FBP, not request.is_streamed or inputs.call.report is not None
         self.resize(size)
         self.wanted = self.chosen[self._region[0]] if self.is_stack else self.chosen
         self.rows, self.calibration = len(self.wanted), dict[str, Any]()
@@ -49,7 +70,7 @@ class Tomography(Model):
         self.summary = f"reconstructing {describe(shape)} values as {inputs.values['mode']} data"
 
     def resize(self, size: int) -> None:
-        """A cone's size follows its axis."""
+        """The default size follows the axis."""
         self.size, self.extent, first = size, (size, size), not self.is_stack
         self.halos = [[size, size]]  # every ray joins one side of a slice to the other
         self._region = read_region(self.inputs.call.region, (len(self.chosen), size, size)[first:], "ZYX"[first:])
@@ -68,6 +89,105 @@ class Tomography(Model):
     def corrected(self) -> tuple[list[Correction], str]:
         """Those that are reported, and a note if they are not all."""
 
+    @abstractmethod
+    def centered_on(self, center: float) -> AbstractContextManager[None]:
+        """For a while, with the axis there and all else as it is."""
+
+    @abstractmethod
+    def likely_cause(self, warnings: list[Finding]) -> Cause:
+        """Of a poor fit, from the geometry. It may take over one of the `warnings`."""
+
+    def examine(self, lines: np.ndarray, scanner: Scanner, center: float, is_local: bool) -> dict[str, Any]:
+        """What one typical slice says of the sample, as JSON. It holds for all of them."""
+        is_wanted, found = self.inputs.values["hardening"] is None, None
+        may_hint = bool(self.request.calibrate) and self.scan.mode == "transmission" and not self.hardening
+        if (is_wanted or may_hint) and not is_local and self.survey.is_judged and not self.survey.contradiction:
+            found = find_hardening(lines, scanner, center)
+        hardening, notes, hint = found.coefficients if found and is_wanted else self.hardening, list[str](), None
+        if is_wanted and not found:
+            notes.append("The data show no hardening of the beam that a curve would mend, so none was applied.")
+        elif hardening:
+            top = float(np.quantile(lines, 0.999))
+            gain = float(linearised(np.array(top), hardening)) / top - 1 if top > 0 else 0
+            notes.append(f"Beam hardening was corrected, by {gain:.0%} on the thickest paths.")
+        elif found and found.is_plain:
+            hint = "The beam seems to have hardened in the sample; try " + argument("hardening", "auto") + "."
+        matrix = find_matrix(linearised(lines, hardening), scanner, center) if is_local else None
+        if matrix is not None and (width := matrix.radius / scanner.seen_radius(center, 0)) > 1:
+            notes.append(f"The sample is taken as about {width:.2g} times as wide as the view, which sets its level.")
+        return {"hardening": hardening, "matrix": matrix and list(matrix), "hint": hint, "notes": notes}
+
+    def assume(
+        self, found: dict[str, Any], calibration: dict[str, Any], notes: list[str], doubt: Finding | None
+    ) -> None:
+        """What `examine` found, beside what is known of the axis."""
+        self.hardening, self.hint = found["hardening"], found["hint"]
+        self.matrix, self.calibration = found["matrix"] and Matrix(*found["matrix"]), dict(calibration)
+        group, shifts = self.groups[0], self.survey.shifts
+        group.notes = self.survey.notes + notes + found["notes"]
+        group.warnings = self.survey.warnings() or ([doubt] if doubt else [])
+        if self.hardening:
+            self.calibration["hardening"] = self.hardening
+        if shifts is not None:
+            shifts = shifts[self.survey.views.argsort().numpy()] * self.survey.scanner.binning
+            self.calibration["view_shifts"] = torch.from_numpy(shifts).to(self.like.dtype)
+            group.notes.append(f"The views were shaken sideways by about {shifts.std():.2g} bins, and were aligned.")
+
+    def problem_of(
+        self,
+        scan: Selection,
+        rays: Rays,
+        window: Callable[[Tensor], Tensor],
+        batch_dims: int,
+        to_slices: Callable[[Tensor], Tensor] = lambda same: same,
+        beyond: Tensor | None = None,
+    ) -> Problem:
+        """Of a corrected scan. `to_slices` takes a number for each of its rows to one for each slice.
+
+        `beyond` has the line integrals of what lies outside the field, apart from the matrix.
+        """
+        direct, filter = rays.direct, self.request.filter
+        if self.hardening:
+            scan = scan.beside((lines := measured_lines(scan)) - linearised(lines, self.hardening))
+        if self.matrix is not None:
+            image, within, without = rays.of(self.matrix)
+            density = (at_the_ends(measured_lines(scan), rays.scanner, rays.center) / self.matrix.ends).clamp_(min=0)
+            scan = scan.beside(density * without if beyond is None else density * without + beyond)
+            direct = replace(direct, known=(to_slices(density) * image, density * within))
+        if filter is None and count(rays.missed):
+            scan = scan.without(rays.missed)
+        factors = scan.factors if scan.factors is None or not batch_dims else scan.factors[0]
+        return Problem(
+            data=scan.data,
+            mask=scan.mask,
+            background=scan.background,
+            operator=rays.projector if factors is None else Diagonal(factors) @ rays.projector,
+            guess=direct.start if filter is None else partial(direct, filter=filter),
+            noise=self.noise,
+            batch_dims=batch_dims,
+            window=window,
+            blank=scan.blank,
+            factors=scan.factors,
+            tolerance=partial(model_error, rays.projector, rays.scanner),
+            pilot=direct.pilot,
+            span=rays.scanner.span,
+        )
+
+    def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause | None:
+        if self.survey.contradiction is not None:
+            return None
+        cause = self.likely_cause(warnings)
+        if cause.code != "poor_fit" or self.hint is None:
+            return cause
+        cause, self.hint = Cause("hardening", self.hint), None
+        return cause
+
+    def predicted(self, problem: Problem, x: Tensor) -> Tensor:
+        """As the data were given: with their views unsorted, and without what was added to them."""
+        if not self.predicts:
+            return problem.data[..., :1, :1]
+        return (problem.predict(x) - self.scan.shift).index_select(-2, self.survey.views.argsort().to(x.device))
+
     def row_of(self, index: int) -> int:
         """The detector's row that shows a slice."""
         return index
@@ -77,10 +197,6 @@ class Tomography(Model):
 
     def cropped(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(x, [(self.size - self.field) // 2] * 4)
-
-    def in_given_order(self, prediction: Tensor) -> Tensor:
-        """As the data were given: with their views unsorted, and without what was added to them."""
-        return (prediction - self.scan.shift).index_select(-2, self.survey.views.argsort().to(prediction.device))
 
     def unsolved(self, rows: list[int], tile: Tile) -> Solution:
         image, nothing = self.like.new_zeros(len(rows), *self.extent), self.like.new_zeros(0)
@@ -97,6 +213,7 @@ class Tomography(Model):
             result.notes.append(
                 f"The object reaches beyond {self.size} pixels, so {self.field} were solved for and cropped."
             )
+        result.notes += [self.hint] if self.hint and not result.warnings else []
         result.notes += notes + [caveat] * bool(notes and caveat)
         result.eps = result.eps and float(f"{result.eps / self.spacing:.15g}")
         in_file, center = self.survey.scanner.in_file, self.center

@@ -15,7 +15,7 @@ _CORE, _HALO, _SAMPLE = 12, 2, 4  # slices: that a block gives, that it has on e
 
 @dataclass
 class Neighbours:
-    """`build` makes the problem of some slices, which must have the same `operator_key`."""
+    """`build` makes one problem of some slices, which must have the same `operator_key`."""
 
     total: int
     typical: int
@@ -32,7 +32,7 @@ class Neighbours:
             return None
         first = max(0, min(self.typical - _SAMPLE // 2, self.total - _SAMPLE))
         run = max(self._runs(first, first + _SAMPLE), key=len)
-        return self._joined(run) if len(run) > 1 else None
+        return self.build(run) if len(run) > 1 else None
 
     def solve(self, part: Problem, solver: Callable[[Problem], Result]) -> list[Result]:
         core = _CORE if self.total > _CORE + 2 * _HALO else self.total
@@ -51,13 +51,10 @@ class Neighbours:
         """The next part often lies in the same block."""
         if self._latest is not None and self._latest[0] == run:
             return replace(self._latest[1], iterations=0, history=[])
-        self._latest = run, solver(self._joined(run))
+        self._latest = run, solver(self.build(run))
         return self._latest[1]
 
     def _runs(self, first: int, stop: int) -> list[list[int]]:
         return [
             list(run) for _, run in itertools.groupby(range(max(first, 0), min(stop, self.total)), self.operator_key)
         ]
-
-    def _joined(self, slices: list[int]) -> Problem:
-        return replace(self.build(slices), batch_dims=0)

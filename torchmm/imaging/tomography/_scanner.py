@@ -11,8 +11,10 @@ from ..._messages import InputTypeError, argument, bad
 from ...operators import FanBeam, Operator, Radon
 from .._arrays import on_host, read_numbers
 from .._request import is_auto
+from ._orbit import orbit_of
 
 _MAGNIFIED = 0.9  # a bin's width at the axis, below which a pixel of one bin loses detail that shows
+_OFFSET = 1.25  # times as far to one end of the detector as to the other: the axis was moved on purpose
 _OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
 
 
@@ -35,6 +37,17 @@ class Scanner:
         """A bin's width, seen at the axis."""
         return 1.0 if self.fan is None else self.fan[0] / sum(self.fan)
 
+    @property
+    def span(self) -> float:
+        """The share of all directions that the views cover."""
+        gaps = np.diff(directions := np.unique(np.round(self.angles % 180, 3)), append=directions[0] + 180)
+        return 1 - float(np.maximum(gaps - max(4 * np.median(gaps), 10), 0).sum()) / 180
+
+    def is_offset(self, center: float) -> bool:
+        """Whether the axis is towards one end of the detector, so that a full turn sees a wider sample."""
+        near, far = sorted([center + 0.5, self.bins - 0.5 - center])
+        return far > _OFFSET * near and orbit_of(self.angles).length > 270
+
     def projector(self, field: int, center: float) -> Operator:
         if self.fan is None:
             return Radon((field, field), self.angles, self.bins, center, self.pixel_size)
@@ -46,12 +59,44 @@ class Scanner:
         fan = None if self.fan is None else (self.fan[0] / width, self.fan[1] / width)
         return Scanner(self.angles[::stride], self.bins // width, self.resolved, fan), width, stride
 
+    def averaged(
+        self, lines: np.ndarray, center: float, bins: int, views: int
+    ) -> tuple["Scanner", int, float, np.ndarray]:
+        """As `coarse`, with the bins' width, the centre, and the means of the line integrals in its bins and views."""
+        coarse, width, stride = self.coarse(bins, views)
+        runs = np.arange(0, len(self.angles), stride)
+        sizes = np.diff(runs, append=len(self.angles))
+        lines = np.add.reduceat(lines[:, : coarse.bins * width], runs).reshape(len(runs), -1, width).mean(2)
+        coarse.angles = np.add.reduceat(self.angles, runs) / sizes
+        return coarse, width, (center - (width - 1) / 2) / width, lines / sizes[:, None]
+
+    def rays(self, center: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each ray's distance from the axis, and the direction in which that is measured, in radians."""
+        places, directions = np.arange(self.bins) - center, np.radians(self.angles)[:, None]
+        if self.fan is None:
+            return places, directions
+        leans = np.arctan(places / sum(self.fan))
+        return self.fan[0] * np.sin(leans), directions - leans
+
+    def far_ends(self, lines: np.ndarray, center: float) -> np.ndarray:
+        """The views as if both ends were far from the axis. The sample is meant to pass an offset detector's near end."""
+        if not self.is_offset(center):
+            return lines
+        half = lines[..., : math.ceil(center)] if 2 * center > self.bins else lines[..., : int(center) : -1]
+        return np.concatenate([half, half[..., ::-1]], -1)
+
+    def usual_size(self, center: float, lines: np.ndarray) -> int:
+        """As many pixels as bins; or, in a half acquisition, as a detector would have that reached as far both ways."""
+        if not self.is_offset(center) or not overhangs(lines):
+            return self.bins
+        return with_parity(2 * max(center + 0.5, self.bins - 0.5 - center), self.bins)
+
     def field(self, size: int, center: float, lines: np.ndarray, beyond: float | None = None) -> int:
         """The side of the square to solve for: `size` if the object is inside it, else all that the detector sees.
 
         It has the parity of `size`, so that the two share their pixels. `beyond` is as for `seen_radius`.
         """
-        field, beyond = size, overhangs(lines) if beyond is None else beyond
+        field, beyond = size, overhangs(self.far_ends(lines, center)) / 2 if beyond is None else beyond
         if beyond or size > self.widest() or self._spills(size, center, lines):
             field = max(size, math.ceil(2 * self.seen_radius(center, beyond) / self.pixel_size))
         field += (field - size) % 2
@@ -76,6 +121,11 @@ class Scanner:
         views = lines.mean(0)
         spilt = views[outside]
         return bool(spilt.size and spilt.sum() > max(1e-3 * views.sum(), 4 * spilt.std() * math.sqrt(spilt.size)))
+
+
+def with_parity(length: float, like: int) -> int:
+    """So that the image's pixels line up with the detector's."""
+    return max(2 * round((length - like) / 2) + like, 2 - like % 2)
 
 
 def overhangs(lines: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ from ...io.lazy import Lazy, extremes, mapped, tally
 from .. import _arrays as arrays
 from .._arrays import both, counted, held, masked, on_host, read
 from .._request import Request
-from ._frames import read_frames
+from ._frames import read_flats, read_frames
 from .calibration._correction import Correction
 
 
@@ -53,11 +53,16 @@ class Selection:
 
     def offset_by(self, offsets: Tensor) -> "Selection":
         """With offsets added to the model's line integrals; in emission, to their logarithms."""
-        if self.blank is not None:
-            return replace(self, blank=self.blank * torch.exp(-offsets))
-        if self.mode == "linear":
-            return replace(self, background=self.background + offsets)
+        if self.mode != "emission":
+            return self.beside(offsets)
         return replace(self, factors=offsets.exp() if self.factors is None else self.factors * offsets.exp())
+
+    def beside(self, lines: Tensor) -> "Selection":
+        """With line integrals that the model has beside the image's."""
+        if self.blank is not None:
+            return replace(self, blank=self.blank * torch.exp(-lines))
+        background = self.background + (lines if self.factors is None else self.factors * lines)
+        return replace(self, background=background.clamp_(min=0) if self.noise == "poisson" else background)
 
 
 @dataclass
@@ -92,7 +97,7 @@ def read_sinograms(data: Lazy, like: Tensor, given: dict[str, Any], request: Req
     """`given` has the arguments of `reconstruct`, with arrays in the place of files."""
     mode, noise, shape = given["mode"], request.noise, data.shape
     flat, dark = given["flat"], 0 if given["dark"] is None else given["dark"]
-    if mode == "transmission" and flat is None and not request.calibrate:
+    if mode == "transmission" and flat is None and "beam" not in request.calibrate:
         raise needs_flat()
     if mode != "transmission" and (flat is not None or tally(arrays.open_array(dark, "dark"))):
         raise bad(
@@ -112,8 +117,9 @@ def read_sinograms(data: Lazy, like: Tensor, given: dict[str, Any], request: Req
             raise bad("factors", "is zero everywhere")
     values = data.astype(arrays.float_type(like))
     if mode == "transmission":
-        dark = read_frames(dark, "dark", values, mask, request.calibrate, notes)
-        blank, mask = _read_blank(flat, dark, values, mask, request.calibrate, notes)
+        screens = "outliers" in request.calibrate
+        dark = read_frames(dark, "dark", values, mask, screens, notes)
+        blank, mask = _read_blank(flat, given.get("flat_places"), dark, values, mask, screens, notes)
         background = held(mapped(np.add, background, dark)) if tally(background) else dark
         signed = [
             each for each in (data, background) if noise != "gaussian" and arrays.count_negative(each, mask, shape)
@@ -147,7 +153,7 @@ def read_sinograms(data: Lazy, like: Tensor, given: dict[str, Any], request: Req
 
 
 def _read_blank(
-    flat: Any, dark: Lazy, data: Lazy, mask: Lazy | None, calibrates: bool, notes: list[str]
+    flat: Any, places: list[int] | None, dark: Lazy, data: Lazy, mask: Lazy | None, screens: bool, notes: list[str]
 ) -> tuple[Lazy, Lazy | None]:
     """The flat less the dark, and the mask less the dead pixels.
 
@@ -157,7 +163,7 @@ def _read_blank(
         level = data.dtype.type(_brightest(data, dark, mask))
         flat = dark.map(lambda part: part + level)
     else:
-        flat = read_frames(flat, "flat", data, mask, calibrates, notes)
+        flat = read_flats(flat, places, data, mask, screens, notes)
     beam = held(mapped(np.subtract, flat, dark))
     live = held(beam.map(lambda part: part > 0))
     if tally(live) == live.size:

@@ -3,43 +3,43 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import count
 from ..._memory import give_back
 from ..._messages import Finding
-from ...operators import Diagonal, Operator
 from .. import _policy as policy
-from .._fit import Cause, Fit
+from .._fit import Cause
 from .._model import Group
 from .._problem import Problem, Solution, as_index, typical
 from .._request import Request
 from .._tiling import Tile, cut
 from ._axis import Axis
+from ._backprojection import inverse_of
 from ._diagnosis import likely_cause
-from ._discretization import model_error, outline_pedestal
-from ._fbp import feasible, filtered_backprojection, measured_lines
+from ._discretization import outline_pedestal
 from ._load import ScanInputs
 from ._model import Tomography
 from ._neighbours import Neighbours
+from ._outside import at_the_ends, on_a_coarse_grid
+from ._rays import Rays
+from ._scanner import overhangs
+from ._sinograms import Selection
 from ._survey import Survey
 from .calibration._correction import Correction, is_judged
 from .calibration._gains import solve_gains
-from .calibration._stripes import rough_stripes, stripe_spreads
+from .calibration._hardening import linearised
+from .calibration._rings import stripes_in
+from .calibration._stripes import stripe_spreads
 
+_KEPT_OUTSIDES = 4  # slices, from one block to the next
 _CORRECTION = 48  # bytes for each view and each bin of a slice, in its correction and in the summary
-
-
-class _Rays(NamedTuple):
-    center: float
-    projector: Operator
-    hits: Tensor  # the rays that cross the field; no image explains a count on the others
 
 
 class Stack(Tomography):
@@ -49,19 +49,20 @@ class Stack(Tomography):
         self,
         survey: Survey,
         chosen: range | None,
-        size: int,
+        size: int | None,
         center: float | str,
         tilt: float | None,
         inputs: ScanInputs,
         request: Request,
         device: torch.device,
     ) -> None:
-        super().__init__(survey, chosen, size, inputs, request, device)
-        self.scanner, self.given = survey.scanner, (center, tilt)
+        super().__init__(survey, chosen, size or survey.scanner.bins, inputs, request, device)
+        self.scanner, self.given, self.given_size = survey.scanner, (center, tilt), size
         total, views, bins = self.scan.data.shape
-        self.subject = f"size {size}, for {self.rows} slice(s) of {views} views,"
+        self.subject = f"size {self.size}, for {self.rows} slice(s) of {views} views,"
         self.corrections: dict[int, Correction] = {}
-        self._rays: _Rays | None = None
+        self._rays: Rays | None = None
+        self._beyond: dict[int, Tensor] = {}
         self.reported = self.rows
         if request.is_streamed:
             fitting = request.budget.room() // policy.READ_AHEAD // (_CORRECTION * (views + bins))
@@ -77,23 +78,39 @@ class Stack(Tomography):
         return self.axis.center
 
     def calibrate(self) -> dict[str, Any]:
-        """The axis. A slice's own faults wait for its slab, which another rank or a later run may solve."""
-        self.follow(corrections := vars(self.survey.axis(*self.given)))
+        """The axis and the sample. A slice's own faults wait for its slab, which another rank or run may solve."""
+        survey, axis = self.survey, self.survey.axis(*self.given)
+        center = axis.at(survey.fullest)
+        is_local = survey.is_judged and overhangs(self.scanner.far_ends(survey.lines, center))
+        # The mean of the slices has less noise and fewer inclusions; but it is no line integral of any one material.
+        lines = survey.lines.mean(0) if is_local else survey.lines[survey.indices.index(survey.fullest)]
+        self.follow(corrections := vars(axis) | {"sample": self.examine(lines, self.scanner, center, is_local)})
         return corrections
 
     def follow(self, corrections: dict[str, Any]) -> None:
-        self._place(axis := Axis(**corrections))
-        self.calibration = {"tilt": axis.tilt} if axis.was_leaning else {}
-        group, warnings = self.groups[0], self.survey.warnings()
-        group.notes, group.warnings = self.survey.notes + axis.notes, warnings or ([axis.doubt] if axis.doubt else [])
+        self._place(axis := Axis(**{name: value for name, value in corrections.items() if name != "sample"}))
+        doubled = "The axis is near an end of the detector, so the full turn shows a field of "
+        notes = axis.notes + [f"{doubled}{self.size} pixels."] * (
+            self.given_size is None and self.size > self.scanner.bins
+        )
+        self.assume(corrections["sample"], {"tilt": axis.tilt} if axis.was_leaning else {}, notes, axis.doubt)
+
+    @contextmanager
+    def centered_on(self, center: float) -> Iterator[None]:
+        axis, self.axis = self.axis, Axis(center, 0.0, 0.0)
+        try:
+            yield
+        finally:
+            self.axis = axis
 
     def sample(self, group: Group) -> Problem:
         """A few slices with the stack's typical contrast."""
         self._correct(self.typical)
-        give_back()
+        if self.field**2 > policy.SCAN_SAMPLE:
+            give_back()
         operator = self._operator_key(self.typical[len(self.typical) // 2])
         slices = [index for index in self.typical if self._operator_key(index) == operator]
-        problem = self._problem(slices)
+        problem = replace(self._problem(slices), noise_excess=self.survey.noise_excess())
         if all(index in self.wanted for index in slices):
             (tile,) = cut(self.window, self.extent, [1, 1], self.halos[0])
             problem.finish = partial(self._solution, [self.wanted.index(index) for index in slices], tile)
@@ -106,17 +123,21 @@ class Stack(Tomography):
         for index in [index for index in self.corrections if index not in self.typical][self.reported :]:
             del self.corrections[index]
             self.survey.forget(index)
+        self._beyond = dict(list(self._beyond.items())[-_KEPT_OUTSIDES:])
         self._correct([self.wanted[row] for row in rows])
 
     def problems(self, rows: list[int], tile: Tile) -> Iterator[Problem]:
         """One for each run of slices that share an operator."""
         for run in [list(run) for _, run in itertools.groupby(rows, lambda row: self._operator_key(self.wanted[row]))]:
-            yield replace(self._problem([self.wanted[row] for row in run]), finish=partial(self._solution, run, tile))
+            most = len(run) if self.request.filter is None else policy.FBP_SLICES
+            for part in (run[first : first + most] for first in range(0, len(run), most)):
+                problem = self._problem([self.wanted[row] for row in part])
+                yield replace(problem, finish=partial(self._solution, part, tile))
 
-    def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause:
+    def likely_cause(self, warnings: list[Finding]) -> Cause:
         index, doubt = self.typical[-1], self.axis.doubt
         lines = self.survey.lines[self.survey.indices.index(index)]
-        cause = likely_cause(lines, self.scanner, self.axis.at(index), self.scan.mode, self.request)
+        cause = likely_cause(lines, self.scanner, self.axis.at(index), self.survey, self.request)
         if doubt is None or doubt not in warnings:
             return cause
         warnings.remove(doubt)
@@ -132,41 +153,65 @@ class Stack(Tomography):
     def _place(self, axis: Axis) -> None:
         survey, total = self.survey, len(self.scan.data)
         self.axis, self._rays = axis, None
-        self.field = max(self.scanner.field(self.size, c, survey.lines) for c in {axis.at(0), axis.at(total - 1)})
+        self.resize(self.given_size or self.scanner.usual_size(axis.center, survey.lines))
+        fields = (self.scanner.field(self.size, center, survey.lines) for center in {axis.at(0), axis.at(total - 1)})
+        self.field = max(fields) if self.request.filter is None else self.size
         energies, number = (
             torch.from_numpy(survey.lines.var((1, 2))),
             min(4, max(1, policy.SCAN_SAMPLE // self.field**2)),
         )
         self.typical = [survey.indices[i] for i in typical(energies, number)]
-        each = policy.ARRAYS_IN_A_SOLVE * self.like.itemsize * self.unknowns([0], self.extent)
-        self.neighbours = Neighbours(
-            total, self.typical[len(self.typical) // 2], each, self._problem, self._key_once_corrected
-        )
+        each = policy.ADAPTIVE_ARRAYS * self.like.itemsize * self.unknowns([0], self.extent)
+        self.neighbours = Neighbours(total, self.typical[len(self.typical) // 2], each, self._joined, axis.at)
 
     def _solution(self, rows: list[int], tile: Tile, problem: Problem, x: Tensor) -> Solution:
-        parts = problem.window(x) / self.spacing, self.in_given_order(problem.predict(x))
+        parts = problem.window(x) / self.spacing, self.predicted(problem, x)
         image, prediction = (each.reshape(-1, *each.shape[-2:]) for each in parts)
         return Solution(rows, tile, image, prediction, ((as_index(rows),), prediction))
 
     def _correct(self, slices: list[int]) -> None:
-        for index in slices * self.request.calibrate:
+        for index in slices if self.request.calibrate else ():
             if index not in self.corrections:
                 self.corrections[index] = self._correction(index)
 
     def _correction(self, index: int) -> Correction:
+        """The gains come from the sinogram. Before a solve they are then refined beside a rough image."""
         readings, correction = self.survey.inspect(index)
         center, is_relative = self.axis.at(index), readings.mode == "emission"
-        if not is_judged(readings) or (spreads := stripe_spreads(readings, center)) is None:
+        is_sought = "detector_gains" in self.request.calibrate and is_judged(readings)
+        if not is_sought or (spreads := stripe_spreads(readings, center)) is None:
             return correction
-        rays, like = self._rays_at(center), self.like.new_empty(0, device=self.device)
-        lines, weights = (torch.from_numpy(a).to(like) for a in (readings.lines, readings.known / readings.variance))
-        guess = partial(self._guess, rays.projector)
-        problem = Problem(lines, None, like.new_zeros(()), rays.projector, guess, "gaussian", 0, self.cropped)
-        # Strong rings in the start would be kept as edges.
-        problem.start = guess(replace(problem, data=lines - torch.from_numpy(rough_stripes(readings)).to(like)))
-        found = solve_gains(problem, weights, spreads, is_relative, center, self.request)
+        correction.stripes = stripes_in(readings, spreads)
+        if self.request.filter is not None:
+            return correction
+        rays = self._rays_at(center)
+        arrays = readings.lines, readings.less(correction.stripes).lines, readings.known / readings.variance
+        lines, cleaned, weights = (torch.from_numpy(each).to(rays.like) for each in arrays)
+        scan = Selection(cleaned, None, lines.new_zeros(()), None, None, "linear", "gaussian")
+        problem = self.problem_of(scan, rays, self.cropped, 0, beyond=self._outside(index))
+        problem.noise = "gaussian"
+        # Rings in the start would be kept as edges.
+        striped = replace(problem, data=lines - problem.background, background=scan.background, mask=None)
+        striped.start = problem.start
+        found = solve_gains(striped, weights, spreads, is_relative, center, self.request)
         correction.stripes = np.log1p(found.clip(-0.99)) if is_relative else found
         return correction
+
+    def _outside(self, index: int) -> Tensor | None:
+        """The line integrals of what lies outside a slice's field, apart from the matrix."""
+        if self.matrix is None or self.request.filter is not None:
+            return None
+        rays = self._rays_at(center := self.axis.at(index))
+        if index not in self._beyond:
+            readings, correction = self.survey.inspect(index)
+            if correction.stripes.any() and (spreads := stripe_spreads(readings, center)) is not None:
+                readings = readings.less(stripes_in(readings, spreads))
+            lines = linearised(readings.lines, self.hardening)
+            density = max(float(at_the_ends(torch.from_numpy(lines), self.scanner, center)) / self.matrix.ends, 0)
+            rest, variance = lines - density * self.matrix.lines(self.scanner, center), float(readings.variance.mean())
+            inner = self.field * self.scanner.pixel_size / 2
+            self._beyond[index] = on_a_coarse_grid(rest, variance, self.scanner, center, self.matrix, inner)
+        return self._beyond[index].to(rays.like)
 
     def _operator_key(self, index: int) -> tuple[float, int | None]:
         """Equal for slices that can share an operator. In emission, a slice's own factors are part of it."""
@@ -174,35 +219,25 @@ class Stack(Tomography):
         is_own = self.scan.has_own_factors or (correction is not None and correction.rescales)
         return self.axis.at(index), index if is_own and self.scan.mode == "emission" else None
 
-    def _key_once_corrected(self, index: int) -> tuple[float, int | None]:
-        self._correct([index])
-        return self._operator_key(index)
-
-    def _rays_at(self, center: float) -> _Rays:
+    def _rays_at(self, center: float) -> Rays:
         if self._rays is None or self._rays.center != center:
-            projector = self.scanner.projector(self.field, center)
-            ones = torch.ones(self.field, self.field, dtype=self.like.dtype, device=self.device)
-            self._rays = _Rays(center, projector, projector(ones) > 0)
+            scanner, like = self.scanner, self.like.new_empty(0, device=self.device)
+            products = scanner.projector(self.field, center), inverse_of(scanner, self.field, center)
+            self._rays = Rays(*products, scanner, center, self.survey.shifts, self.scan.mode == "emission", like)
         return self._rays
 
-    def _problem(self, slices: list[int]) -> Problem:
-        rays = self._rays_at(self.axis.at(slices[0]))
+    def _joined(self, slices: list[int]) -> Problem:
+        self._correct(slices)
+        return self._problem(slices, 0)
+
+    def _problem(self, slices: list[int], batch_dims: int = 1) -> Problem:
         scan = self.scan.select(slices if self.is_stack else 0, self.survey.views, self.device)
         found = [self.corrections.get(index) or Correction.none(*scan.data.shape[-2:]) for index in slices]
-        scan = scan.corrected(found)
-        if count(~rays.hits):
-            scan = scan.without(~rays.hits)
-        operator, pedestal = rays.projector, None
-        if self.scan.factors is not None and all(correction.gain for correction in found):
+        scan, outsides = scan.corrected(found), [each for each in map(self._outside, slices) if each is not None]
+        beyond = torch.stack(outsides).view(scan.data.shape) if outsides else None
+        rays = self._rays_at(self.axis.at(slices[0]))
+        problem = self.problem_of(scan, rays, self.cropped, batch_dims * self.is_stack, beyond=beyond)
+        if self.scan.factors is not None and self.request.filter is None and all(each.gain for each in found):
             gains = scan.data.new_tensor([correction.gain for correction in found]).view(*scan.data.shape[:-2], 1, 1)
-            pedestal = outline_pedestal(scan, self.scanner, gains)
-        if scan.factors is not None:
-            operator = Diagonal(scan.factors[0] if self.is_stack else scan.factors) @ operator
-        guess, tolerance = partial(self._guess, rays.projector), partial(model_error, rays.projector, self.scanner)
-        model = scan.data, scan.mask, scan.background, operator, guess, self.noise, int(self.is_stack), self.cropped
-        more: dict[str, Any] = {"factors": scan.factors, "tolerance": tolerance, "pedestal": pedestal}
-        return Problem(*model, blank=scan.blank, slices=slices, stack=self.neighbours, **more)
-
-    def _guess(self, projector: Operator, problem: Problem) -> Tensor:
-        scanner, lines = self.scanner, measured_lines(problem)
-        return feasible(filtered_backprojection(lines, projector, scanner.angles, scanner.pixel_size), problem)
+            problem.pedestal = outline_pedestal(scan, self.scanner, gains)
+        return replace(problem, slices=slices, stack=self.neighbours)

@@ -11,14 +11,17 @@ from .._arrays import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
 from ._center import Estimate
+from ._consistency import AngleCheck, check_mode, check_order, check_range
 from ._orbit import orbit_of
 from ._refit import refitted
-from ._scanner import Scanner
+from ._scanner import Scanner, overhangs
 from ._sinograms import Sinograms, needs_flat
 from .calibration._beam import find_air
 from .calibration._correction import Correction, is_judged
 from .calibration._readings import Readings
+from .calibration._shared_noise import excess_at_low_frequencies
 from .calibration._stripes import rough_stripes
+from .calibration._view_shifts import aligned, find_shifts
 
 _SURVEYED = 16  # slices; down to a quarter of that, so that they hold no more than
 _SURVEYED_VALUES = 2**22
@@ -31,7 +34,9 @@ class Survey:
     `scanner` has its angles sorted, and `views` puts the scan's in that order.
     """
 
-    def __init__(self, scan: Sinograms, scanner: Scanner, calibrates: bool, notes: list[str], held: int) -> None:
+    def __init__(
+        self, scan: Sinograms, scanner: Scanner, calibrates: frozenset[str], notes: list[str], held: int
+    ) -> None:
         self.scan, self.calibrates, self.notes = scan, calibrates, notes
         self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
         self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
@@ -42,26 +47,35 @@ class Survey:
         self._latest: tuple[int, Readings] | None = None
         self.lines = np.stack([self._lines(index) for index in self.indices])
         self.held = held + self.lines.nbytes  # with the bytes of the scan that are kept in memory
-        if calibrates and scan.mode != "emission" and is_judged(fullest := self._fullest()) and not find_air(fullest):
+        self.fullest = self.indices[place := int(self.lines.var((1, 2)).argmax())]
+        self.is_whole, self.is_judged = not overhangs(self.lines), is_judged(fullest := self._fullest())
+        self.has_air = self.is_judged and scan.mode != "emission" and bool(find_air(fullest))
+        if "beam" in calibrates and scan.mode != "emission" and self.is_judged and not self.has_air:
             notes.append("No air shows beside the object, so the beam's level and slow drift could not be checked.")
+        self.angles = AngleCheck()
+        self.contradiction: Finding | None = None
+        self.shifts: np.ndarray | None = None
+        if self.is_judged:
+            self._check_the_views(self.lines[place])
+
+    def _check_the_views(self, lines: np.ndarray) -> None:
+        """Shifts are sought last, or they would take the blame for a wrong mode or wrong angles."""
+        if self.scanner.fan is None and self.is_whole:
+            self.angles = check_range(lines, self.scanner.angles)
+        wrong_mode = None if self.scan.mode == "transmission" else check_mode(self._measured(self.fullest))
+        self.contradiction = wrong_mode or check_order(lines, self.views.numpy()) or self.angles.warning
+        if "view_shifts" in self.calibrates and self.contradiction is None:
+            self.shifts = find_shifts(self.lines, self.scanner, self.is_whole)
+        if self.shifts is not None:
+            self.lines = aligned(self.shifts, torch.from_numpy(self.lines)).numpy()
 
     def inspect(self, index: int) -> tuple[Readings, Correction]:
         """Any slice's faults, apart from its stripes, and its readings without them."""
         if self._latest is not None and self._latest[0] == index:
             return self._latest[1], self._corrections[index]
-        scan = self.scan.select(index, self.views, torch.device("cpu"))
-        data, response = on_host(scan.data).numpy(), scan.factors if scan.blank is None else scan.blank
-        readings = Readings.measured(
-            data,
-            np.ones_like(data) if response is None else on_host(response).numpy(),
-            on_host(scan.background).numpy(),
-            np.ones(data.shape, bool) if scan.mask is None else scan.mask.numpy(),
-            scan.mode,
-            scan.noise,
-        )
+        readings = self._measured(index)
         if index not in self._corrections:
-            found = Correction.before_the_axis(readings, self.scanner) if self.calibrates else None
-            self._corrections[index] = found or Correction.none(*data.shape)
+            self._corrections[index] = Correction.before_the_axis(readings, self.scanner, self.calibrates)
         self._latest = index, self._corrections[index].applied(readings)
         return self._latest[1], self._corrections[index]
 
@@ -84,7 +98,7 @@ class Survey:
 
     def warnings(self) -> list[Finding]:
         """Reasons why these data cannot determine an image, however well one fits them."""
-        found, angles = list[Finding](), self.scanner.angles
+        found, angles = [self.contradiction] if self.contradiction else [], self.scanner.angles
         if len(angles) > 1 and 180 - np.diff(np.sort(angles % 180), append=(angles % 180).min() + 180).max() < _NARROW:
             evidence = f"The angles all look along one direction ({angles[0]:g} degrees), which shows no depth."
             found.append(
@@ -105,15 +119,29 @@ class Survey:
             found.append(Finding.of("mask_inverted", evidence, advice))
         return found
 
+    def noise_excess(self) -> float:
+        return excess_at_low_frequencies(self._fullest(), self.scanner.angles, self.shifts) if self.is_judged else 1.0
+
+    def _measured(self, index: int) -> Readings:
+        scan = self.scan.select(index, self.views, torch.device("cpu"))
+        data, response = on_host(scan.data).numpy(), scan.factors if scan.blank is None else scan.blank
+        return Readings.measured(
+            data,
+            np.ones_like(data) if response is None else on_host(response).numpy(),
+            on_host(scan.background).numpy(),
+            np.ones(data.shape, bool) if scan.mask is None else scan.mask.numpy(),
+            scan.mode,
+            scan.noise,
+        )
+
     def _fullest(self) -> Readings:
-        return self.inspect(self.indices[int(self.lines.var((1, 2)).argmax())])[0]
+        return self.inspect(self.fullest)[0]
 
     def _refitted(self, found: Estimate) -> Estimate:
-        readings = self._fullest()
-        return refitted(found, readings, self.scanner) if is_judged(readings) else found
+        return refitted(found, self._fullest(), self.scanner) if self.is_judged and self.shifts is None else found
 
     def _lines(self, index: int) -> np.ndarray:
         readings = self.inspect(index)[0]
-        if not self.calibrates or not is_judged(readings):
+        if "detector_gains" not in self.calibrates or not is_judged(readings):
             return readings.lines
         return readings.lines - rough_stripes(readings)

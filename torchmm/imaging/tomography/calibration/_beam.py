@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.special import chdtri
 
 from .._scanner import Scanner
@@ -82,6 +82,9 @@ def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
         error = np.sqrt(12 * (noise / len(blocks) + scatter**2) / (len(most) ** 3 - len(most)))
         is_matter = _SURE / 2 * error < slope < depth < slope * bins / 2  # a tail, not an edge
         is_matter |= depth > contrast / 4 and _has_grain(readings.lines[:, order[: max(len(most), bins // 20)]])
+        # A dim beam and a wide, even sample look alike. Only the second can have pores, or hide all that is in it.
+        is_deep = depth > max(contrast / 4, allowed)
+        is_matter |= is_deep and (depth > contrast or uniform_filter1d(excess, 5).min() < -max(allowed, contrast / 20))
         return None if is_matter and not tolerant else outer
 
     inwards = np.arange(bins)

@@ -8,6 +8,7 @@ import torch
 
 from .._scanner import Scanner
 from ._beam import Beam, find_beam
+from ._nonlinear import nonlinear_columns
 from ._outliers import DeafColumns, blank_views, deaf_columns, spikes
 from ._readings import Readings
 
@@ -31,15 +32,25 @@ class Correction:
         return cls(np.zeros(views, bool), deaf, np.zeros(0, int), beam, np.zeros(bins))
 
     @classmethod
-    def before_the_axis(cls, readings: Readings, scanner: Scanner) -> "Correction":
+    def before_the_axis(cls, readings: Readings, scanner: Scanner, names: frozenset[str]) -> "Correction":
         """All but the stripes, which cannot be told from a tube until the axis is known."""
         self = cls.none(*readings.known.shape)
-        if not is_judged(readings):
+        if not names or not is_judged(readings):
             return self
-        self.gain, self.blank_views = readings.noise.gain if readings.is_counted else None, blank_views(readings)
-        self.deaf = deaf_columns(self.applied(readings))
-        self.spikes = np.flatnonzero(spikes(self.applied(readings), scanner.angles))
-        self.beam = find_beam(self.applied(readings), scanner)
+        self.gain = readings.noise.gain if readings.is_counted else None
+        if "outliers" in names:
+            self.blank_views = blank_views(readings)
+            readings = readings.without(self.blank_views[:, None])
+        if "detector_gains" in names:
+            self.deaf = deaf_columns(readings)
+            readings = readings.without(self.deaf.flags)
+            self.deaf.flags[uneven := nonlinear_columns(readings)] = True
+            readings = readings.without(uneven)
+        if "outliers" in names:
+            self.spikes = np.flatnonzero(found := spikes(readings, scanner.angles))
+            readings = readings.without(found)
+        if "beam" in names:
+            self.beam = find_beam(readings, scanner)
         return self
 
     @property
@@ -85,7 +96,7 @@ def summarise(corrections: list[Correction], mode: str, order: np.ndarray) -> tu
         spread = amount(stripes[stripes.any(1)].std())
         notes.append(f"The detector's gains were off by about {spread}, which makes rings; they were corrected.")
     if deaf:
-        notes.append(f"{deaf} dead or stuck detector pixel(s) were masked.")
+        notes.append(f"{deaf} dead, stuck or nonlinear detector pixel(s) were masked.")
     if stripes.any() or deaf:
         gains = factors(np.stack([np.where(c.deaf.flags, c.deaf.offsets, c.stripes) for c in corrections]))
         calibration["detector_gains"] = torch.from_numpy(gains)

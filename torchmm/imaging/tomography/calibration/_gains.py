@@ -26,6 +26,7 @@ from ..._request import Request
 from ...choice._priors import Priors
 from ._stripes import believable, is_unmirrored, off_the_walls
 
+_STEPS = 8  # of each solve: the gains settle long before the image's detail does
 _STIFFNESS = 3.0  # times the noise's gradient, so that flat regions come out flat and leave every ring to the gains
 _EDGE = 5.0  # times eps, which makes it half a typical step: larger steps cost little more than this one
 # A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot
@@ -102,13 +103,11 @@ def solve_gains(
     is_relative: bool,
     center: float | np.ndarray,
     request: Request,
-    steps: int = 0,
 ) -> np.ndarray:
     """Each column's offset or, if `is_relative`, its gain less one.
 
     `problem` holds line integrals whose variance is 1/`weights`. `spreads` are the offsets' likely sizes.
     `center` is the column on which the axis falls. A cone beam has rows of `spreads`, and a `center` for each.
-    `steps` is as for `trial`.
     """
     x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
@@ -123,7 +122,7 @@ def solve_gains(
         striped = partial(Striped, problem.data, problem.operator, weights, effect)
         likely = torch.from_numpy(spreads).to(weights).unsqueeze(-2)
         cautious = replace(joint, term=striped(likely / caution))
-        x = trial(request, cautious, [prior], x, "finding the detector's gains", steps)
+        x = trial(request, cautious, [prior], x, "finding the detector's gains", _STEPS)
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
 
     unmirrored, believed = (np.vectorize(f, signature="(n),(),(n)->(n)") for f in (is_unmirrored, believable))

@@ -1,7 +1,6 @@
 """The faults of a cone scan. Outliers are found row by row, as in any stack; the beam is the same for all rows."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -12,21 +11,21 @@ from torch.nn.functional import pad
 from ..._arrays import on_host
 from ..._problem import Problem
 from ..._request import Request
+from .._rays import Rays
 from .._sinograms import Selection, needs_flat
 from .._survey import Survey
 from ..calibration._beam import Beam
 from ..calibration._correction import Correction, is_judged
 from ..calibration._gains import solve_gains
 from ..calibration._readings import Readings, view_blocks
-from ..calibration._stripes import rough_stripes, stripe_spreads
+from ..calibration._rings import stripes_in
+from ..calibration._stripes import stripe_spreads
 from ._air import Air, measure_air
-from ._rig import Rig, RowsFirst, Slab
-from ._start import start_from
+from ._rig import Rig, Slab
 
 _RUNS = 24  # of views, in which air is sought; down to a quarter of that, so that they hold no more than
 _AIR_VALUES = 2**23
 _BESIDE = 3  # bins from the axis
-_STEPS = 8  # of each solve for the gains, which settle long before the volume's detail does
 
 
 class Detector:
@@ -62,13 +61,16 @@ class Detector:
         scan = scan.offset_by(offsets.to(scan.data))
         return scan.without(shaded.to(device)) if shaded.any() else scan
 
-    def with_gains(self, rig: Rig, slab: Slab, like: Tensor, request: Request) -> list[Correction]:
+    def with_gains(self, rig: Rig, slab: Slab, rays: Rays, request: Request) -> list[Correction]:
         """The corrections of a slab's rows. The gains are solved for only if most rows have stripes."""
+        if "detector_gains" not in request.calibrate:
+            return list(map(self.correction, slab.rows))
         surveyed = [self._spreads(rig, row, self.readings(row)) for row in self.survey.indices]
         usual = [np.median(each) for each in surveyed if each is not None]
         is_relative, shape = self.survey.scan.mode == "emission", (len(slab.rows), *self.lines.shape[1:])
         stripes = np.zeros((shape[0], shape[2]))
-        if 2 * len(usual) > len(surveyed):
+        if 2 * len(usual) > len(surveyed) and request.filter is None:
+            like = rays.like
             lines, weights, spreads = like.new_empty(shape), like.new_empty(shape), stripes + np.median(usual)
             for index, row in enumerate(slab.rows):
                 readings = self.readings(row)
@@ -76,17 +78,16 @@ class Detector:
                 weights[index] = torch.from_numpy(readings.known / readings.variance).to(like)
                 if (own := self._spreads(rig, row, readings)) is not None:
                     spreads[index] = own
-            projector, centers = rig.projector(slab), rig.axis_at(np.array(slab.rows))
-            problem = _linear(lines, projector, rig)
-            stripes = solve_gains(problem, weights, spreads, is_relative, centers, request, _STEPS)
+            problem, centers = _linear(lines, rays, rig), rig.axis_at(np.array(slab.rows))
+            stripes = solve_gains(problem, weights, spreads, is_relative, centers, request)
             if is_relative:
                 stripes = np.log1p(stripes.clip(-0.99))
             else:
                 stripes += _specks(on_host(lines.mean(1)).numpy() - stripes, centers, np.median(usual))
-        elif not is_relative:
+        else:
             for index, row in enumerate(slab.rows):
                 if (own := self._spreads(rig, row, readings := self.readings(row))) is not None:
-                    stripes[index] = rough_stripes(readings) * (own > 2 * own.min())
+                    stripes[index] = stripes_in(readings, own)
         return [replace(self.correction(row), stripes=own) for row, own in zip(slab.rows, stripes, strict=True)]
 
     def _spreads(self, rig: Rig, row: int, readings: Readings) -> np.ndarray | None:
@@ -114,14 +115,13 @@ def _specks(means: np.ndarray, centers: np.ndarray, spread: float) -> np.ndarray
     return heights.clip(-4 * spread, 4 * spread) * is_near
 
 
-def _linear(lines: Tensor, projector: RowsFirst, rig: Rig) -> Problem:
-    guess = partial(start_from, projector)
+def _linear(lines: Tensor, rays: Rays, rig: Rig) -> Problem:
     return Problem(
         lines,
         None,
         lines.new_zeros(()),
-        projector,
-        guess,
+        rays.projector,
+        rays.direct.start,
         "gaussian",
         0,
         lambda x: pad(x, [(rig.size - rig.field) // 2] * 4),

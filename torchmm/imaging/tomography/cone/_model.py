@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,28 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._checks import count
 from ...._messages import Finding
 from ....io.calibration import Spacing
-from ....operators import Diagonal, Operator
 from ....operators.projection._panel import Pair, Panel
 from ... import _policy as policy
-from ..._fit import Cause, Fit
+from ..._fit import Cause
 from ..._model import Group
 from ..._problem import Problem, Solution, as_index
 from ..._request import Request
 from ..._tiling import Tile
 from .._diagnosis import likely_cause
-from .._discretization import model_error
+from .._fdk import fdk
 from .._load import ScanInputs
 from .._model import Tomography
+from .._rays import Rays
 from .._survey import Survey
 from ..calibration._correction import Correction
+from ..calibration._view_shifts import aligned
 from ._detector import Detector
 from ._layout import Layout
 from ._placement import place_panel
 from ._rig import Rig, Slab
-from ._start import start_from
+
+_LOCAL = (
+    0.3  # of the deepest line integral: a sample that shades both ends as much, in all views, is wider than the view
+)
 
 
 class Cone(Tomography):
@@ -74,20 +78,33 @@ class Cone(Tomography):
         """The axis and the sense of rotation. The detector's gains wait for their slab."""
         placed = place_panel(self.survey, self.layout)
         corrections = {name: value for name, value in vars(placed).items() if name != "panel"}
-        self.follow(corrections := corrections | {"column": placed.panel.center.column, "tilt": placed.panel.tilt})
+        corrections |= {"column": placed.panel.center.column, "tilt": placed.panel.tilt}
+        self._place(placed.panel, placed.sense)
+        lines, center = self._fan()
+        ends = self.rig.scanner.far_ends(lines, center)[:, [0, -1]]
+        is_local = self.survey.is_judged and np.quantile(ends, 0.05) > _LOCAL * np.median(lines.max(1)) > 0
+        self.follow(corrections := corrections | {"sample": self.examine(lines, self.rig.scanner, center, is_local)})
         return corrections
 
     def follow(self, corrections: dict[str, Any]) -> None:
         center = Pair(self.layout.panel.center.row, corrections["column"])
         self._place(replace(self.layout.panel, center=center, tilt=corrections["tilt"]), corrections["sense"])
-        self.calibration, self.doubt = corrections["calibration"], corrections["doubt"]
-        group, warnings = self.groups[0], self.survey.warnings()
-        group.notes = self.survey.notes + corrections["notes"]
-        group.warnings = warnings or ([self.doubt] if self.doubt else [])
+        self.doubt = corrections["doubt"]
+        self.assume(corrections["sample"], corrections["calibration"], corrections["notes"], self.doubt)
+
+    @contextmanager
+    def centered_on(self, center: float) -> Iterator[None]:
+        rig = self.rig
+        self.rig = replace(rig, panel=replace(rig.panel, center=Pair(rig.panel.center.row, center)))
+        try:
+            self.prepare([0])  # its slab may have other rows
+            yield
+        finally:
+            self.rig = rig
 
     def sample(self, group: Group) -> Problem:
         self._correct(self.thin)
-        return self._problem(self.thin)
+        return replace(self._problem(self.thin), noise_excess=self.survey.noise_excess())
 
     def unknowns(self, rows: Sequence[int], sides: Sequence[int]) -> int:
         slab = self._slab(rows)
@@ -101,14 +118,12 @@ class Cone(Tomography):
     def problems(self, rows: list[int], tile: Tile) -> Iterator[Problem]:
         yield replace(self._problem(self._slab(rows)), finish=partial(self._solution, rows, tile))
 
-    def diagnose(self, group: Group, fit: Fit, warnings: list[Finding]) -> Cause:
-        """A row near the orbit's plane is a fan beam."""
+    def likely_cause(self, warnings: list[Finding]) -> Cause:
         if self.doubt is not None and self.doubt in warnings:
             warnings.remove(self.doubt)
             return Cause(self.doubt.code, self.doubt)
-        row = self.thin.rows[len(self.thin.rows) // 2]
-        lines, center = self.detector.readings(row).lines, float(self.rig.axis_at(np.array(row)))
-        return likely_cause(lines, self.rig.scanner, center, self.scan.mode, self.request)
+        lines, center = self._fan()
+        return likely_cause(lines, self.rig.scanner, center, self.survey, self.request)
 
     def corrected(self) -> tuple[list[Correction], str]:
         rows, total = sorted(self.reported), len(self.scan.data)
@@ -127,9 +142,18 @@ class Cone(Tomography):
         is_whole = self.wanted == range(self.rig.slices)
         return is_whole and list(map(self.row_of, self.wanted)) != list(range(len(self.scan.data)))
 
+    def _fan(self) -> tuple[np.ndarray, float]:
+        """The line integrals and the centre of a row near the orbit's plane, which is a fan beam."""
+        row = self.thin.rows[len(self.thin.rows) // 2]
+        lines, shifts = self.detector.readings(row).lines, self.survey.shifts
+        lines = lines if shifts is None else aligned(shifts, torch.from_numpy(lines)).numpy()
+        return lines, float(self.rig.axis_at(np.array(row)))
+
     def _place(self, panel: Panel, sense: int) -> None:
         scanner = replace(self.survey.scanner, angles=sense * self.survey.scanner.angles)
         self.rig = Rig.around(scanner, panel, self.layout.slices, self.layout.size, self.detector.lines)
+        if self.request.filter is not None:
+            self.rig.field = self.rig.size
         self.field, self.thin = self.rig.field, self.rig.behind(self._telling_rows())
         self.resize(self.rig.size)
 
@@ -137,7 +161,7 @@ class Cone(Tomography):
         slab, slices, predicted = (
             self._slab(rows),
             [self.wanted[row] for row in rows],
-            self.in_given_order(problem.predict(x)),
+            self.predicted(problem, x),
         )
         image = problem.window(x)[[index - slab.kept.start for index in slices]] / self.spacing
         prediction = predicted[[slab.rows.index(self.row_of(index)) for index in slices]]
@@ -154,23 +178,27 @@ class Cone(Tomography):
         return self.rig.slab(range(ends[0], ends[1] + 1))
 
     def _correct(self, slab: Slab) -> None:
-        if self.request.calibrate:
-            like = self.like.new_empty(0, device=self.device)
-            self.corrections = {slab.rows: self.detector.with_gains(self.rig, slab, like, self.request)}
+        if self.request.calibrate and slab.rows not in self.corrections:
+            self.corrections = {slab.rows: self.detector.with_gains(self.rig, slab, self._rays(slab), self.request)}
+
+    def _rays(self, slab: Slab) -> Rays:
+        projector, like = self.rig.projector(slab), self.like.new_empty(0, device=self.device)
+
+        def inverse(lines: Tensor, filter: str | None) -> Tensor:
+            return fdk(lines.transpose(0, 1), projector.cone, filter)
+
+        center, is_emission = self.rig.panel.center.column, self.scan.mode == "emission"
+        return Rays(projector, inverse, self.rig.scanner, center, self.survey.shifts, is_emission, like)
 
     def _problem(self, slab: Slab) -> Problem:
-        projector = self.rig.projector(slab)
         scan = self.detector.corrected(slab.rows, self.corrections.get(slab.rows, []), self.device)
-        if count(missed := projector(scan.data.new_ones(projector.input_shape)) <= 0):
-            scan = scan.without(missed)  # no volume explains a count there
+        rows = np.clip([self.row_of(index) - slab.rows.start for index in slab.solved], 0, len(slab.rows) - 1).tolist()
 
         def window(x: Tensor) -> Tensor:
             return self.cropped(x[_within(slab.kept, slab.solved)])
 
-        operator: Operator = projector if scan.factors is None else Diagonal(scan.factors) @ projector
-        guess, tolerance = partial(start_from, projector), partial(model_error, projector, self.rig.scanner)
-        model = scan.data, scan.mask, scan.background, operator, guess, self.noise, 0, window
-        return Problem(*model, blank=scan.blank, factors=scan.factors, tolerance=tolerance)
+        problem = self.problem_of(scan, self._rays(slab), window, 0, lambda values: values[rows])
+        return replace(problem, tol=policy.CONE_TOLERANCE)
 
     def _telling_rows(self) -> range:
         """A band with a fair share of the sample, near the orbit's plane, where its rays cross the fewest slices."""

@@ -13,6 +13,7 @@ from .._alignment import Alignment, find_alignment
 from .._axis import wrong_center
 from .._fbp import fill_gaps
 from .._survey import Survey
+from ..calibration._view_shifts import aligned
 from ._layout import Layout
 
 _COLUMNS = 512  # more are binned, as `find_alignment` would do
@@ -40,7 +41,7 @@ def place_panel(survey: Survey, layout: Layout) -> Placement:
     if found is None:
         placed.notes += ["The data do not show the rotation axis, so it is taken as the middle."] * finds_column
         return placed
-    if found.reversed and survey.calibrates:
+    if found.reversed and "sense" in survey.calibrates:
         placed.sense = placed.calibration["sense"] = -1
         placed.notes.append("The sample turned the other way, so the angles' sign was reversed.")
     elif found.reversed:
@@ -86,6 +87,7 @@ class _Views:
             scan = survey.scan.select(slice(part.start * factor, part.stop * factor), survey.views, torch.device("cpu"))
             lines = line_integrals(scan.data, scan.background, scan.blank)
             lines = fill_gaps(lines if scan.factors is None else lines / scan.factors, scan.mask)
+            lines = lines if survey.shifts is None else aligned(survey.shifts, lines)
             blocks.append(torch.nn.functional.avg_pool2d(lines.transpose(0, 1), factor))
         self.lines = torch.cat(blocks, 1).numpy()
 

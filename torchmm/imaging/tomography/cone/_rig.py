@@ -10,7 +10,7 @@ from torch import Tensor
 from ....operators import ConeBeam
 from ....operators._base import Builtin
 from ....operators.projection._panel import Panel
-from .._scanner import Scanner, overhangs
+from .._scanner import Scanner, overhangs, with_parity
 
 _MARGIN = 4  # slices beyond a slab's own that get all of their rays, so that the prior sees no seam
 
@@ -57,16 +57,10 @@ class Rig:
         """`lines` are the line integrals of a few rows. By default the result is all that is seen at the axis."""
         assert scanner.fan is not None
         column, scale = panel.center.column, scanner.resolved / scanner.pixel_size
-        near, far = sorted([column + 0.5, panel.columns - 0.5 - column])
-        is_offset = far > 1.25 * near  # on purpose, so that a full turn sees a wider sample
         if size is None:
-            size = _with_parity((2 * far if is_offset else panel.columns) * scale, panel.columns)
-            size = int(min(size, scanner.widest()))
-        ends = lines
-        if is_offset:  # the sample is meant to pass the near end
-            half = lines[..., : panel.columns // 2] if 2 * column > panel.columns else lines[..., ::-1][..., : int(far)]
-            ends = np.concatenate([half, half[..., ::-1]], -1)
-        beyond = _depth_at_the_ends(ends)
+            seen = 2 * max(column + 0.5, panel.columns - 0.5 - column) if scanner.is_offset(column) else panel.columns
+            size = int(min(with_parity(seen * scale, panel.columns), scanner.widest()))
+        beyond = _depth_at_the_ends(scanner.far_ends(lines, column))
         field = scanner.field(size, column, lines, beyond)
         radius = min(scanner.seen_radius(column, beyond), field * scanner.pixel_size / math.sqrt(2))
         return cls(scanner, panel, slices, size, field, radius)
@@ -134,17 +128,12 @@ class Rig:
 
 def slices_seen(rows: int, scale: float) -> int:
     """How many the detector sees at the axis, if one's shadow there is `scale` rows high."""
-    return _with_parity(rows / scale, rows)
+    return with_parity(rows / scale, rows)
 
 
 def row_at_axis(index: int, slices: int, rows: int, scale: float) -> int:
     """The row nearest to where a slice falls at the axis."""
     return min(max(round((rows - 1) / 2 + (index - (slices - 1) / 2) * scale), 0), rows - 1)
-
-
-def _with_parity(length: float, like: int) -> int:
-    """So that the voxels line up with the detector's pixels."""
-    return max(2 * round((length - like) / 2) + like, 2 - like % 2)
 
 
 def _depth_at_the_ends(lines: np.ndarray) -> float:

@@ -1,0 +1,132 @@
+"""Beam hardening of one material. A measured line integral p stands for p + c₂p² + c₃p³ + …
+
+The curve is found as by Kachelrieß, Sourbelle and Kalender (2006): each power of p gives an image, and they are added
+so that the material comes out even and the air empty.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from scipy.ndimage import binary_erosion
+from torch import Tensor
+
+from ...._messages import argument, bad
+from ..._request import is_auto
+from .._backprojection import inverse_of
+from .._scanner import Scanner
+
+Lines = TypeVar("Lines", np.ndarray, Tensor)
+
+_BINS, _VIEWS = 72, 120
+_MOST_TERMS = 6
+_FEWEST_PIXELS = 40
+_HELPS, _PLAINLY = 0.97, 0.7  # of the unevenness, on views that the curve was not fitted to
+_NOTICEABLE = 0.04  # of the largest line integral
+_EXPLAINED = 0.5  # of the variance of the views' totals
+
+
+class Hardening(NamedTuple):
+    coefficients: list[float]
+    is_plain: bool  # whether the data show it so clearly that the user should be told
+
+
+def read_hardening(value: Any, mode: str) -> list[float] | None:
+    """The coefficients, or None if they are to be found."""
+    if value is None or value is False or (isinstance(value, str) and value == "none"):
+        return []
+    if mode == "emission":
+        raise bad("hardening", "is for X-rays or neutrons that cross the sample, not " + argument("mode", mode))
+    if is_auto(value) or value is True:
+        return None
+    try:
+        numbers = np.atleast_1d(np.asarray(value.cpu() if isinstance(value, Tensor) else value, float))
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if numbers.ndim > 1 or len(numbers) > _MOST_TERMS or not np.isfinite(numbers).all():
+        wanted = f"'auto', None, or up to {_MOST_TERMS} numbers: the coefficients of p², p³, … that are added to p"
+        raise bad("hardening", f"must be {wanted}, not {value!r}")
+    return numbers.tolist()
+
+
+def require_rising(coefficients: Sequence[float], lines: np.ndarray) -> None:
+    if not _rises(coefficients, top := float(np.quantile(lines, 0.999))):
+        raise bad("hardening", f"must give a curve that rises up to the line integral {top:.3g}, which the data reach")
+
+
+def linearised(lines: Lines, coefficients: Sequence[float]) -> Lines:
+    positive, excess = lines.clip(min=0), 0 * lines
+    for coefficient in reversed(coefficients):
+        excess = (excess + coefficient) * positive
+    return lines + excess * positive
+
+
+def find_hardening(lines: np.ndarray, scanner: Scanner, center: float) -> Hardening | None:
+    """From one slice of an object that the detector holds. None if no curve helps."""
+    if min(lines.shape) < 16 or not (top := float(np.quantile(lines, 0.999))) > 0:
+        return None
+    found = _from_the_image(lines / top, scanner, center) or _from_the_totals(lines / top, scanner)
+    if found is None:
+        return None
+    coefficients = [float(f"{each / top**power:.4g}") for power, each in enumerate(found.coefficients, 1)]
+    return Hardening(coefficients, found.is_plain and sum(found.coefficients) > _NOTICEABLE)
+
+
+def _from_the_image(lines: np.ndarray, scanner: Scanner, center: float) -> Hardening | None:
+    coarse, width, stride = scanner.coarse(_BINS, _VIEWS)
+    lines = lines[::stride, : coarse.bins * width]
+    powers = np.stack([lines, *(lines.clip(0) ** n for n in (2, 3))]).reshape(3, -1, coarse.bins, width).mean(-1)
+    # Alternate views, each standing in for the next as well, give two images with noise of their own.
+    halves = powers * (np.arange(len(lines))[:, None] % 2 == np.arange(2)[:, None, None, None]) * 2
+    center = (center - (width - 1) / 2) / width
+    side = int(min(2 * max(center + 0.5, coarse.bins - 0.5 - center), coarse.widest()))
+    images = inverse_of(coarse, side, center)(torch.from_numpy(halves).float(), "hann").double().numpy()
+    plain = images[:, 0].mean(0)
+    level = np.quantile(plain, 0.99)
+    if not level > 0:
+        return None
+    for _ in range(4):
+        level = np.median(plain[plain > level / 2])
+    seen = np.hypot(*(np.indices(plain.shape) - (side - 1) / 2)) < coarse.seen_radius(center, 0) / coarse.pixel_size - 2
+    matter, air = (binary_erosion(seen & flags, iterations=2) for flags in (plain > level / 2, plain < level / 8))
+    if matter.sum() < _FEWEST_PIXELS:
+        return None
+    wanted = matter[matter | air].astype(float)
+    fitted, unseen = (each[:, matter | air].T / level for each in images)
+    for terms in (3, 2):
+        mixture = _mixture(fitted[:, :terms], wanted)
+        before, after = (_unevenness(unseen[wanted > 0, : len(each)] @ each) for each in (np.ones(1), mixture))
+        mixture = _mixture((fitted + unseen)[:, :terms] / 2, wanted)
+        coefficients = (mixture[1:] / mixture[0]).tolist()
+        if after < _HELPS * before and mixture[0] > 0 and sum(coefficients) > 0 and _rises(coefficients, 1):
+            return Hardening(coefficients, after < _PLAINLY * before)
+    return None
+
+
+def _mixture(images: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Of the images, which are columns. Inclusions of other materials come to count for nothing."""
+    share, left = np.where(wanted > 0, 1, min(1, wanted.sum() / max((1 - wanted).sum(), 1)) / 4), images[:, 0] - wanted
+    for _ in range(12):
+        weights = share / (1 + (left / (3 * np.median(np.abs(left[wanted > 0])) or 1)) ** 2) ** 2
+        mixture = np.linalg.lstsq(images.T * weights @ images, images.T * weights @ wanted, rcond=None)[0]
+        left = images @ mixture - wanted
+    return mixture
+
+
+def _unevenness(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))) / (abs(np.median(values)) or 1))
+
+
+def _from_the_totals(lines: np.ndarray, scanner: Scanner) -> Hardening | None:
+    """For several materials. Every parallel view should have the same total, but one with deep shadows has less."""
+    totals, squares = lines.sum(1), (lines.clip(0) ** 2).sum(1)
+    if scanner.fan is not None or totals.std() < 0.002 * abs(totals.mean()) or not np.ptp(squares[::2]):
+        return None
+    slope = -float(np.polyfit(squares[::2], totals[::2], 1)[0])
+    helps = slope > 0 and (totals + slope * squares)[1::2].var() < (1 - _EXPLAINED) * totals[1::2].var()
+    return Hardening([slope], True) if helps else None
+
+
+def _rises(coefficients: Sequence[float], top: float) -> bool:
+    return bool((np.diff(linearised(np.linspace(0, top, 64), coefficients)) >= 0).all())
