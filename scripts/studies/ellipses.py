@@ -84,3 +84,21 @@ def cupping(image: np.ndarray, radius: float) -> float:
     """How much darker a centred cylinder's middle is than its rim."""
     image, radius = np.asarray(image), radii(len(image)) / radius
     return float(1 - image[radius < 0.3].mean() / image[(radius > 0.75) & (radius < 0.88)].mean())
+
+
+def balls(shapes: list[tuple[float, float, float, float]], angles: np.ndarray, rows: int, bins: int) -> np.ndarray:
+    """The thickness of spheres (x, y, z, radius) in each parallel view, as (views, rows, bins)."""
+    turn, height = np.radians(angles)[:, None, None], (np.arange(rows) - (rows - 1) / 2)[:, None]
+    place = np.arange(bins) - (bins - 1) / 2
+    squares = (r**2 - (height - z) ** 2 - (place - x * np.cos(turn) - y * np.sin(turn)) ** 2 for x, y, z, r in shapes)
+    return np.sum([2 * np.sqrt(each.clip(0)) for each in squares], 0)
+
+
+def propagated(
+    thickness: np.ndarray, pixel: float, energy: float, distance: float, delta: float, beta: float
+) -> np.ndarray:
+    """The intensity of a plane wave, by Fresnel's integral. Lengths are in µm, and the energy is in keV."""
+    wavelength, (rows, bins) = 1.23984e-3 / energy, thickness.shape[-2:]
+    wave = np.exp(-2 * np.pi / wavelength * (beta + 1j * delta) * thickness)
+    squares = np.fft.fftfreq(rows, pixel)[:, None] ** 2 + np.fft.fftfreq(bins, pixel) ** 2
+    return np.abs(np.fft.ifft2(np.fft.fft2(wave) * np.exp(-1j * np.pi * wavelength * distance * squares))) ** 2

@@ -55,7 +55,7 @@ class Blur(Model):
         self, frames: Frames, inputs: ImageInputs, region: Region, requests: list[Request], device: torch.device
     ) -> None:
         layout, self.region = inputs.layout, region
-        self.frames, self.instrument = frames, Instrument(frames, device, request.calibrate)
+        self.frames, self.instrument = frames, Instrument(frames, device, requests[0].calibrate)
         self.request, self.like, self.device, self.noise = requests[0], frames.like, device, frames.noise
         self.layout = replace(layout, shape=tuple(side.stop - side.start for side in region))
         # The input's channel for each row of the result.

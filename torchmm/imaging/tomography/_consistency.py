@@ -12,8 +12,8 @@ _HARMONICS = ((0, 1), (0, 2), (1, 3), (0, 2, 4))  # in a view's centre of mass, 
 _SCALES = np.geomspace(1 / 4.2, 4.2, 49)  # of the angles, in steps of 6%; finer ones follow
 _FEWEST_VIEWS, _MOST_VIEWS = 20, 180
 _ROUGH = 0.01  # of a moment's swing: no scanner is more exact
-_CLEARLY = 5.0  # times smaller a variance, on average over the moments
-_HARMLESS = 0.02  # of the range
+_CLEARLY = 5.0  # times smaller a variance
+_HARMLESS, _NEAR = 0.02, 0.05  # of the range: an error that is let pass, and one that must show to confirm it
 
 
 class AngleCheck(NamedTuple):
@@ -35,27 +35,33 @@ def check_range(lines: np.ndarray, angles: np.ndarray) -> AngleCheck:
     weighted = weighted * places
     moments += [(weighted := weighted * places).sum(1) for _ in _HARMONICS[1:]]
 
-    def misfits(scales: np.ndarray) -> np.ndarray:
-        logarithms = np.zeros(len(scales))
-        for series, orders in zip(moments, _HARMONICS, strict=True):
-            phases = scales[:, None, None] * turned[:, None] * np.array(orders)
-            basis = np.linalg.qr(np.concatenate([np.cos(phases), np.sin(phases[..., int(not orders[0]) :])], -1))[0]
-            left = series - (basis @ (series @ basis)[..., None])[..., 0]
-            floor = (_ROUGH * series.std()) ** 2 + (_ROUGH**2 * moments[1].mean() ** (orders[-1] / 2)) ** 2
-            logarithms += np.log((left**2).mean(1) + floor)
-        return np.exp(logarithms / len(moments))
-
     if not moments[1].mean() > 0:
         return AngleCheck()
-    given, half, double = misfits(np.array([1, 0.5, 2]))
-    noise = np.exp(np.mean([np.log(np.diff(each, 3).var() / 20 + np.finfo(float).tiny) for each in moments]))
-    if given < _CLEARLY * noise:  # no other range could be clearly better
-        return AngleCheck(min(half, double) > 1.5 * given)
+    runs = np.linspace(0, len(turned), _FEWEST_VIEWS, endpoint=False).astype(int)
+    sizes = np.diff(runs, append=len(turned))[:, None]
+
+    def misfits(scales: np.ndarray) -> np.ndarray:
+        """Of the moments' means over runs of views, beside their noise. It is about 1 for the right scale."""
+        total = np.zeros(len(scales))
+        for series, orders in zip(moments, _HARMONICS, strict=True):
+            phases = scales[:, None, None] * turned[:, None] * np.array(orders)
+            design = np.concatenate([np.cos(phases), np.sin(phases[..., int(not orders[0]) :])], -1)
+            basis, means = np.linalg.qr(np.add.reduceat(design, runs, 1) / sizes)[0], np.add.reduceat(series, runs) / sizes[:, 0]
+            left = means - (basis @ (means @ basis)[..., None])[..., 0]
+            noise = np.diff(series, 4).var() / 70 / sizes.mean()
+            floor = (_ROUGH * series.std()) ** 2 + (_ROUGH**2 * moments[1].mean() ** (orders[-1] / 2)) ** 2
+            total += (left**2).mean(1) / (noise + floor)
+        return np.maximum(total / len(moments), 0.5)
+
+    given, *beside = misfits(np.array([1, 1 - _NEAR, 1 + _NEAR]))
+    is_confirmed = bool(min(beside) > 1.5 * given + 1)
+    if given < _CLEARLY / 2:
+        return AngleCheck(is_confirmed)
     best = float(_SCALES[misfits(_SCALES).argmin()])
     finer = best * np.geomspace(0.94, 1.06, 25)
     best = float(finer[(scores := misfits(finer)).argmin()])
     if _CLEARLY * scores.min() > given or abs(best - 1) < _HARMLESS:
-        return AngleCheck(min(half, double) > 1.5 * given and given < 1.5 * scores.min())
+        return AngleCheck(is_confirmed)
     degrees = next((usual for usual in (180, 360) if abs(best * span / usual - 1) < _HARMLESS), round(best * span))
     evidence = f"The angles look wrong: the views change as over a range of {degrees:g} degrees, not {span:.4g}."
     advice = "Check them; " + Message("angles=", "--angles ") + f"{first:g}:{first + degrees:g} would fit."

@@ -64,12 +64,10 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, survey: Sur
     # Views that agree with their angles leave no doubt about the centre either.
     if not survey.angles.is_confirmed and (cause := _other_geometry(coarse, lines, scanner, mode, lower)):
         return cause
-    if lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1:
-        if _CLEARLY * coarse.residual(angles, None) < coarse.residual(angles, lower):
-            advice = f"check the {'flat' if mode == 'transmission' else 'background'}, or pass "
-            return Cause(
-                "too_dark", "No image without negative values fits them: " + advice + argument("bounds", None) + "."
-            )
+    is_dark = lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1
+    if is_dark and _CLEARLY * coarse.residual(angles, None) < coarse.residual(angles, lower):
+        advice = f"check the {'flat' if mode == 'transmission' else 'background'}, or pass " + argument("bounds", None)
+        return Cause("too_dark", "No image without negative values fits them: " + advice + ".")
     return Cause("poor_fit", "The weight may be too high. " * (request.weight is not None) + _UNKNOWN[mode])
 
 

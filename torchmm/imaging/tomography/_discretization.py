@@ -16,10 +16,15 @@ _NONLINEAR = 0.003  # of the largest line integral; no scanner is perfectly line
 _VIEWS = 5  # that are averaged to see a bend through the noise
 
 
-def model_error(projector: Operator, scanner: Scanner, problem: Problem, x: Tensor) -> Tensor:
-    """How far the data may be from the prediction when nothing is wrong. At a high dose that is more than the noise."""
+def model_error(projector: Operator, scanner: Scanner, beyond: Tensor | None, problem: Problem, x: Tensor) -> Tensor:
+    """How far the data may be from the prediction when nothing is wrong. At a high dose that is more than the noise.
+
+    `beyond` has the line integrals of a coarse grid outside the field, which misses the detail of what it holds.
+    """
     lines = projector(x)
     error = _WITHIN_PIXELS * _bends(lines, scanner) + _NONLINEAR * lines.abs().amax((-2, -1), keepdim=True)
+    if beyond is not None:
+        error += _WITHIN_PIXELS * beyond.diff(dim=-2).square().mean((-2, -1), keepdim=True).sqrt()
     if len(projector.input_shape) == 3:  # a cone's voxels miss the detail along the axis too
         error += _WITHIN_PIXELS * _bends(lines.transpose(-3, -1), scanner).transpose(-3, -1)
     if problem.blank is not None:

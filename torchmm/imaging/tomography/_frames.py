@@ -12,12 +12,13 @@ from ...io import lazy
 from ...io.lazy import Lazy
 from .._arrays import ever, finite_or_zero, held, on_host, open_array, open_map, read, require_finite
 from .._problem import split_into
+from .calibration._beam import beyond_noise
+from .calibration._readings import CHI_SQUARE_MEDIAN
 
 _HOST = torch.device("cpu")
 _ODD_FRAME = 4.0  # times as far from the median frame as the others are
 _ODD_READING = 10.0  # likewise; about 7 standard deviations
 _MOST_SLICES = 4
-_DRIFTED = 2.0  # times the variance that noise leaves between two sets of flats
 
 
 def read_flats(
@@ -30,10 +31,10 @@ def read_flats(
     times, firsts, counts = np.unique(places, return_index=True, return_counts=True)
     sets = [frames[first : first + count] for first, count in zip(firsts, counts, strict=True)]
     means = np.concatenate([np.asarray(read_frames(each, "flat", data[:1], mask, calibrates, notes)) for each in sets])
-    if counts.min() > 1:  # sets that differ by noise alone are better averaged
-        noise = np.mean([np.nanvar(np.subtract(*np.asarray(each[:2], float))) / 2 / len(each) for each in sets])
-        if np.mean(np.diff(means, axis=0) ** 2.0) < 2 * _DRIFTED * noise:
-            return Lazy.of(np.average(means, 0, counts)[None].astype(means.dtype))
+    if counts.min() > 1:
+        means = _steadied(means, sets, counts)
+    if not np.ptp(means, axis=0).any():
+        return Lazy.of(means[:1])
     notes.append(f"The {len(times)} sets of flats were interpolated over the time of the scan.")
     between = np.interp(np.arange(len(data)) + 0.5, times, np.arange(len(times)))
     earlier = np.minimum(between.astype(int), len(times) - 2)
@@ -44,6 +45,16 @@ def read_flats(
         return part[first] + onward[region[0]] * np.diff(part, axis=0)[first]
 
     return held(Lazy((len(data), *means.shape[1:]), means.dtype, fetch))
+
+
+def _steadied(means: np.ndarray, sets: list[Lazy], counts: np.ndarray) -> np.ndarray:
+    """The sets' means, with only as much of a difference as their noise does not explain."""
+    common = np.average(means, 0, counts)
+    steps = np.stack([np.subtract(*np.asarray(each[:2], float)) for each in sets])
+    noise = np.nan_to_num(np.median(steps**2, axis=(0, -1))) / (2 * CHI_SQUARE_MEDIAN)  # of one frame, in each row
+    noise = np.multiply.outer(1 / counts - 1 / counts.sum(), noise)
+    changes = np.vectorize(beyond_noise, signature="(n),(),()->(n)")(means - common, noise, 0)
+    return (common + changes).astype(means.dtype)
 
 
 def read_frames(value: Any, name: str, data: Lazy, mask: Lazy | None, calibrates: bool, notes: list[str]) -> Lazy:

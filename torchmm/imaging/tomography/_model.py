@@ -168,7 +168,7 @@ class Tomography(Model):
             window=window,
             blank=scan.blank,
             factors=scan.factors,
-            tolerance=partial(model_error, rays.projector, rays.scanner),
+            tolerance=partial(model_error, rays.projector, rays.scanner, beyond),
             pilot=direct.pilot,
             span=rays.scanner.span,
         )
@@ -177,8 +177,10 @@ class Tomography(Model):
         if self.survey.contradiction is not None:
             return None
         cause = self.likely_cause(warnings)
-        if cause.code != "poor_fit" or self.hint is None:
+        if cause.code != "poor_fit":
             return cause
+        if self.hint is None:  # phase retrieval leaves so little noise that no fit is as good
+            return cause if self.inputs.call.delta_beta is None else None
         cause, self.hint = Cause("hardening", self.hint), None
         return cause
 

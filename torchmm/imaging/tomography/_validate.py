@@ -62,7 +62,8 @@ def validate(call: Call, inputs: ScanInputs) -> Model:
         chosen: range | None = layout.chosen
     else:
         size = None if call.size is None else whole_number(call.size, "size")
-        center, chosen = _center(given["center"], scanner.bins), _chosen(slices, data)
+        center = _center("auto" if centers and given["center"] is None else given["center"], scanner.bins)
+        chosen = _chosen(slices, data)
     if centers is not None and chosen is not None:
         chosen = _middle(chosen)
     # Before the checks, which read it all: a solve holds one slice at least, and a caller gets all that are chosen.

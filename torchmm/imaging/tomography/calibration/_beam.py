@@ -18,6 +18,7 @@ from ._stripes import column_scatter
 _SURE = 4.0  # standard deviations
 _BY_CHANCE = 1e-4
 _BLOCKS = 12
+_AGREE = 0.5  # the correlation from which a correction by one half lowers the error of the other
 _GRAINY = 1.05  # how much more a pattern changes over three views than over one; noise changes the same
 _TOTALS_AGREE = 0.005  # bins sample a sharp object's total no better
 _DEGREES_A_TERM = 12  # a polynomial with a term for each such turn follows any object's average
@@ -51,10 +52,10 @@ def find_beam(readings: Readings, scanner: Scanner) -> Beam:
     noise = max(noise, *(half.var() / 4 for half in halves), 0)
     fixed = float(np.mean([column_scatter(lines) ** 2 / len(run) for run in air]))
     if len(air) == 1:
-        return Beam(_beyond_noise(ends[0], noise, fixed), none)
+        return Beam(beyond_noise(ends[0], noise, fixed), none)
     left, right = (places[run].mean() for run in air)
-    tilt = _beyond_noise((ends[1] - ends[0]) / (right - left), *(2 * v / (right - left) ** 2 for v in (noise, fixed)))
-    return Beam(_beyond_noise(ends.mean(0) - tilt * (left + right) / 2, noise / 2, fixed / 2), tilt)
+    tilt = beyond_noise((ends[1] - ends[0]) / (right - left), *(2 * v / (right - left) ** 2 for v in (noise, fixed)))
+    return Beam(beyond_noise(ends.mean(0) - tilt * (left + right) / 2, noise / 2, fixed / 2), tilt)
 
 
 def find_air(readings: Readings, tolerant: bool = False) -> list[np.ndarray]:
@@ -110,7 +111,7 @@ def _from_totals(readings: Readings) -> np.ndarray:
     if not totals.min() > _SURE * np.sqrt(noise):
         return np.zeros(len(totals))
     logarithms = np.log(totals)
-    return _beyond_noise(logarithms - logarithms.mean(), noise / totals.mean() ** 2 + _TOTALS_AGREE**2, 0)
+    return beyond_noise(logarithms - logarithms.mean(), noise / totals.mean() ** 2 + _TOTALS_AGREE**2, 0)
 
 
 def _flicker(readings: Readings, angles: np.ndarray) -> np.ndarray:
@@ -125,10 +126,19 @@ def _flicker(readings: Readings, angles: np.ndarray) -> np.ndarray:
     design = np.polynomial.legendre.legvander(2 * (angles - angles.min()) / np.ptp(angles) - 1, degree)
     slow = design @ np.linalg.lstsq(design, averages, rcond=None)[0]
     fast, blind = (averages - slow).T
-    fast = _beyond_noise(fast, 2 * max(blind.var(), readings.variance.mean(0) @ window**2), 0)
+    fast = beyond_noise(fast, 2 * max(blind.var(), readings.variance.mean(0) @ window**2), 0)
+    if not _helps_the_other_side(readings, design):
+        return np.zeros(views)
     if readings.mode != "emission":
         return fast
     return np.log1p((fast / slow[:, 0]).clip(-0.9)) if slow[:, 0].min() > 0 else np.zeros(views)
+
+
+def _helps_the_other_side(readings: Readings, slow: np.ndarray) -> bool:
+    """Whether what flickers on one half of the detector does so on the other. A passing object reaches them in turn."""
+    sides = np.stack([half.mean(1) for half in np.array_split(readings.lines, 2, axis=1)], 1)
+    left, right = np.diff(sides - slow @ np.linalg.lstsq(slow, sides, rcond=None)[0], axis=0).T
+    return bool(left @ right > _AGREE * np.linalg.norm(left) * np.linalg.norm(right))
 
 
 def _brighter_than_flat(readings: Readings) -> float:
@@ -140,7 +150,7 @@ def _brighter_than_flat(readings: Readings) -> float:
     return lowest if lowest < -_SURE * noise else 0.0
 
 
-def _beyond_noise(series: np.ndarray, noise: float, fixed: float) -> np.ndarray:
+def beyond_noise(series: np.ndarray, noise: float, fixed: float) -> np.ndarray:
     """The octaves of a series that white `noise` does not explain. Its mean has the variance `fixed` besides."""
     spectrum, start = dct(series, norm="ortho"), 0
     while start < len(spectrum):

@@ -78,7 +78,11 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     heights -= np.median(heights, axis=0)  # a stripe
     between = (ratio - heights / 2) * readings.response + readings.background
     least = _SURE * np.sqrt(readings.noise(between)) / readings.response
-    candidates = (np.abs(heights) > least) & readings.known
+    # In few views of a detailed object, spikes of its own are common.
+    sizes = np.abs(heights) / least
+    candidates = (
+        sizes > max(1, _MUCH * np.quantile(sizes.ravel()[:: 1 + sizes.size // 2**14 * 2], 0.98))
+    ) & readings.known
     candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
     if not candidates.any():
         return candidates

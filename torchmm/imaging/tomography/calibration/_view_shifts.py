@@ -59,9 +59,12 @@ def find_shifts(lines: np.ndarray, scanner: Scanner, is_whole: bool) -> np.ndarr
     one, other = (np.diff(_off_the_neighbours(half, blur)[0]) for half in halves)
     if np.median(one * other) < max(5 * CHI_SQUARE_MEDIAN * _HARMLESS**2, _SURE * _chance(one, other)):
         return None
-    shifts = _fitted(halves[0], scanner, is_whole)
-    before, after = (_roughness(*(_aligned(by, half) for half in halves), blur) for by in (0 * shifts, shifts))
-    if not after < _BETTER * before:
+    # A thing far outside the field races across the detector, as if that were shaken; but not both sides at once.
+    middle = lines.shape[-1] // 2
+    fitted, tested = (np.s_[:], np.s_[:]) if is_whole else (np.s_[..., :middle], np.s_[..., middle:])
+    shifts = _fitted(halves[0][fitted], scanner, is_whole)
+    before, after = (_roughness(*(_aligned(by, half)[tested] for half in halves), blur) for by in (0 * shifts, shifts))
+    if not abs(after) < _BETTER * before:
         return None
     shifts = _fitted(lines, scanner, is_whole)
     return shifts if shifts.std() > _HARMLESS else None

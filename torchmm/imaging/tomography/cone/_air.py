@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_dilation, label, uniform_filter
 
-from ..calibration._beam import _beyond_noise
+from ..calibration._beam import beyond_noise
 from ..calibration._readings import CHI_SQUARE_MEDIAN
 
 _FITTED = 2**16  # readings
@@ -51,7 +51,7 @@ def measure_air(blocks: np.ndarray) -> Air | None:
 
     counts = is_air.sum((1, 2))
     levels = ((blocks - surface[:, None]) * is_air).sum((1, 2)) / counts.clip(1) * (counts >= _FEWEST)
-    levels = _beyond_noise(levels, variance / max(float(np.median(is_air.any(1).sum(1))), 1), 0)
+    levels = beyond_noise(levels, variance / max(float(np.median(is_air.any(1).sum(1))), 1), 0)
     return Air(surface + levels[:, None], _shaded(excess))
 
 
