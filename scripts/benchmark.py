@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmm as mm
-from bench import bilinear, closures, cone_scans, gradients, jobs, large, projectors, size, takeover
+from bench import beamline, bilinear, closures, cone_scans, gradients, jobs, large, projectors, size, takeover
 from bench.launches import launches_in_an_iteration
 from bench.problems import BUILDERS, DEBLURRING, MEASURED, TOMOGRAPHY, Problem, data_folder, reference
 from bench.race import GOALS, Run, best_of, now, race, seconds_per_call, time_in_turns
@@ -32,6 +32,7 @@ SECTIONS = (
     "gradients",
     "size",
     "jobs",
+    "beamline",
     "cone",
     "projectors",
 )
@@ -232,6 +233,8 @@ def main() -> None:
         print(size.report(device), end="\n\n")
     if "jobs" in sections:
         print(jobs.report(device), end="\n\n")
+    if "beamline" in sections:
+        print(beamline.report(), end="\n\n")
     if "cone" in sections:
         print(cone_scans.report(), end="\n\n")
     if "projectors" in sections:

@@ -134,7 +134,7 @@ def test_bright_field_views_name_their_mode():
 
 @pytest.mark.parametrize(("true", "given"), [(360, 180), (180, 360), (200, 180), (165, 180)])
 def test_angles_that_the_views_contradict_are_noticed_without_a_solve(true, given):
-    data = counts(lines(BODY, ANGLES * true / 180, N))
+    data = counts(lines([(5, 3, 28, 14, 0.06), (15, 3, 4, 4, 0.2)], ANGLES * true / 180, N))
     (warning,) = solve(data, ANGLES * given / 180, method="fbp").warnings
     assert warning.code == "angles" and float(warning.advice.split(":")[1].split()[0]) == pytest.approx(true, abs=4)
     assert not solve(data, ANGLES * true / 180, method="fbp").warnings

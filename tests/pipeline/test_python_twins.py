@@ -26,6 +26,13 @@ FERMI = "fermi-3fhl-gc-{}.fits.gz".format
 README = dict(re.findall(r"`(torchmm \w+ .*?)` \| `(mm\..*?)`", (ROOT / "README.md").read_text(encoding="utf-8")))
 TWINS = README | {
     "torchmm tomo tooth.h5 -o tooth.tif": 'mm.reconstruct("tooth.h5", out="tooth.tif")',
+    "torchmm tomo tooth.h5 --method fbp -o look.tif": 'mm.reconstruct("tooth.h5", method="fbp", out="look.tif")',
+    "torchmm tomo tooth.h5 --centers 293:300:0.5 -o centres.tif": (
+        'mm.reconstruct("tooth.h5", centers="293:300:0.5", out="centres.tif")'
+    ),
+    "torchmm tomo tooth.h5 --delta-beta 100 --energy 25 --propagation 50mm --spacing 5um -o phase.tif": (
+        'mm.reconstruct("tooth.h5", delta_beta=100.0, energy=25.0, propagation="50mm", spacing="5um", out="phase.tif")'
+    ),
     "torchmm tomo sinogram_2d.npz:prompts --mode emission --mask sinogram_2d.npz:live --background 0.516 -o pet.tif": (
         'mm.reconstruct("sinogram_2d.npz:prompts", mode="emission", mask="sinogram_2d.npz:live", background=0.516,'
         ' out="pet.tif")'
@@ -108,7 +115,8 @@ def inputs(tmp_path_factory):
         fits.writeto(folder / name, values)
 
     with h5py.File(folder / "tooth.h5", "w") as file:
-        file["exchange/data"], file["exchange/data_white"] = views(24, 2), np.full((2, 2, 24), 10000, "u2")
+        wide = np.pad(views(24, 2), [(0, 0), (0, 0), (284, 0)], constant_values=10000)  # the axis is at 295.5
+        file["exchange/data"], file["exchange/data_white"] = wide, np.full((2, 2, 308), 10000, "u2")
     for name, frame in {"flat": np.full((2, 24), 10000, "u2"), **dict(enumerate(views(24, 2)))}.items():
         tifffile.imwrite(folder / "scan_folder" / (f"{name}.tif" if name == "flat" else f"p{name}.tif"), frame)
     prompts = np.random.default_rng(0).poisson(50 * lines()[:, 0] + 0.516)
