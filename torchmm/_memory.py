@@ -1,6 +1,7 @@
 """How much memory a job may use. The readers and the planner both ask here."""
 
 import ctypes
+import functools
 import gc
 import os
 import sys
@@ -21,6 +22,8 @@ _SAFE_SHARE = 0.7  # of what is free
 _STILL_TO_LOAD = 176 * 2**20  # compiled loops, FFT plans and libraries that the first solve brings in
 LEAST_ROOM = 96 * 2**20  # for a job in a process that is at its limit already; in less, tiles are mostly overlap
 _M_MMAP_THRESHOLD = -3
+_NO_LIMIT = 2**62  # and above, in the first version of cgroups
+_Group = tuple[Path, str, str, str]  # its folder, the files of its limit and its usage, and its statistics' prefix
 _CGROUPS = [
     (Path("/sys/fs/cgroup"), "memory.max", "memory.current", ""),
     (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -111,20 +114,29 @@ def _ask_glibc(function: str, *arguments: int) -> None:
 
 def _room_in_cgroups() -> list[int]:
     """What the limits of a container or a cluster's job leave; psutil sees only the whole machine."""
+    rooms = []
+    for folder, limit, usage, prefix in _limited_groups(_MEMBERSHIP, *_CGROUPS):
+        with suppress(OSError, ValueError):  # the group has gone, or has lost its limit
+            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            rooms.append(max(0, room + _reclaimable(statistics, prefix)))
+    return rooms
+
+
+@functools.lru_cache(1)
+def _limited_groups(membership: Path, *kinds: _Group) -> list[_Group]:
+    """Those of this process that have a limit. Looking takes longer than a small job's plan, which asks often."""
     try:
-        groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in _MEMBERSHIP.read_text().splitlines()}
+        groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()}
     except OSError:
         return []
-    rooms = []
-    for root, limit, usage, prefix in _CGROUPS:
+    found = []
+    for root, limit, usage, prefix in kinds:
         for folder in {root / level for group in groups for level in (group, *group.parents)}:
-            try:
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-                rooms.append(max(0, room + _reclaimable(statistics, prefix)))
-            except (OSError, ValueError):  # no such group, or its limit is "max"
-                continue
-    return rooms
+            with suppress(OSError, ValueError):  # no such group, or its limit is "max"
+                if int((folder / limit).read_text()) < _NO_LIMIT:
+                    found.append((folder, limit, usage, prefix))
+    return found
 
 
 def _reclaimable(statistics: dict[str, str], prefix: str) -> int:

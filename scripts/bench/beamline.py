@@ -17,6 +17,7 @@ from scipy.io import loadmat
 
 import torchmm as mm
 from studies import ellipses
+from torchmm.imaging import ImagingResult
 from torchmm.operators.projection._projector import Projector
 
 from .problems import data_folder
@@ -37,7 +38,7 @@ def measured_slices(folder: Path) -> Iterator[tuple[str, tuple, dict[str, Any]]]
     yield "dendrites", scan, {"mode": "linear", "center": "auto"}
 
 
-def counted(call: Callable[[], mm.ImagingResult]) -> tuple[mm.ImagingResult, float]:
+def counted(call: Callable[[], ImagingResult]) -> tuple[ImagingResult, float]:
     """With its pairs of products. One on a coarse copy counts as much as any other."""
     with mock.patch.object(Projector, "_product", autospec=True, side_effect=Projector._product) as product:
         return call(), product.call_count / 2
@@ -56,7 +57,7 @@ def slice_costs(folder: Path) -> str:
     rows = []
     for name, scan, settings in measured_slices(folder):
 
-        def solved(method: str = "mm", scan: tuple = scan, settings: dict[str, Any] = settings) -> mm.ImagingResult:
+        def solved(method: str = "mm", scan: tuple = scan, settings: dict[str, Any] = settings) -> ImagingResult:
             return mm.reconstruct(*scan, method=method, **settings)
 
         result, pairs = counted(solved)

@@ -164,7 +164,7 @@ def test_a_real_scanner_s_unseen_views_are_predicted_better_than_by_fdk(data_dir
     layout = *distances.values(), (70, 70), (34.5, result.center), 30.87 / 45.77, result.calibration["tilt"]
     fitted, every = (mm.ConeBeam((90, 90, 90), -each, *layout) for each in (angles[seen], angles))
     measured = torch.from_numpy(-np.log(views / 48500))
-    errors = [every(fdk(measured[seen], fitted, smooth)) - measured for smooth in (True, False)]
+    errors = [every(fdk(measured[seen], fitted, filter)) - measured for filter in (None, "ramp")]
     theirs = min((each[~seen] - each[seen].mean(0))[:, 4:-4].std() for each in errors)
     ours = (-torch.log(result.prediction / 48500) - measured)[~seen][:, 4:-4].square().mean().sqrt()
     assert ours < theirs

@@ -41,7 +41,7 @@ def error(volume, sample=HEAD):
 @pytest.mark.parametrize("name", SCANS)
 def test_fdk_gives_the_sample(name, device):
     lines, projector = scan(name)
-    volume = fdk(torch.tensor(lines).float(), projector, smooth=False)
+    volume = fdk(torch.tensor(lines).float(), projector, "ramp")
     assert volume.dtype == torch.float32 and error(volume, SCANS[name][0]) < 0.12
     assert float(volume[14:18, 18:21, 17:22].mean()) == pytest.approx(1, abs=0.03)
 
@@ -50,17 +50,17 @@ def test_fdk_smooths_noise_in_any_units(device):
     lines, projector = scan("full turn")
     noisy = torch.tensor(lines + np.random.default_rng(0).normal(0, 3, lines.shape)).float()
     smooth = fdk(noisy, projector)
-    assert error(smooth) < 0.7 * error(fdk(noisy, projector, smooth=False))
+    assert error(smooth) < 0.7 * error(fdk(noisy, projector, "ramp"))
     torch.testing.assert_close(fdk(noisy * 2.0**-50, projector) * 2.0**50, smooth)
 
 
 def test_fdk_by_parts(monkeypatch, device):
     lines, projector = scan("full turn")
     lines = torch.tensor(lines).float()
-    whole, (slab, rows) = fdk(lines, projector, False), projector._slab(18, 27)
-    torch.testing.assert_close(fdk(lines[:, rows], slab, False), whole[18:27], rtol=0, atol=1e-4)
+    whole, (slab, rows) = fdk(lines, projector, "ramp"), projector._slab(18, 27)
+    torch.testing.assert_close(fdk(lines[:, rows], slab, "ramp"), whole[18:27], rtol=0, atol=1e-4)
     monkeypatch.setattr(_fdk, "_ENTRIES", 2**18)
-    torch.testing.assert_close(fdk(torch.stack([lines, -lines]), projector, False)[1], -whole, rtol=0, atol=1e-4)
+    torch.testing.assert_close(fdk(torch.stack([lines, -lines]), projector, "ramp")[1], -whole, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["tilted", "short", "offset"])
@@ -104,7 +104,7 @@ def test_the_rig_is_sharpest_as_it_is_found(data_dir):
         projector = mm.ConeBeam(
             (30, 175, 175), sense * angles, source, behind, (175, 175), center, voxel, tilt, elevation=-35
         )
-        return float(fdk(torch.tensor(lines), projector, False).mean(0).square().sum())
+        return float(fdk(torch.tensor(lines), projector, "ramp").mean(0).square().sum())
 
     others = (1, 0, found.tilt), (-1, 1, found.tilt), (-1, -1, found.tilt), (-1, 0, 0), (-1, 0, 2 * found.tilt)
     assert found.reversed and sharpness(-1, 0, found.tilt) > max(sharpness(*other) for other in others)

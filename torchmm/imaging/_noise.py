@@ -22,7 +22,7 @@ from ._shared_noise import Sharing, find_sharing, relative_power
 _CLEARLY = 1.4  # a variance this many times off is another gain, if enough samples say so
 _IN_BAND = 0.1  # sin²(πf)
 _MOST_DISTINCT = 2**16  # values among which a lattice is sought
-_LEVELS, _MOST_SAMPLES = 8, 2**18  # of a raw sinogram
+_LEVELS, _MOST_SAMPLES = 8, 2**15  # of a raw sinogram
 
 
 @dataclass
@@ -140,12 +140,14 @@ def measure_raw_noise(
     Patches would take those for noise. No stripe and no change of the beam gets through second differences along both
     axes, and trimming leaves out the zingers.
     """
-    known = uniform_filter(known.astype(float), 3)[1:-1, 1:-1] > 0.99
+    middles = np.arange(1, len(ratio) - 1, 1 + ratio.size // _MOST_SAMPLES)
+    ratios, knowns = (values[middles + np.array([[-1], [0], [1]])] for values in (ratio, known))
+    known, sums = knowns.all(0), ratios.sum(0)
+    known = known[:, :-2] & known[:, 1:-1] & known[:, 2:]
     known = known if known.sum() > known.size / 16 else np.ones_like(known)
-    squares = (np.diff(np.diff(ratio, 2, axis=0), 2, axis=1) * response[1:-1, 1:-1]) ** 2 / 36
-    means = (uniform_filter(ratio, 3) * response + background)[1:-1, 1:-1]
-    stride = 1 + known.size // _MOST_SAMPLES
-    squares, means = squares[known][::stride], means[known][::stride]
+    response, background = response[middles, 1:-1], background[middles, 1:-1]
+    squares = ((np.diff(sums - 3 * ratios[1], 2) * response) ** 2 / 36)[known]
+    means = ((sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]) / 9 * response + background)[known]
     rounding = float(np.finfo(np.float32).eps * (float(np.abs(means).max(initial=0)) or 1.0))
     if is_poisson:
         gain = max(_trimmed_mean(squares[means > rounding] / means[means > rounding]), rounding)
@@ -159,7 +161,7 @@ def _trimmed_mean(squares: np.ndarray) -> float:
     """Without what lies beyond three standard deviations. A median would be zero where counts are few."""
     if not squares.size:
         return 0.0
-    mean = float(np.quantile(squares, 0.7))
+    mean = float(np.sort(squares)[round(0.7 * (len(squares) - 1))])
     for _ in range(3):
         mean = float(squares[squares <= 9 * mean].mean())
     return mean

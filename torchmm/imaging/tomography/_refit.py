@@ -36,7 +36,7 @@ def refitted(found: Estimate, readings: Readings, scanner: Scanner) -> Estimate:
     def binned(values: np.ndarray) -> np.ndarray:
         return values[::stride, : coarse.bins * width].reshape(-1, coarse.bins, width).sum(2)
 
-    noise = np.sqrt(np.median(readings.variance) * width)  # the unit
+    noise = np.sqrt(readings.typical_variance * width)  # the unit
     lines, start = binned(readings.lines) / noise, (found.value - (width - 1) / 2) / width
     weights = binned(readings.known) / width * noise**2 / binned(readings.variance)
     data, trust = torch.from_numpy(lines).float(), torch.from_numpy(weights).float()

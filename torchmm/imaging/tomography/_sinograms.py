@@ -16,6 +16,7 @@ from .._arrays import both, counted, held, masked, on_host, read
 from .._request import Request
 from ._frames import read_flats, read_frames
 from .calibration._correction import Correction
+from .calibration._readings import Readings
 
 
 def needs_flat() -> InputError:
@@ -35,6 +36,18 @@ class Selection:
     factors: Tensor | None
     mode: str
     noise: str
+
+    def readings(self) -> Readings:
+        """Of one slice, on the host."""
+        data, response = on_host(self.data).numpy(), self.factors if self.blank is None else self.blank
+        return Readings.measured(
+            data,
+            np.ones_like(data) if response is None else on_host(response).numpy(),
+            on_host(self.background).numpy(),
+            np.ones(data.shape, bool) if self.mask is None else self.mask.numpy(),
+            self.mode,
+            self.noise,
+        )
 
     def without(self, rejected: Tensor) -> "Selection":
         mask = ~rejected.expand_as(self.data) if self.mask is None else self.mask & ~rejected

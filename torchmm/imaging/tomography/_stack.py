@@ -35,6 +35,7 @@ from ._survey import Survey
 from .calibration._correction import Correction, is_judged
 from .calibration._gains import solve_gains
 from .calibration._hardening import linearised
+from .calibration._readings import Readings
 from .calibration._rings import stripes_in
 from .calibration._stripes import stripe_spreads
 
@@ -170,22 +171,24 @@ class Stack(Tomography):
         return Solution(rows, tile, image, prediction, ((as_index(rows),), prediction))
 
     def _correct(self, slices: list[int]) -> None:
-        for index in slices if self.request.calibrate else ():
-            if index not in self.corrections:
-                self.corrections[index] = self._correction(index)
-
-    def _correction(self, index: int) -> Correction:
         """The gains come from the sinogram. Before a solve they are then refined beside a rough image."""
-        readings, correction = self.survey.inspect(index)
-        center, is_relative = self.axis.at(index), readings.mode == "emission"
+        new = [index for index in slices if self.request.calibrate and index not in self.corrections]
+        for index, (correction, spreads) in zip(new, list(self.survey.each(new, self._with_stripes)), strict=True):
+            if spreads is not None and self.request.filter is None:
+                correction.stripes = self._refined(index, spreads)
+            self.corrections[index] = correction
+
+    def _with_stripes(self, index: int, readings: Readings, found: Correction) -> tuple[Correction, np.ndarray | None]:
+        """With the stripes' likely sizes, if there are any."""
         is_sought = "detector_gains" in self.request.calibrate and is_judged(readings)
-        if not is_sought or (spreads := stripe_spreads(readings, center)) is None:
-            return correction
-        correction.stripes = stripes_in(readings, spreads)
-        if self.request.filter is not None:
-            return correction
+        spreads = stripe_spreads(readings, self.axis.at(index)) if is_sought else None
+        return replace(found, stripes=found.stripes if spreads is None else stripes_in(readings, spreads)), spreads
+
+    def _refined(self, index: int, spreads: np.ndarray) -> np.ndarray:
+        readings, center = self.survey.inspect(index)[0], self.axis.at(index)
+        rough, is_relative = readings.less(stripes_in(readings, spreads)).lines, readings.mode == "emission"
         rays = self._rays_at(center)
-        arrays = readings.lines, readings.less(correction.stripes).lines, readings.known / readings.variance
+        arrays = readings.lines, rough, readings.known / readings.variance
         lines, cleaned, weights = (torch.from_numpy(each).to(rays.like) for each in arrays)
         scan = Selection(cleaned, None, lines.new_zeros(()), None, None, "linear", "gaussian")
         problem = self.problem_of(scan, rays, self.cropped, 0, beyond=self._outside(index))
@@ -194,8 +197,7 @@ class Stack(Tomography):
         striped = replace(problem, data=lines - problem.background, background=scan.background, mask=None)
         striped.start = problem.start
         found = solve_gains(striped, weights, spreads, is_relative, center, self.request)
-        correction.stripes = np.log1p(found.clip(-0.99)) if is_relative else found
-        return correction
+        return np.log1p(found.clip(-0.99)) if is_relative else found
 
     def _outside(self, index: int) -> Tensor | None:
         """The line integrals of what lies outside a slice's field, apart from the matrix."""
@@ -203,10 +205,8 @@ class Stack(Tomography):
             return None
         rays = self._rays_at(center := self.axis.at(index))
         if index not in self._beyond:
-            readings, correction = self.survey.inspect(index)
-            if correction.stripes.any() and (spreads := stripe_spreads(readings, center)) is not None:
-                readings = readings.less(stripes_in(readings, spreads))
-            lines = linearised(readings.lines, self.hardening)
+            readings, found = self.survey.inspect(index)
+            lines = linearised(readings.less(self._with_stripes(index, readings, found)[0].stripes).lines, self.hardening)
             density = max(float(at_the_ends(torch.from_numpy(lines), self.scanner, center)) / self.matrix.ends, 0)
             rest, variance = lines - density * self.matrix.lines(self.scanner, center), float(readings.variance.mean())
             inner = self.field * self.scanner.pixel_size / 2

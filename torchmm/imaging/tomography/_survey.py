@@ -1,13 +1,17 @@
 """What holds for a whole scan, from a few slices spread over it. It does not depend on which slices are solved."""
 
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 
 from ..._messages import Finding
 from .. import _policy as policy
-from .._arrays import on_host
 from .._problem import split_into
 from ._axis import Axis, place_axis
 from ._center import Estimate
@@ -15,7 +19,7 @@ from ._consistency import AngleCheck, check_mode, check_order, check_range
 from ._orbit import orbit_of
 from ._refit import refitted
 from ._scanner import Scanner, overhangs
-from ._sinograms import Sinograms, needs_flat
+from ._sinograms import Selection, Sinograms, needs_flat
 from .calibration._beam import find_air
 from .calibration._correction import Correction, is_judged
 from .calibration._readings import Readings
@@ -25,7 +29,10 @@ from .calibration._view_shifts import aligned, find_shifts
 
 _SURVEYED = 16  # slices; down to a quarter of that, so that they hold no more than
 _SURVEYED_VALUES = 2**22
+_VALUES_AT_ONCE = 2**20  # of slices that are inspected side by side, each with a dozen copies
 _NARROW = 1.0  # degrees
+
+Found = TypeVar("Found")
 
 
 class Survey:
@@ -45,7 +52,7 @@ class Survey:
         self.indices = [(part.start + part.stop) // 2 for part in split_into(total, -(-total // most))]
         self._corrections: dict[int, Correction] = {}
         self._latest: tuple[int, Readings] | None = None
-        self.lines = np.stack([self._lines(index) for index in self.indices])
+        self.lines = np.stack(list(self.each(self.indices, self._lines)))
         self.held = held + self.lines.nbytes  # with the bytes of the scan that are kept in memory
         self.fullest = self.indices[place := int(self.lines.var((1, 2)).argmax())]
         self.is_whole, self.is_judged = not overhangs(self.lines), is_judged(fullest := self._fullest())
@@ -62,7 +69,7 @@ class Survey:
         """Shifts are sought last, or they would take the blame for a wrong mode or wrong angles."""
         if self.scanner.fan is None and self.is_whole:
             self.angles = check_range(lines, self.scanner.angles)
-        wrong_mode = None if self.scan.mode == "transmission" else check_mode(self._measured(self.fullest))
+        wrong_mode = None if self.scan.mode == "transmission" else check_mode(self._selected(self.fullest).readings())
         self.contradiction = wrong_mode or check_order(lines, self.views.numpy()) or self.angles.warning
         if "view_shifts" in self.calibrates and self.contradiction is None:
             self.shifts = find_shifts(self.lines, self.scanner, self.is_whole)
@@ -71,13 +78,27 @@ class Survey:
 
     def inspect(self, index: int) -> tuple[Readings, Correction]:
         """Any slice's faults, apart from its stripes, and its readings without them."""
-        if self._latest is not None and self._latest[0] == index:
-            return self._latest[1], self._corrections[index]
-        readings = self._measured(index)
-        if index not in self._corrections:
-            self._corrections[index] = Correction.before_the_axis(readings, self.scanner, self.calibrates)
-        self._latest = index, self._corrections[index].applied(readings)
+        if self._latest is None or self._latest[0] != index:
+            self._latest = index, self._inspected(index, self._selected(index))
         return self._latest[1], self._corrections[index]
+
+    def each(self, indices: list[int], work: Callable[[int, Readings, Correction], Found]) -> Iterator[Found]:
+        """What `work` makes of each slice's inspection. It runs on several threads, and the file is read on this one."""
+
+        def task(index: int, scan: Selection) -> Found:
+            return work(index, self._inspected(index, scan), self._corrections[index])
+
+        threads = min(torch.get_num_threads(), len(indices), _VALUES_AT_ONCE // math.prod(self.scan.data.shape[1:]))
+        if threads < 2:
+            yield from (work(index, *self.inspect(index)) for index in indices)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            pending = deque[Future[Found]]()
+            for index in indices:
+                pending.append(pool.submit(task, index, self._selected(index)))
+                if len(pending) > threads:
+                    yield pending.popleft().result()
+            yield from (each.result() for each in pending)
 
     def forget(self, index: int) -> None:
         """Let go of what was found in a slice."""
@@ -122,17 +143,14 @@ class Survey:
     def noise_excess(self) -> float:
         return excess_at_low_frequencies(self._fullest(), self.scanner.angles, self.shifts) if self.is_judged else 1.0
 
-    def _measured(self, index: int) -> Readings:
-        scan = self.scan.select(index, self.views, torch.device("cpu"))
-        data, response = on_host(scan.data).numpy(), scan.factors if scan.blank is None else scan.blank
-        return Readings.measured(
-            data,
-            np.ones_like(data) if response is None else on_host(response).numpy(),
-            on_host(scan.background).numpy(),
-            np.ones(data.shape, bool) if scan.mask is None else scan.mask.numpy(),
-            scan.mode,
-            scan.noise,
-        )
+    def _selected(self, index: int) -> Selection:
+        return self.scan.select(index, self.views, torch.device("cpu"))
+
+    def _inspected(self, index: int, scan: Selection) -> Readings:
+        readings = scan.readings()
+        if index not in self._corrections:
+            self._corrections[index] = Correction.before_the_axis(readings, self.scanner, self.calibrates)
+        return self._corrections[index].applied(readings)
 
     def _fullest(self) -> Readings:
         return self.inspect(self.fullest)[0]
@@ -140,8 +158,7 @@ class Survey:
     def _refitted(self, found: Estimate) -> Estimate:
         return refitted(found, self._fullest(), self.scanner) if self.is_judged and self.shifts is None else found
 
-    def _lines(self, index: int) -> np.ndarray:
-        readings = self.inspect(index)[0]
+    def _lines(self, index: int, readings: Readings, correction: Correction) -> np.ndarray:
         if "detector_gains" not in self.calibrates or not is_judged(readings):
             return readings.lines
         return readings.lines - rough_stripes(readings)

@@ -6,6 +6,7 @@ and the turned images are the columns of one product.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,7 @@ class Folding:
 
     @property
     def cost(self) -> float:
-        """The work of a product, in single views: a further column is cheap but not free, and has to be laid out."""
-        further = len(self.symmetries) - 1
-        return len(self.angles) * (1 + 0.4 * further) + further
+        return _cost(len(self.angles), len(self.symmetries))
 
     @property
     def view_angles(self) -> np.ndarray:
@@ -90,7 +89,16 @@ def fold(geometry: Geometry, angles: np.ndarray) -> Folding:
     is_single = np.array_equal(angles, angles.astype(np.float32)) and np.any(angles * 1024 % 1)
     tolerance = 2 * float(np.finfo(np.float32).eps if is_single else 8 * np.finfo(np.float64).eps)
     tolerance *= max(float(np.abs(angles).max()), 0.0 if is_single else 360.0)
-    return min((_share(geometry, angles, group, tolerance) for group in _groups(geometry)), key=lambda f: f.cost)
+    # Sharing is a loop over the views, so a group is tried only if its fewest base views could beat the best so far.
+    groups = [(_origins(angles, group, tolerance), group) for group in _groups(geometry)]
+    bounds = [_least_cost(origins, tolerance) for origins, _ in groups]
+    best: tuple[float, int, Folding] | None = None
+    for place in np.argsort(bounds, kind="stable").tolist():
+        if best is None or (bounds[place], place) < best[:2]:
+            folding = _share(geometry, *groups[place], tolerance)
+            best = (folding.cost, place, folding) if best is None or (folding.cost, place) < best[:2] else best
+    assert best is not None
+    return best[2]
 
 
 def _groups(geometry: Geometry) -> list[list[Symmetry]]:
@@ -106,9 +114,26 @@ def _groups(geometry: Geometry) -> list[list[Symmetry]]:
     return groups
 
 
-def _share(geometry: Geometry, angles: np.ndarray, group: list[Symmetry], tolerance: float) -> Folding:
+def _cost(base_views: int, columns: int) -> float:
+    """The work of a product, in single views: a further column is cheap but not free, and has to be laid out."""
+    return base_views * (1 + 0.4 * (columns - 1)) + columns - 1
+
+
+def _origins(angles: np.ndarray, group: list[Symmetry], tolerance: float) -> np.ndarray:
+    """For each view and each symmetry, the angle that the symmetry takes to that view."""
     origins = np.stack([(angles - 90 * turns) * (-1 if mirrored else 1) % 360 for turns, mirrored in group], axis=1)
     origins[origins > 360 - tolerance] -= 360
+    return origins
+
+
+def _least_cost(origins: np.ndarray, tolerance: float) -> float:
+    lowest = origins.min(axis=1)
+    fits = origins <= lowest[:, None] + 2 * tolerance
+    columns = int(fits[fits.sum(axis=1) == 1].any(axis=0).sum())
+    return _cost(1 + int((np.diff(np.sort(lowest)) > tolerance).sum()), max(columns, 1))
+
+
+def _share(geometry: Geometry, origins: np.ndarray, group: list[Symmetry], tolerance: float) -> Folding:
     lowest = origins.min(axis=1)
     # A view on a mirror line fits two columns: it should take one that other views need anyway.
     fits = origins <= lowest[:, None] + 2 * tolerance
@@ -116,12 +141,13 @@ def _share(geometry: Geometry, angles: np.ndarray, group: list[Symmetry], tolera
     fits &= needed | ~(fits & needed).any(axis=1, keepdims=True)
 
     base_angles: list[float] = []
-    base, column = np.empty((2, len(angles)), dtype=np.int64)
+    base, column = np.empty((2, len(origins)), dtype=np.int64)
     next_free: list[int] = []
-    for view in np.argsort(lowest, kind="stable"):
-        if not base_angles or lowest[view] - base_angles[-1] > tolerance:
-            angle, next_free = lowest[view], [len(base_angles)] * len(group)
-        chosen = min(np.flatnonzero(fits[view]).tolist(), key=next_free.__getitem__)
+    order = np.argsort(lowest, kind="stable")
+    for view, own, fitting in zip(order.tolist(), lowest[order].tolist(), fits[order].tolist(), strict=True):
+        if not base_angles or own - base_angles[-1] > tolerance:
+            angle, next_free = own, [len(base_angles)] * len(group)
+        chosen = min(compress(range(len(group)), fitting), key=next_free.__getitem__)
         if next_free[chosen] == len(base_angles):  # a new angle, or a repeat of one
             base_angles.append(angle)
         base[view], column[view] = next_free[chosen], chosen

@@ -146,7 +146,7 @@ def _brighter_than_flat(readings: Readings) -> float:
     if readings.mode != "transmission":
         return 0.0
     lowest = float(median_filter(readings.lines.mean(0), 3, mode="mirror").min())
-    noise = np.sqrt(np.median(readings.variance) / len(readings.lines) + column_scatter(readings.lines) ** 2)
+    noise = np.sqrt(readings.typical_variance / len(readings.lines) + column_scatter(readings.lines) ** 2)
     return lowest if lowest < -_SURE * noise else 0.0
 
 

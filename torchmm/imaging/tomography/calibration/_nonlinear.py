@@ -7,14 +7,16 @@ the departure follows a line that misses the origin.
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ._readings import Readings
+from ._readings import Readings, quantile
 
 _VIEWS, _FEWEST = 120, 24
 _SURE = 7.0  # standard errors
 _EXPLAINED = 0.4  # of what a gain alone leaves
 _STANDS_OUT = 1.5  # times the roughness of the columns around
 _AGAINST_BENDS = 1.5  # times what the noise and the view's own bends would give, in the median view
+_MUCH_LIKELIER = 3.0  # times less is asked of a faulty column's neighbour
 _BANDS = ((0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0))  # the columns on each side that may be faulty too
+_PLACES = np.array([[-below - 2, -below - 1, above + 1, above + 2] for below, above in _BANDS])
 _REACH = 4
 
 
@@ -24,32 +26,47 @@ def nonlinear_columns(readings: Readings) -> np.ndarray:
     found = np.zeros(ratio.shape[1], bool)
     if min(ratio.shape) < _FEWEST:
         return found
-    roughness = np.pad(np.median(np.abs(np.diff(ratio, 2)), axis=0), 1, "edge")
+    roughness = np.pad(quantile(np.abs(np.diff(ratio, 2)), 0.5), 1, "edge")
     suspects = np.flatnonzero(roughness > _STANDS_OUT * median_filter(roughness, 21, mode="mirror"))
-    for column in suspects[np.argsort(-roughness[suspects])]:
-        if _REACH <= column < len(found) - _REACH:
-            own = response[:, column]
-            variance = readings.noise(ratio[:, column] * own + background[:, column]) / own**2
-            for below, above in _BANDS:
-                places = np.array([-below - 2, -below - 1, above + 1, above + 2])
-                if not found[column + places].any():
-                    views = ratio[:, column + places], ratio[:, column]
-                    found[column] |= _is_nonlinear(places, *views, variance, readings.mode == "linear")
+    suspects = suspects[(suspects >= _REACH) & (suspects < len(found) - _REACH)]
+    if not len(suspects):
+        return found
+    suspects = suspects[np.argsort(-roughness[suspects])]
+    own, response = ratio[:, suspects], response[:, suspects]
+    variance = readings.noise(own * response + background[:, suspects]) / response**2
+    departures = np.array(
+        [
+            _departures(places, ratio[:, suspects[:, None] + places], own, variance, readings.mode == "linear")
+            for places in _PLACES
+        ]
+    )
+    for index in np.flatnonzero(departures.any(0)):
+        column = suspects[index]
+        is_sound = ~found[column + _PLACES].any(1)
+        least = _AGAINST_BENDS / (_MUCH_LIKELIER if found[column - 1] or found[column + 1] else 1)
+        found[column] = (departures[is_sound, index] > least).any()
     return found & readings.known.any(0)
 
 
-def _is_nonlinear(places: np.ndarray, beside: np.ndarray, own: np.ndarray, variance: np.ndarray, is_linear: bool) -> bool:
-    """`beside` has the readings of four columns, at these `places` from the one that is judged."""
+def _departures(
+    places: np.ndarray, beside: np.ndarray, own: np.ndarray, variance: np.ndarray, is_linear: bool
+) -> np.ndarray:
+    """Of each column in its median view, beside its doubt; or 0 unless a gain and an offset explain that.
+
+    `beside` has the readings of four columns, at these `places` from each that is judged.
+    """
     expected = beside @ np.linalg.pinv(np.vander(places, 3))[-1]
     # Where the view bends, the neighbours say little.
-    bends = np.abs(np.diff(np.diff(beside) / np.diff(places))).sum(1) * (places[2] - places[1]) / 6
+    slopes = np.diff(np.eye(4), axis=1) / np.diff(places)
+    bends = np.abs(beside @ np.diff(slopes)) @ np.full(2, (places[2] - places[1]) / 6)
     scales = 1 / np.sqrt(2 * variance + bends**2 + np.finfo(float).tiny)
-    apart, design = (own - expected) * scales, np.stack([np.ones_like(own), expected], 1) * scales[:, None]
-    if not np.median(np.abs(apart)) > _AGAINST_BENDS:
-        return False
-    design /= np.linalg.norm(design, axis=0) + np.finfo(float).tiny
-    by_gain, by_both = (
-        ((apart - terms @ np.linalg.lstsq(terms, apart, rcond=None)[0]) ** 2).sum()
-        for terms in (design[:, [int(not is_linear)]], design)
-    )
-    return bool(by_gain - by_both > max(_EXPLAINED * by_gain, _SURE**2 * max(by_both / len(own), 1)))
+    apart = (own - expected) * scales
+    sizes, (gain, offset) = quantile(np.abs(apart), 0.5), (expected * scales, scales)[:: -1 if is_linear else 1]
+    apart, offset = _less(gain, apart), _less(gain, offset)
+    by_gain, by_both = ((each**2).sum(0) for each in (apart, _less(offset, apart)))
+    return sizes * (by_gain - by_both > np.maximum(_EXPLAINED * by_gain, _SURE**2 * np.maximum(by_both / len(own), 1)))
+
+
+def _less(term: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """What a multiple of `term` leaves of each column."""
+    return values - term * ((term * values).sum(0) / ((term**2).sum(0) + np.finfo(float).tiny))

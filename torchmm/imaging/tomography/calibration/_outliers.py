@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import find_objects, label, maximum_filter1d, median_filter, uniform_filter1d
 
-from ._readings import Readings, view_blocks
+from ._readings import Readings, quantile, view_blocks
 
 _SURE = 6.0  # standard deviations
 _NEXT_TO_NOTHING = 0.03  # of the usual signal
+_VIEWS = 128  # on which a column is judged
 _ROUNDING = 1e-12
 _MUCH = 3.0  # a ratio that sampling alone does not cause
 
@@ -30,7 +31,7 @@ def blank_views(readings: Readings) -> np.ndarray:
     width = max(1, readings.lines.shape[1] // 16)
     energies = uniform_filter1d(readings.lines, width, mode="reflect").var(1)
     usual = np.median(energies[seen])
-    if usual > _SURE**2 * np.median(readings.variance) / width:
+    if usual > _SURE**2 * readings.typical_variance / width:
         for (run,) in find_objects(label(energies < usual / _MUCH**3)[0]):
             # An object that leaves the detector does so gradually.
             beside = [energies[view] for view in (run.start - 1, run.stop) if 0 <= view < len(energies)]
@@ -40,10 +41,10 @@ def blank_views(readings: Readings) -> np.ndarray:
 
 def deaf_columns(readings: Readings) -> DeafColumns:
     """Dead and stuck columns: far from their neighbours, and not following them as the object turns."""
-    stride = 1 + len(readings.known) // 128
+    stride = 1 + len(readings.known) // _VIEWS
     ratio, response, background = (a[::stride] for a in (readings.ratio, readings.response, readings.background))
     width, is_transmission = 2 * max(4, ratio.shape[1] // 64) + 1, readings.mode == "transmission"
-    ratio = ratio.clip(*np.quantile(ratio, [0.05, 0.95], axis=0))  # without its zingers
+    ratio = ratio.clip(*np.sort(ratio, axis=0)[[len(ratio) // 20, -1 - len(ratio) // 20]])  # without its zingers
     own = ratio.mean(0)
     level = median_filter(own, width, mode="mirror" if is_transmission else "constant")  # beyond the ends is nothing
     noise = (readings.noise(level * response + background) / response**2).mean(0) / len(ratio)
@@ -58,7 +59,7 @@ def deaf_columns(readings: Readings) -> DeafColumns:
         is_bright = own < min(0, level.min(), max(own[0], own[-1])) - _SURE * np.sqrt(noise)
     else:
         is_bright = own > (1.1 if is_transmission else _MUCH) * max(level.max(), min(own[0], own[-1]))
-    hot = is_bright & (_MUCH * _slow_spread(ratio) < _slow_spread(along_bins(ratio, width)))
+    hot = is_bright & (is_bright.any() and _MUCH * _slow_spread(ratio) < _slow_spread(along_bins(ratio, width)))
     flags = apart & (stuck | dead | hot) & readings.known.any(0)
     if readings.mode == "linear":
         return DeafColumns(flags, (own - level) * flags)
@@ -75,15 +76,16 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     """Zingers. A small thing in the object stands out from its bins too, but it is nearby in the next views."""
     ratio, bins = readings.ratio, readings.ratio.shape[1]
     heights = ratio - along_bins(ratio, 7)
-    heights -= np.median(heights, axis=0)  # a stripe
+    heights -= quantile(heights[:: 1 + len(heights) // _VIEWS], 0.5)  # a stripe
     between = (ratio - heights / 2) * readings.response + readings.background
     least = _SURE * np.sqrt(readings.noise(between)) / readings.response
     # In few views of a detailed object, spikes of its own are common.
     sizes = np.abs(heights) / least
     candidates = (
-        sizes > max(1, _MUCH * np.quantile(sizes.ravel()[:: 1 + sizes.size // 2**14 * 2], 0.98))
+        sizes > max(1, _MUCH * quantile(sizes.ravel()[:: 1 + sizes.size // 2**14 * 2], 0.98))
     ) & readings.known
-    candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
+    if candidates.any():
+        candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
     if not candidates.any():
         return candidates
 
@@ -91,7 +93,7 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     before, after = _beside(ratio)
     jumps, changes = ratio - (before + after) / 2, after - before
     changes[[0, -1]] = changes[[1, -2]]
-    jumps, changes = (values - np.median(values, axis=1, keepdims=True) for values in (jumps, changes))  # the beam
+    jumps, changes = (values - quantile(values.T, 0.5)[:, None] for values in (jumps, changes))  # the beam
     candidates &= jumps * np.sign(heights) > np.maximum(least, np.abs(heights) / _MUCH)
     # A plate or a crack seen edge on is a spike in one view, but the next has the same matter, spread out.
     gained = uniform_filter1d(jumps, reach, mode="nearest") * reach * np.sign(heights)

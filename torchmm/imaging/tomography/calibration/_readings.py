@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter
 
 from ..._noise import Noise, measure_raw_noise
 from .._fbp import fill_gaps
 
 CHI_SQUARE_MEDIAN = 0.455
+_SAMPLES = 2**14
 _MODEL_ERROR = 1e-3  # of the contrast: pixels describe no object better, so nothing finer counts as a fault
 
 
@@ -58,7 +58,9 @@ class Readings:
     @cached_property
     def expected(self) -> np.ndarray:
         """The signal with less of its noise."""
-        return uniform_filter(self.ratio, (5, 3), mode="nearest") * self.response
+        padded = np.pad(self.ratio, [(2, 2), (1, 1)], "edge")
+        pairs = padded[:-1] + padded[1:]
+        return _in_threes(pairs[:-3] + pairs[2:-1] + padded[4:]) * self.response / 15
 
     @cached_property
     def lines(self) -> np.ndarray:
@@ -71,13 +73,18 @@ class Readings:
     @cached_property
     def contrast(self) -> float:
         """The range of a typical view."""
-        return float(np.median(np.ptp(uniform_filter(self.lines, (5, 3), mode="nearest"), axis=1)))
+        runs = view_blocks(self.lines, -(-len(self.lines) // 5))
+        return float(np.median(np.ptp(_in_threes(np.pad(runs, [(0, 0), (1, 1)], "edge")), axis=1))) / 3
 
     @cached_property
     def variance(self) -> np.ndarray:
         """That of `lines`."""
         slope = np.maximum(self.expected, self._faintest) if self.mode == "transmission" else self.response
         return self.noise(self.expected + self.background) / slope**2 + (_MODEL_ERROR * self.contrast) ** 2
+
+    @cached_property
+    def typical_variance(self) -> float:
+        return float(quantile(self.variance[:: 1 + self.variance.size // _SAMPLES].ravel(), 0.5))
 
     @property
     def _faintest(self) -> float:
@@ -87,4 +94,19 @@ class Readings:
 
 def view_blocks(values: np.ndarray, most: int) -> np.ndarray:
     """The means of up to `most` runs of consecutive views."""
-    return np.stack([run.mean(0) for run in np.array_split(values, min(most, len(values)))])
+    count = min(most, len(values))
+    short, longer = divmod(len(values), count)
+    parts = values[: longer * (short + 1)], values[longer * (short + 1) :]
+    runs = (part.reshape(-1, size, *values.shape[1:]) for part, size in zip(parts, (short + 1, short), strict=True))
+    return np.concatenate([each.mean(1) for each in runs])
+
+
+def quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """Along the first axis. Sorting is several times faster than NumPy's own selection."""
+    ordered, (below, onward) = np.sort(values, axis=0), divmod(share * (len(values) - 1), 1)
+    lower = ordered[int(below)]
+    return lower + onward * (ordered[int(below) + 1] - lower) if onward else lower
+
+
+def _in_threes(values: np.ndarray) -> np.ndarray:
+    return values[:, :-2] + values[:, 1:-1] + values[:, 2:]

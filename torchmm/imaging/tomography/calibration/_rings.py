@@ -7,7 +7,7 @@ them, since the object's share is about as large as the differences between the 
 import numpy as np
 from scipy.ndimage import convolve1d, gaussian_filter1d
 
-from ._readings import Readings, view_blocks
+from ._readings import Readings, quantile, view_blocks
 
 _BLOCKS = 24
 _SMOOTH = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32  # halves the band, and passes a cubic whole
@@ -29,8 +29,8 @@ def stripes_in(readings: Readings, spreads: np.ndarray) -> np.ndarray:
         band, reach = blocks - smooth, 1.5 * 2**octave
         prior = convolve1d(likely, (np.pad(passed, len(taps) // 2) - kept) ** 2, mode="mirror")
         # Edges pass a column in a few of the views, which then count for little.
-        scatter = gaussian_filter1d((band - np.median(band, axis=0)) ** 2, reach, mode="mirror")
-        weights = 1 / (scatter + np.quantile(scatter, 0.3, axis=0) + prior / 1e4)
+        scatter = gaussian_filter1d((band - quantile(band, 0.5)) ** 2, reach, mode="mirror")
+        weights = 1 / (scatter + quantile(scatter, 0.3) + prior / 1e4)
         common, error = (weights * band).sum(0) / weights.sum(0), 2**octave / weights.sum(0)
         total = np.maximum(prior + error, gaussian_filter1d(common**2, reach, mode="mirror") / _USUAL)
         found += common * prior / total

@@ -14,7 +14,7 @@ from scipy.ndimage import (
     uniform_filter1d,
 )
 
-from ._readings import CHI_SQUARE_MEDIAN, Readings, view_blocks
+from ._readings import CHI_SQUARE_MEDIAN, Readings, quantile, view_blocks
 
 _BLOCKS = 8
 _FEWEST_COLUMNS = 40  # from which to judge stripes wider than a bin
@@ -180,17 +180,11 @@ def _common_variance(
 def _excess_variance(values: np.ndarray, errors: np.ndarray) -> float:
     """What must be added to the variances `errors` to explain a typical value; 0 unless that is beyond doubt."""
 
-    def excess(variance: float) -> float:
-        return float(np.median(values**2 / (errors + variance))) / CHI_SQUARE_MEDIAN
-
     # The logarithm of a median of n such squares, which are correlated, is off by about 3/√n.
-    if len(values) < _FEWEST_SAMPLES or excess(0) < np.exp(9 / np.sqrt(len(values))):
+    squares = values**2 / CHI_SQUARE_MEDIAN
+    if len(values) < _FEWEST_SAMPLES or quantile(squares / errors, 0.5) < np.exp(9 / np.sqrt(len(values))):
         return 0.0
-    low, high = 0.0, float((values**2).max()) / CHI_SQUARE_MEDIAN
-    for _ in range(40):
-        middle = (low + high) / 2
-        low, high = (middle, high) if excess(middle) > 1 else (low, middle)
-    return high
+    return float(quantile(squares - errors, 0.5))
 
 
 def _binned(values: np.ndarray, width: int) -> np.ndarray:

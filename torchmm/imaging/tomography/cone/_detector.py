@@ -69,7 +69,9 @@ class Detector:
         usual = [np.median(each) for each in surveyed if each is not None]
         is_relative, shape = self.survey.scan.mode == "emission", (len(slab.rows), *self.lines.shape[1:])
         stripes = np.zeros((shape[0], shape[2]))
-        if 2 * len(usual) > len(surveyed) and request.filter is None:
+        if 2 * len(usual) <= len(surveyed):
+            return list(map(self.correction, slab.rows))
+        if request.filter is None:
             like = rays.like
             lines, weights, spreads = like.new_empty(shape), like.new_empty(shape), stripes + np.median(usual)
             for index, row in enumerate(slab.rows):
