@@ -71,9 +71,7 @@ def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, s
     sharing = find_sharing(data, on_host(problem.psf).numpy()) if is_blurred and problem.psf is not None else None
     noise, note = _measured(problem, data, gain, sharing)
     if problem.noise_excess > 1:
-        note += (
-            " " * bool(note) + f"Neighbours share it, which makes it {problem.noise_excess**0.5:.2g} times as strong."
-        )
+        note += " " * bool(note) + f"In coarse detail it is {problem.noise_excess**0.5:.2g} times as strong."
     if sharing is None:
         return replace(noise, excess=problem.noise_excess), note
     # The correlation of neighbours under a kernel of three taps.

@@ -95,12 +95,13 @@ def _other_geometry(
 
     steadied = given if mode == "emission" else coarse.steadied(angles, lower, given)
     advised = Message("angles=", "--angles ") + f"{first:g}:{first + best:g}"
-    # A range too short to see any ray twice fits a drift too, and whatever else, so it is no evidence against one.
-    if _CLEARLY * steadied < given and (steadied < scores[best] or abs(best) < min(span, 180)):
+    # A range too short to see any ray twice fits a drift too, and whatever else, so it is weak evidence.
+    is_short = abs(best) < min(span, 180)
+    if _CLEARLY * steadied < given and (steadied < scores[best] or is_short):
         other = " Or the angles are wrong: " + advised + " fit too." if scores[best] < steadied else ""
         found = f"The beam seems to have drifted: allowing for that fits {given / steadied:.1f} times better. "
         return Cause("drift", found + "Without air beside the object, only a flat for each view corrects it." + other)
-    if _CLEARLY * scores[best] < min(given, scores[span]):
+    if _CLEARLY ** (1 + is_short) * scores[best] < min(given, scores[span]):
         better = f"{given / scores[best]:.1f} times better (" + advised + ")."
         if best == -span:
             return Cause(

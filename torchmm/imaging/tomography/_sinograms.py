@@ -93,6 +93,7 @@ class Sinograms:
     shift: float
     kept: float  # the share of the data that count
     has_own_factors: bool  # they differ from slice to slice
+    has_flat: bool  # or needs none
 
     def select(self, slices: int | slice | list[int], views: Tensor, device: torch.device) -> Selection:
         """Some of the slices, with their views in the given order and zero for masked data."""
@@ -161,6 +162,7 @@ def read_sinograms(data: Lazy, like: Tensor, given: dict[str, Any], request: Req
         noise=noise,
         shift=shift,
         kept=1.0 if mask is None else tally(mask) / mask.size,
+        has_flat=mode != "transmission" or flat is not None,
         has_own_factors=factors is not None and len(shape) == 3 and factors.shape[1] > 1,
     )
 

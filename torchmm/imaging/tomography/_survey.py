@@ -56,8 +56,7 @@ class Survey:
         self.held = held + self.lines.nbytes  # with the bytes of the scan that are kept in memory
         self.fullest = self.indices[place := int(self.lines.var((1, 2)).argmax())]
         self.is_whole, self.is_judged = not overhangs(self.lines), is_judged(fullest := self._fullest())
-        self.has_air = self.is_judged and scan.mode != "emission" and bool(find_air(fullest))
-        if "beam" in calibrates and scan.mode != "emission" and self.is_judged and not self.has_air:
+        if "beam" in calibrates and scan.mode != "emission" and scan.has_flat and self.is_judged and not find_air(fullest):
             notes.append("No air shows beside the object, so the beam's level and slow drift could not be checked.")
         self.angles = AngleCheck()
         self.contradiction: Finding | None = None
@@ -141,7 +140,9 @@ class Survey:
         return found
 
     def noise_excess(self) -> float:
-        return excess_at_low_frequencies(self._fullest(), self.scanner.angles, self.shifts) if self.is_judged else 1.0
+        if not self.is_judged:
+            return 1.0
+        return excess_at_low_frequencies(self._fullest(), self.scanner.angles, self.shifts, self.is_whole)
 
     def _selected(self, index: int) -> Selection:
         return self.scan.select(index, self.views, torch.device("cpu"))

@@ -73,16 +73,13 @@ def validate(call: Call, inputs: ScanInputs) -> Model:
     scan = read_sinograms(data, like, given, request, notes)
     if fringes:
         scan, held = _without_fringes(scan, fringes, request)
-    survey, lacks_flat = (
-        Survey(scan, scanner, request.calibrate, notes, held),
-        mode == "transmission" and given["flat"] is None,
-    )
+    survey = Survey(scan, scanner, request.calibrate, notes, held)
     model: Tomography
     if has_cone:
         assert chosen is not None
-        model = Cone(survey, layout._replace(chosen=chosen), lacks_flat, inputs, request, device)
+        model = Cone(survey, layout._replace(chosen=chosen), inputs, request, device)
     else:
-        if lacks_flat:
+        if not scan.has_flat:
             survey.require_air()
         model = Stack(survey, chosen, size, center, tilt, inputs, request, device)
     return model if centers is None else TrialCenters(model, centers)

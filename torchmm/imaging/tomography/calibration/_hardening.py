@@ -25,6 +25,8 @@ _FEWEST_PIXELS = 40
 _HELPS, _PLAINLY = 0.97, 0.7  # of the unevenness, on views that the curve was not fitted to
 _NOTICEABLE = 0.04  # of the largest line integral
 _EXPLAINED = 0.5  # of the variance of the views' totals
+_POWERS = 2, 3, 4  # the higher ones suit a part that is nearly opaque
+_CLEARLY_LESS = 0.7
 
 
 class Hardening(NamedTuple):
@@ -120,12 +122,15 @@ def _unevenness(values: np.ndarray) -> float:
 
 def _from_the_totals(lines: np.ndarray, scanner: Scanner) -> Hardening | None:
     """For several materials. Every parallel view should have the same total, but one with deep shadows has less."""
-    totals, squares = lines.sum(1), (lines.clip(0) ** 2).sum(1)
-    if scanner.fan is not None or totals.std() < 0.002 * abs(totals.mean()) or not np.ptp(squares[::2]):
+    totals, found, least = lines.sum(1), None, 1 - _EXPLAINED
+    if scanner.fan is not None or totals.std() < 0.002 * abs(totals.mean()):
         return None
-    slope = -float(np.polyfit(squares[::2], totals[::2], 1)[0])
-    helps = slope > 0 and (totals + slope * squares)[1::2].var() < (1 - _EXPLAINED) * totals[1::2].var()
-    return Hardening([slope], True) if helps else None
+    for power in _POWERS:
+        sums = (lines.clip(0) ** power).sum(1)
+        slope = -float(np.polyfit(sums[::2], totals[::2], 1)[0]) if np.ptp(sums[::2]) else 0
+        if slope > 0 and (left := (totals + slope * sums)[1::2].var() / totals[1::2].var()) < least:
+            found, least = Hardening([0.0] * (power - 2) + [slope], True), _CLEARLY_LESS * left
+    return found
 
 
 def _rises(coefficients: Sequence[float], top: float) -> bool:

@@ -31,13 +31,13 @@ _BESIDE = 3  # bins from the axis
 class Detector:
     """`lines` are the line integrals of the survey's rows, less the faults that show before the axis is known."""
 
-    def __init__(self, survey: Survey, lacks_flat: bool) -> None:
+    def __init__(self, survey: Survey) -> None:
         self.survey, self.air = survey, None
         found = [survey.inspect(row)[1] for row in survey.indices]
         # What most rows agree on is the instrument's; the rest is the sample's doing.
         self.blank_views = np.mean([each.blank_views for each in found], 0) > 0.5
         self.beam = Beam(*np.median([each.beam for each in found], 0))
-        if lacks_flat:
+        if not survey.scan.has_flat:
             self.air = self._air()
         self.lines = np.stack([self.readings(row).lines for row in survey.indices])
 

@@ -47,12 +47,11 @@ class Cone(Tomography):
         self,
         survey: Survey,
         layout: Layout,
-        lacks_flat: bool,
         inputs: ScanInputs,
         request: Request,
         device: torch.device,
     ) -> None:
-        self.layout, self.detector = layout, Detector(survey, lacks_flat)
+        self.layout, self.detector = layout, Detector(survey)
         size = Rig.around(survey.scanner, layout.panel, layout.slices, layout.size, self.detector.lines).size
         super().__init__(survey, layout.chosen, size, inputs, request, device)
         self._place(layout.panel, 1)
