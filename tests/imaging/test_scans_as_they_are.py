@@ -1,5 +1,7 @@
 """Local scans, half acquisitions, shaking stages and the like. The sinograms are those of ellipses, in closed form."""
 
+from functools import partial
+
 import h5py
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 import torchmm as mm
+from bench import beamline
 from studies.ellipses import BODY, cupping, error, hardened, lines, padded_fbp, radii, rock, scaled, truth
 from torchmm.operators.projection._projector import Projector
 
@@ -199,7 +202,9 @@ def test_slices_support_each_other_without_blurring_what_ends():
     stack = counts(np.stack([lines(each, ANGLES[::2], N) for each in shapes], 1), 1e3)
     together, right = solve(stack, ANGLES[::2], flat=1e3), np.stack([truth(each, N) for each in shapes])
     alone = np.stack([solve(stack[:, index], ANGLES[::2], flat=1e3).x for index in (1, 3, 4)])
-    assert np.linalg.norm(together.x[[1, 3, 4]] - right[[1, 3, 4]]) < 0.85 * np.linalg.norm(alone - right[[1, 3, 4]])
+    assert np.linalg.norm(together.x.numpy()[[1, 3, 4]] - right[[1, 3, 4]]) < 0.85 * np.linalg.norm(
+        alone - right[[1, 3, 4]]
+    )
     spot = truth([(-3, -12, 3, 3, 1)], N) > 0.9
     assert (together.x[3] - together.x[4])[spot].mean() > 0.8 * 0.015
     assert torch.equal(solve(stack, ANGLES[::2], flat=1e3, slices=slice(5, 6)).x, together.x[5:6])
@@ -210,3 +215,36 @@ def test_a_slice_with_rings_takes_few_products(monkeypatch):
     monkeypatch.setattr(Projector, "_product", lambda *given, **named: products.append(0) or product(*given, **named))
     result = solve(counts(lines(BODY, ANGLES, N), DOSE * (1 + 0.03 * np.random.default_rng(1).standard_normal(N))))
     assert result.prior == "adaptive" and "detector_gains" in result.calibration and len(products) < 2 * 75
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_local_scan_s_axis_is_found(seed):
+    random = np.random.default_rng(seed)
+    center = 63.5 + random.uniform(-4, 4)
+    data = counts(lines(rock(128, random.uniform(2, 5), random), np.arange(180.0), 128, center), 5e3)
+    found, given = (solve(data, np.arange(180.0), flat=5e3, center=each, method="fbp") for each in ("auto", center))
+    assert found.center == pytest.approx(center, abs=1) and not given.warnings
+
+
+def test_a_round_outline_is_no_nonlinear_column():
+    shapes = [(0, 0, 35.6, 35.6, 0.01), (6, 0, 29.6, 33, 0.02)]
+    assert not solve(counts(lines(shapes, ANGLES, N)), method="fbp").calibration
+
+
+def test_threads_change_nothing(monkeypatch):
+    gains = 1 + 0.03 * np.random.default_rng(1).standard_normal((6, N))
+    stack, images = counts(lines(BODY, ANGLES, N)[:, None], DOSE * gains), []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        images.append(solve(stack, method="fbp").x)
+    assert torch.equal(*images)
+
+
+@pytest.mark.slow
+def test_measured_slices_take_few_pairs_and_name_their_faults(data_dir):
+    results = {}
+    for name, scan, settings in beamline.measured_slices(data_dir):
+        results[name], pairs = beamline.counted(partial(mm.reconstruct, *scan, **settings))
+        assert 30 < pairs <= 90
+    assert [[warning.code for warning in each.warnings] for each in results.values()] == [["hardening"], [], []]
+    assert "3 dead, stuck or nonlinear detector pixel(s) were masked." in results["neutron rods"].notes

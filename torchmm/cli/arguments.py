@@ -242,7 +242,7 @@ def _add_tomo(add: Callable[..., Any]) -> None:
         "--propagation",
         type=_bin_width,
         metavar="LENGTH",
-        help="and from sample to detector, as 50mm, or in the unit of --spacing, else micrometres (default: the file's)",
+        help="from sample to detector, as 50mm, or in the unit of --spacing, else micrometres (default: the file's)",
     )
 
 

@@ -19,6 +19,7 @@ _WAY_LEFT = 0.06  # of the way so far
 _FALL = 1e-3  # of the loss, from one look to the next
 _JAMMED = 0.2  # steps shorter than this were cut by a wall, and say nothing of the way that is left
 _DECAY = (0.5, 0.75)  # the range within which the ratio of two moves is trusted to hold on
+_ULPS = 16
 _PIECE = 2**20  # entries of an image that are compared at a time
 
 
@@ -33,6 +34,7 @@ class Settling:
         self.settled, self.move = np.zeros(batch, bool), np.full(batch, np.inf)
         self.patience = np.full(batch, np.inf)
         self.step_sizes: list[Tensor] = []
+        self.rounding = _ULPS * torch.finfo(self.x.dtype).eps * self._size(self.x)
 
     def is_over(self, x: Tensor, status: Status) -> bool:
         """Take in an iteration."""
@@ -45,11 +47,11 @@ class Settling:
             decay = np.nan_to_num(move / self.move).clip(*_DECAY)
         loss, fall = on_host(status.loss).numpy(), on_host(self.loss - status.loss).numpy()
         is_calm = is_free & (move * decay / (1 - decay) <= _WAY_LEFT * way) & (fall <= _FALL * np.abs(loss))
+        is_calm = is_calm | (is_free & (way <= self.rounding))  # the start was the answer
         is_calm = is_calm & ((done := len(self.step_sizes)) > 2 * _EVERY)
         if self.is_strict and is_calm.any():
             self.patience = np.where(is_calm, np.minimum(self.patience, policy.TILE_PATIENCE * done), self.patience)
-            size = self._distance(x, x.new_zeros(()).expand_as(x))
-            is_calm = is_calm & ((move <= policy.TILE_MOVE * size) | (done >= self.patience))
+            is_calm = is_calm & ((move <= policy.TILE_MOVE * self._size(x)) | (done >= self.patience))
         x, self.loss = self.kept(x, status.loss)
         self.x = x.clone() if self.x is self.problem.start else self.x.copy_(x)
         self.settled, self.move = self.settled | is_calm, move
@@ -62,6 +64,9 @@ class Settling:
         settled = torch.as_tensor(self.settled, device=x.device)
         spread = settled.view(settled.shape + (1,) * (x.ndim - settled.ndim))
         return torch.where(spread, self.x, x), torch.where(settled, self.loss, loss)
+
+    def _size(self, x: Tensor) -> np.ndarray:
+        return self._distance(x, x.new_zeros(()).expand_as(x))
 
     def _distance(self, first: Tensor, second: Tensor) -> np.ndarray:
         """The margin, which is thrown away and hardly seen, would never come to rest."""

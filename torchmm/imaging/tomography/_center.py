@@ -12,7 +12,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
 
 from ._rebinning import direction_gaps, rebinned
-from ._scanner import Scanner, overhangs
+from ._scanner import Scanner, is_wide, overhangs
 from .calibration._stripes import column_scatter
 
 _SEAM = 4.0  # degrees over which a view changes about linearly
@@ -55,6 +55,10 @@ def _parallel_center(lines: np.ndarray, angles: np.ndarray, whole: bool) -> Esti
         return None
     lines, widest_gap = lines / np.abs(lines).max(), direction_gaps(angles).max()
     bins, full_turn = lines.shape[-1], widest_gap < 90
+    if not whole and not full_turn and is_wide(lines):
+        # Its centre of mass means nothing, and a half turn is of use only with the axis near the middle.
+        seam = _by_mirroring(lines, angles, full_turn, Estimate((bins - 1) / 2, bins / 15))
+        return seam and Estimate(seam.value, 2 * seam.error)
     moments = _by_moments(lines, angles)
     # In noise, some far-off stretch of the views may match by chance.
     near = None if moments is None or not whole else Estimate(moments.value, max(bins / 20, 2 * moments.error))

@@ -46,7 +46,10 @@ def check_range(lines: np.ndarray, angles: np.ndarray) -> AngleCheck:
         for series, orders in zip(moments, _HARMONICS, strict=True):
             phases = scales[:, None, None] * turned[:, None] * np.array(orders)
             design = np.concatenate([np.cos(phases), np.sin(phases[..., int(not orders[0]) :])], -1)
-            basis, means = np.linalg.qr(np.add.reduceat(design, runs, 1) / sizes)[0], np.add.reduceat(series, runs) / sizes[:, 0]
+            basis, means = (
+                np.linalg.qr(np.add.reduceat(design, runs, 1) / sizes)[0],
+                np.add.reduceat(series, runs) / sizes[:, 0],
+            )
             left = means - (basis @ (means @ basis)[..., None])[..., 0]
             noise = np.diff(series, 4).var() / 70 / sizes.mean()
             floor = (_ROUGH * series.std()) ** 2 + (_ROUGH**2 * moments[1].mean() ** (orders[-1] / 2)) ** 2

@@ -12,6 +12,7 @@ from ._scanner import Scanner
 from ._sinograms import Selection
 
 _WITHIN_PIXELS = 0.25  # of the second difference: the most by which a kink misses the chord across it
+_AT_A_WALL = 0.5  # likewise where a prior keeps the image from ringing, as it would to fit a curved wall
 _NONLINEAR = 0.003  # of the largest line integral; no scanner is perfectly linear
 _VIEWS = 5  # that are averaged to see a bend through the noise
 
@@ -22,7 +23,7 @@ def model_error(projector: Operator, scanner: Scanner, beyond: Tensor | None, pr
     `beyond` has the line integrals of a coarse grid outside the field, which misses the detail of what it holds.
     """
     lines = projector(x)
-    error = _WITHIN_PIXELS * _bends(lines, scanner) + _NONLINEAR * lines.abs().amax((-2, -1), keepdim=True)
+    error = _AT_A_WALL * _bends(lines, scanner) + _NONLINEAR * lines.abs().amax((-2, -1), keepdim=True)
     if beyond is not None:
         error += _WITHIN_PIXELS * beyond.diff(dim=-2).square().mean((-2, -1), keepdim=True).sqrt()
     if len(projector.input_shape) == 3:  # a cone's voxels miss the detail along the axis too

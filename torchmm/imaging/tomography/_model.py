@@ -133,6 +133,13 @@ class Tomography(Model):
             self.calibration["view_shifts"] = torch.from_numpy(shifts).to(self.like.dtype)
             group.notes.append(f"The views were shaken sideways by about {shifts.std():.2g} bins, and were aligned.")
 
+    def noise_excess(self) -> float:
+        """Straightening the line integrals stretches their noise too."""
+        lines = self.survey.lines[:, :: 1 + self.survey.lines.size // 2**16].clip(0)
+        slopes = np.polynomial.Polynomial([0, 1, *self.hardening]).deriv()(lines)
+        stretch = np.average(slopes**2, weights=lines) if self.hardening and lines.any() else 1
+        return self.survey.noise_excess() * float(stretch)
+
     def problem_of(
         self,
         scan: Selection,

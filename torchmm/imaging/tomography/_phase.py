@@ -44,9 +44,10 @@ def read_phase(given: dict[str, Any], own: dict[str, Any], scanner: Scanner, not
     if own.get("pixel") is None:
         raise bad("spacing", "is needed for phase retrieval: a bin's width, in µm or as '0.65um'")
     height, width = (side * scanner.binning for side in own["pixel"])
+    distance = own.get("propagation") or (scanner.fan[1] * width if scanner.fan else 0)
     if given["propagation"] is not None:
         distance = _micrometres(given["propagation"], own["unit"])
-    elif not (distance := own.get("propagation") or (scanner.fan and scanner.fan[1] * width)):
+    elif not distance:
         raise bad("propagation", f"is needed for phase retrieval: from the sample to the detector, in {own['unit']}")
     # A point source shortens the distance by its magnification, and then magnifies the fringes.
     length = math.sqrt(_HC / energy * distance * ratio / (4 * math.pi * scanner.resolved))

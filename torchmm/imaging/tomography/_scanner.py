@@ -15,6 +15,7 @@ from ._orbit import orbit_of
 
 _MAGNIFIED = 0.9  # a bin's width at the axis, below which a pixel of one bin loses detail that shows
 _OFFSET = 1.25  # times as far to one end of the detector as to the other: the axis was moved on purpose
+_WIDE = 0.3  # of a view's deepest line integral
 _OVERHANG = 1.5  # how much wider than the detector an object that overhangs it is allowed to be
 
 
@@ -79,7 +80,7 @@ class Scanner:
         return self.fan[0] * np.sin(leans), directions - leans
 
     def far_ends(self, lines: np.ndarray, center: float) -> np.ndarray:
-        """The views as if both ends were far from the axis. The sample is meant to pass an offset detector's near end."""
+        """The views as if both ends were far from the axis. A sample may pass an offset detector's near end."""
         if not self.is_offset(center):
             return lines
         half = lines[..., : math.ceil(center)] if 2 * center > self.bins else lines[..., : int(center) : -1]
@@ -139,6 +140,13 @@ def overhangs(lines: np.ndarray) -> bool:
             if run.mean() > 0.05 * views.mean(0).max() + 4 * noise / math.sqrt(run.size):
                 return True
     return False
+
+
+def is_wide(lines: np.ndarray) -> bool:
+    """Whether the object shades both ends of the detector deeply, in all views: a local scan, and no mere overhang."""
+    views, rim = lines.reshape(-1, *lines.shape[-2:]).mean(0), max(1, lines.shape[-1] // 32)
+    ends = np.minimum(views[:, :rim].mean(1), views[:, -rim:].mean(1))
+    return bool(np.quantile(ends, 0.05) > _WIDE * np.median(views.max(1)) > 0)
 
 
 def read_scanner(

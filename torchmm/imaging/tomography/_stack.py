@@ -46,6 +46,8 @@ _CORRECTION = 48  # bytes for each view and each bin of a slice, in its correcti
 class Stack(Tomography):
     """A `tilt` of None is to be found, and so is a `center` that is no number."""
 
+    axis: Axis
+
     def __init__(
         self,
         survey: Survey,
@@ -111,7 +113,7 @@ class Stack(Tomography):
             give_back()
         operator = self._operator_key(self.typical[len(self.typical) // 2])
         slices = [index for index in self.typical if self._operator_key(index) == operator]
-        problem = replace(self._problem(slices), noise_excess=self.survey.noise_excess())
+        problem = replace(self._problem(slices), noise_excess=self.noise_excess())
         if all(index in self.wanted for index in slices):
             (tile,) = cut(self.window, self.extent, [1, 1], self.halos[0])
             problem.finish = partial(self._solution, [self.wanted.index(index) for index in slices], tile)
@@ -206,7 +208,9 @@ class Stack(Tomography):
         rays = self._rays_at(center := self.axis.at(index))
         if index not in self._beyond:
             readings, found = self.survey.inspect(index)
-            lines = linearised(readings.less(self._with_stripes(index, readings, found)[0].stripes).lines, self.hardening)
+            lines = linearised(
+                readings.less(self._with_stripes(index, readings, found)[0].stripes).lines, self.hardening
+            )
             density = max(float(at_the_ends(torch.from_numpy(lines), self.scanner, center)) / self.matrix.ends, 0)
             rest, variance = lines - density * self.matrix.lines(self.scanner, center), float(readings.variance.mean())
             inner = self.field * self.scanner.pixel_size / 2

@@ -18,7 +18,7 @@ from ._center import Estimate
 from ._consistency import AngleCheck, check_mode, check_order, check_range
 from ._orbit import orbit_of
 from ._refit import refitted
-from ._scanner import Scanner, overhangs
+from ._scanner import Scanner, is_wide, overhangs
 from ._sinograms import Selection, Sinograms, needs_flat
 from .calibration._beam import find_air
 from .calibration._correction import Correction, is_judged
@@ -56,7 +56,13 @@ class Survey:
         self.held = held + self.lines.nbytes  # with the bytes of the scan that are kept in memory
         self.fullest = self.indices[place := int(self.lines.var((1, 2)).argmax())]
         self.is_whole, self.is_judged = not overhangs(self.lines), is_judged(fullest := self._fullest())
-        if "beam" in calibrates and scan.mode != "emission" and scan.has_flat and self.is_judged and not find_air(fullest):
+        if (
+            "beam" in calibrates
+            and scan.mode != "emission"
+            and scan.has_flat
+            and self.is_judged
+            and not find_air(fullest)
+        ):
             notes.append("No air shows beside the object, so the beam's level and slow drift could not be checked.")
         self.angles = AngleCheck()
         self.contradiction: Finding | None = None
@@ -82,7 +88,7 @@ class Survey:
         return self._latest[1], self._corrections[index]
 
     def each(self, indices: list[int], work: Callable[[int, Readings, Correction], Found]) -> Iterator[Found]:
-        """What `work` makes of each slice's inspection. It runs on several threads, and the file is read on this one."""
+        """What `work` makes of each slice's inspection. It runs on several threads; this one reads the file."""
 
         def task(index: int, scan: Selection) -> Found:
             return work(index, self._inspected(index, scan), self._corrections[index])
@@ -157,7 +163,8 @@ class Survey:
         return self.inspect(self.fullest)[0]
 
     def _refitted(self, found: Estimate) -> Estimate:
-        return refitted(found, self._fullest(), self.scanner) if self.is_judged and self.shifts is None else found
+        has_model = self.is_judged and self.shifts is None and not is_wide(self.lines)
+        return refitted(found, self._fullest(), self.scanner) if has_model else found
 
     def _lines(self, index: int, readings: Readings, correction: Correction) -> np.ndarray:
         if "detector_gains" not in self.calibrates or not is_judged(readings):

@@ -133,7 +133,9 @@ class ConeBeam(Projector):
         elif not watched and _device.has_kernels(like, cone):
             form = _device.Launched(cone, cos, sin, like)
         else:
-            form = BlockedCone(cone, *(one if like.device == one.device else cast_like(one, like) for one in (cos, sin)))
+            form = BlockedCone(
+                cone, *(one if like.device == one.device else cast_like(one, like) for one in (cos, sin))
+            )
         return self._cache.setdefault(key, form)
 
 

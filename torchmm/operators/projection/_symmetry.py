@@ -95,7 +95,8 @@ def fold(geometry: Geometry, angles: np.ndarray) -> Folding:
     best: tuple[float, int, Folding] | None = None
     for place in np.argsort(bounds, kind="stable").tolist():
         if best is None or (bounds[place], place) < best[:2]:
-            folding = _share(geometry, *groups[place], tolerance)
+            origins, group = groups[place]
+            folding = _share(geometry, origins, group, tolerance)
             best = (folding.cost, place, folding) if best is None or (folding.cost, place) < best[:2] else best
     assert best is not None
     return best[2]

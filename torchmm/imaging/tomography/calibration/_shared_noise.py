@@ -19,7 +19,9 @@ _BEYOND = 1.25  # times the field's radius
 _LEAKS = 3  # frequencies, by which the window spreads one
 
 
-def excess_at_low_frequencies(readings: Readings, angles: np.ndarray, shifts: np.ndarray | None, is_whole: bool) -> float:
+def excess_at_low_frequencies(
+    readings: Readings, angles: np.ndarray, shifts: np.ndarray | None, is_whole: bool
+) -> float:
     """The noise's power there, over that at the highest; 1 unless it is clearly more."""
     (views, bins), steps = readings.lines.shape, np.radians(np.diff(angles))
     if not readings.known.mean() > 0.95 or not 0 < steps.max() < 1.5 * steps.min():
@@ -34,4 +36,8 @@ def excess_at_low_frequencies(readings: Readings, angles: np.ndarray, shifts: np
     window = np.hanning(views)[:, None] ** 2 * np.hanning(bins)
     power = np.abs(rfft2((lines - lines.mean(0)) * window)[is_noise]) ** 2
     excess = float(np.median(power) / np.log(2) / (window**2 * readings.variance).sum())
-    return min(excess, _MOST if is_whole else _MOST_FROM_OUTSIDE) if excess > _CLEARLY * (1 + 6 / np.sqrt(power.size)) else 1.0
+    return (
+        min(excess, _MOST if is_whole else _MOST_FROM_OUTSIDE)
+        if excess > _CLEARLY * (1 + 6 / np.sqrt(power.size))
+        else 1.0
+    )

@@ -24,7 +24,7 @@ _MOST_VALUES = 2**19
 
 
 class Shifted(Builtin):
-    """`projector`, with each view moved along the detector. Only linear interpolation keeps counts from going negative."""
+    """`projector`, with each view moved along the detector. Only linear interpolation keeps counts positive."""
 
     _nonnegative = True
     _is_projector = True
@@ -63,7 +63,7 @@ def find_shifts(lines: np.ndarray, scanner: Scanner, is_whole: bool) -> np.ndarr
     middle = lines.shape[-1] // 2
     fitted, tested = (np.s_[:], np.s_[:]) if is_whole else (np.s_[..., :middle], np.s_[..., middle:])
     shifts = _fitted(halves[0][fitted], scanner, is_whole)
-    before, after = (_roughness(*(_aligned(by, half)[tested] for half in halves), blur) for by in (0 * shifts, shifts))
+    before, after = (_roughness([_aligned(by, half)[tested] for half in halves], blur) for by in (0 * shifts, shifts))
     if not abs(after) < _BETTER * before:
         return None
     shifts = _fitted(lines, scanner, is_whole)
@@ -115,9 +115,9 @@ def _unbent(bends: np.ndarray, trust: np.ndarray, expected: np.ndarray, pull: fl
     return solveh_banded(bands, np.convolve(trust * bends, taps) + pull * expected, lower=True)
 
 
-def _roughness(one: np.ndarray, other: np.ndarray, blur: float) -> float:
+def _roughness(halves: list[np.ndarray], blur: float) -> float:
     """From view to view, without the noise."""
-    one, other = (np.diff(gaussian_filter1d(each, blur, order=1, mode="nearest"), 2, axis=1) for each in (one, other))
+    one, other = (np.diff(gaussian_filter1d(each, blur, order=1, mode="nearest"), 2, axis=1) for each in halves)
     return float((one * other).sum())
 
 

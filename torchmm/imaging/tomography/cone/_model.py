@@ -25,6 +25,7 @@ from .._fdk import fdk
 from .._load import ScanInputs
 from .._model import Tomography
 from .._rays import Rays
+from .._scanner import is_wide
 from .._survey import Survey
 from ..calibration._correction import Correction
 from ..calibration._view_shifts import aligned
@@ -33,15 +34,12 @@ from ._layout import Layout
 from ._placement import place_panel
 from ._rig import Rig, Slab
 
-_LOCAL = (
-    0.3  # of the deepest line integral: a sample that shades both ends as much, in all views, is wider than the view
-)
-
 
 class Cone(Tomography):
     """The prediction has every row if every slice is wanted, and else the row on which each slice falls at the axis."""
 
     rows_are_apart = False
+    rig: Rig
 
     def __init__(
         self,
@@ -80,8 +78,7 @@ class Cone(Tomography):
         corrections |= {"column": placed.panel.center.column, "tilt": placed.panel.tilt}
         self._place(placed.panel, placed.sense)
         lines, center = self._fan()
-        ends = self.rig.scanner.far_ends(lines, center)[:, [0, -1]]
-        is_local = self.survey.is_judged and np.quantile(ends, 0.05) > _LOCAL * np.median(lines.max(1)) > 0
+        is_local = self.survey.is_judged and is_wide(self.rig.scanner.far_ends(lines, center))
         self.follow(corrections := corrections | {"sample": self.examine(lines, self.rig.scanner, center, is_local)})
         return corrections
 
@@ -103,7 +100,7 @@ class Cone(Tomography):
 
     def sample(self, group: Group) -> Problem:
         self._correct(self.thin)
-        return replace(self._problem(self.thin), noise_excess=self.survey.noise_excess())
+        return replace(self._problem(self.thin), noise_excess=self.noise_excess())
 
     def unknowns(self, rows: Sequence[int], sides: Sequence[int]) -> int:
         slab = self._slab(rows)
