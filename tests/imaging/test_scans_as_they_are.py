@@ -143,6 +143,21 @@ def test_angles_that_the_views_contradict_are_noticed_without_a_solve(true, give
     assert not solve(data, ANGLES * true / 180, method="fbp").warnings
 
 
+def test_the_advised_angles_turn_as_the_given_ones_do():
+    (warning,) = solve(counts(lines(BODY, -TURN, N)), -TURN / 2, method="fbp").warnings
+    assert "angles=0:-360" in warning.advice
+    (warning,) = solve(
+        counts(lines(BODY, TURN, N, fan=(100, 0))), -TURN, source_distance=100, detector_distance=0
+    ).warnings
+    assert warning.code == "sense" and "angles=0:360" in warning.advice
+
+
+@pytest.mark.filterwarnings("ignore:angles span")
+def test_angles_in_radians_are_among_the_warnings():
+    result = solve(counts(lines(BODY, ANGLES, N)), np.radians(ANGLES), method="fbp")
+    assert "radians" in result.warnings[-1] and result.warnings[-1].code == "angles"
+
+
 def test_angles_in_another_order_than_the_views_are_noticed():
     result = solve(counts(lines(BODY, ANGLES, N)), np.random.default_rng(0).permutation(ANGLES))
     assert [warning.code for warning in result.warnings] == ["angles"]
@@ -181,6 +196,14 @@ def test_hardening_s_coefficients_are_those_of_the_square_and_the_cube():
         error(solve(measured, hardening=[0.2, 0.05], **settings).x, solve(lines(BODY, ANGLES, N), **settings).x.numpy())
         < 1e-4
     )
+
+
+@pytest.mark.parametrize("dose", [300, 1000])
+def test_noise_is_no_hardening(dose):
+    rod, settings = lines([(0, 0, 32, 32, 0.04)], ANGLES, N), {"flat": dose, "hardening": "auto", "method": "fbp"}
+    assert "hardening" not in solve(counts(rod, dose), **settings).calibration
+    mended = solve(counts(-np.log(hardened(rod)), dose), **settings).x.numpy()
+    assert mended[radii(N) < 28].mean() == pytest.approx(0.04, rel=0.08)
 
 
 def test_one_energy_needs_no_hardening():

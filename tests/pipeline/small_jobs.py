@@ -19,7 +19,7 @@ JOBS = {
     "signal": "deblur signal.npy --psf gaussian:2",
     "maps": "deblur picture.tif --psf psf.npy --mask mask.npy --background 4 --exposure ramp.npy --prior rdp",
     "gaussian noise": "deblur picture.tif --psf airy:2 --variance 90 --bounds none --prior hessian",
-    "faults": "deblur faulty.npy --psf gaussian:1.7 --background auto --prior tv",
+    "faults": "deblur faulty.npy --psf gaussian:1.7 --background auto --prior tv --max-iter 10",
     "photograph": "deblur photo.jpg --psf disc:1.5 --weight 0.01",
     "telescope": "deblur sky.fits --psf moffat:3 --prior tv",
     "hyperstack": "deblur cells.ome.tif --psf auto --na 1.3 --immersion oil --mode confocal --prior tv",

@@ -70,7 +70,7 @@ def measure_noise(problem: Problem, gain: float | None = None) -> tuple[Noise, s
     is_blurred = problem.psf is not None and problem.tolerance is None  # compression has a tolerance of its own
     sharing = find_sharing(data, on_host(problem.psf).numpy()) if is_blurred and problem.psf is not None else None
     noise, note = _measured(problem, data, gain, sharing)
-    if problem.noise_excess > 1:
+    if problem.noise_excess > _CLEARLY:
         note += " " * bool(note) + f"In coarse detail it is {problem.noise_excess**0.5:.2g} times as strong."
     if sharing is None:
         return replace(noise, excess=problem.noise_excess), note

@@ -46,7 +46,7 @@ class TrialCenters(Model):
     def __init__(self, scan: Tomography, centers: list[float]) -> None:
         self.scan, self.centers, self.rows = scan, centers, len(centers)
         self.request, self.like, self.device, self.noise = scan.request, scan.like, scan.device, scan.noise
-        self.summary, self.subject = f"{scan.summary}, about {self.rows} centres", scan.subject
+        self.summary, self.subject = f"{scan.summary}, for {self.rows} trial centres", scan.subject
         self.groups, self.arrays, self.predicts = (
             [Group(scan.request, [[*range(self.rows)]])],
             scan.arrays,

@@ -21,8 +21,17 @@ class AngleCheck(NamedTuple):
     warning: Finding | None = None
 
 
-def check_range(lines: np.ndarray, angles: np.ndarray) -> AngleCheck:
-    """For parallel views of a whole object, whose moments have few harmonics (Helgason and Ludwig)."""
+def advised_range(given: np.ndarray, degrees: float) -> Message:
+    """The argument for views over these degrees, that start as those `given` do and, if positive, turn as they do."""
+    first, last = (given[0], given[-1]) if given[0] == given.max() else (given.min(), given.max())
+    return Message("angles=", "--angles ") + f"{first + 0.0:g}:{first + np.sign(last - first) * degrees:g}"
+
+
+def check_range(lines: np.ndarray, angles: np.ndarray, given: np.ndarray) -> AngleCheck:
+    """For parallel views of a whole object, whose moments have few harmonics (Helgason and Ludwig).
+
+    `given` has the `angles` in the scan's own order.
+    """
     stride = -(-len(angles) // _MOST_VIEWS)
     span, first = np.ptp(angles) * len(angles) / max(len(angles) - 1, 1), angles[0]
     lines, turned = lines[::stride], np.radians(angles[::stride] - first)
@@ -56,18 +65,18 @@ def check_range(lines: np.ndarray, angles: np.ndarray) -> AngleCheck:
             total += (left**2).mean(1) / (noise + floor)
         return np.maximum(total / len(moments), 0.5)
 
-    given, *beside = misfits(np.array([1, 1 - _NEAR, 1 + _NEAR]))
-    is_confirmed = bool(min(beside) > 1.5 * given + 1)
-    if given < _CLEARLY / 2:
+    own, *beside = misfits(np.array([1, 1 - _NEAR, 1 + _NEAR]))
+    is_confirmed = bool(min(beside) > 1.5 * own + 1)
+    if own < _CLEARLY / 2:
         return AngleCheck(is_confirmed)
     best = float(_SCALES[misfits(_SCALES).argmin()])
     finer = best * np.geomspace(0.94, 1.06, 25)
     best = float(finer[(scores := misfits(finer)).argmin()])
-    if _CLEARLY * scores.min() > given or abs(best - 1) < _HARMLESS:
+    if _CLEARLY * scores.min() > own or abs(best - 1) < _HARMLESS:
         return AngleCheck(is_confirmed)
     degrees = next((usual for usual in (180, 360) if abs(best * span / usual - 1) < _HARMLESS), round(best * span))
     evidence = f"The angles look wrong: the views change as over a range of {degrees:g} degrees, not {span:.4g}."
-    advice = "Check them; " + Message("angles=", "--angles ") + f"{first:g}:{first + degrees:g} would fit."
+    advice = "Check them; " + advised_range(given, degrees) + " would fit."
     return AngleCheck(False, Finding.of("angles", evidence, advice))
 
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..._messages import Message, argument
+from ..._messages import argument
 from ...solve import minimize
 from ...terms import LeastSquares
 from .._fit import Cause
 from .._request import Request
 from ._center import find_center
+from ._consistency import advised_range
 from ._fbp import filtered_backprojection
 from ._scanner import Scanner
 from ._survey import Survey
@@ -62,7 +63,7 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, survey: Sur
         return Cause("poor_fit", _UNKNOWN[mode])
     lower = None if request.bounds[0] is None or request.bounds[0] < 0 else 0
     # Views that agree with their angles leave no doubt about the centre either.
-    if not survey.angles.is_confirmed and (cause := _other_geometry(coarse, lines, scanner, mode, lower)):
+    if not survey.angles.is_confirmed and (cause := _other_geometry(coarse, lines, scanner, survey, lower)):
         return cause
     is_dark = lower == 0 and np.quantile(coarse.lines, 0.05) < -0.1
     if is_dark and _CLEARLY * coarse.residual(angles, None) < coarse.residual(angles, lower):
@@ -72,9 +73,9 @@ def likely_cause(lines: np.ndarray, scanner: Scanner, center: float, survey: Sur
 
 
 def _other_geometry(
-    coarse: _Coarse, lines: np.ndarray, scanner: Scanner, mode: str, lower: float | None
+    coarse: _Coarse, lines: np.ndarray, scanner: Scanner, survey: Survey, lower: float | None
 ) -> Cause | None:
-    angles = scanner.angles
+    angles, mode = scanner.angles, survey.scan.mode
     span, first = np.ptp(angles) * len(angles) / (len(angles) - 1), angles[0]
     given = coarse.residual(angles, lower)
 
@@ -94,7 +95,7 @@ def _other_geometry(
         best = min(scores, key=scores.__getitem__)
 
     steadied = given if mode == "emission" else coarse.steadied(angles, lower, given)
-    advised = Message("angles=", "--angles ") + f"{first:g}:{first + best:g}"
+    advised = advised_range(survey.given_angles, best)
     # A range too short to see any ray twice fits a drift too, and whatever else, so it is weak evidence.
     is_short = abs(best) < min(span, 180)
     if _CLEARLY * steadied < given and (steadied < scores[best] or is_short):

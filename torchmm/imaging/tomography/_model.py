@@ -186,8 +186,9 @@ class Tomography(Model):
         cause = self.likely_cause(warnings)
         if cause.code != "poor_fit":
             return cause
-        if self.hint is None:  # phase retrieval leaves so little noise that no fit is as good
-            return cause if self.inputs.call.delta_beta is None else None
+        if self.hint is None:
+            # Phase retrieval leaves so little noise that no fit is as good, and a local scan's outside is a sketch.
+            return cause if self.inputs.call.delta_beta is None and self.matrix is None else None
         cause, self.hint = Cause("hardening", self.hint), None
         return cause
 

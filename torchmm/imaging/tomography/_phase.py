@@ -16,7 +16,7 @@ from ._scanner import Scanner
 _HC = 1.23984198e-3  # keV µm
 _ENERGIES = 0.05, 1000.0  # keV
 _REACH, _LEAST_REACH = 10, 16  # lengths, and rows: the filter's tail falls by e for each length
-_NO_EFFECT = 0.05  # pixels
+_NO_EFFECT = 0.3  # pixels
 
 
 class Lengths(NamedTuple):
@@ -40,7 +40,8 @@ def read_phase(given: dict[str, Any], own: dict[str, Any], scanner: Scanner, not
         raise bad("energy", "is needed for phase retrieval: the beam's, in keV")
     energy = positive_number(own["energy"] if given["energy"] is None else given["energy"], "energy")
     if not _ENERGIES[0] <= energy <= _ENERGIES[1]:
-        raise bad("energy", f"must be in keV, from {_ENERGIES[0]:g} to {_ENERGIES[1]:g}, not {energy:g}")
+        source = ", as the file has it" * (given["energy"] is None)
+        raise bad("energy", f"must be in keV, from {_ENERGIES[0]:g} to {_ENERGIES[1]:g}, not {energy:g}{source}")
     if own.get("pixel") is None:
         raise bad("spacing", "is needed for phase retrieval: a bin's width, in µm or as '0.65um'")
     height, width = (side * scanner.binning for side in own["pixel"])
@@ -56,7 +57,9 @@ def read_phase(given: dict[str, Any], own: dict[str, Any], scanner: Scanner, not
         raise bad("propagation", f"cannot be right: {used} would blur over more than the whole detector")
     notes.append(f"The phase was retrieved for {used}".replace("δ/β", "delta/beta") + ".")
     if length < _NO_EFFECT * width:
-        notes.append("That changes next to nothing: is " + argument("propagation") + f" in {own['unit']}?")
+        notes.append(
+            "That changes next to nothing: check them, and that " + argument("propagation") + f" is in {own['unit']}."
+        )
     return Lengths(length / height, length / width)
 
 

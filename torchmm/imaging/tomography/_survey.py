@@ -10,7 +10,8 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ..._messages import Finding
+from ..._messages import Finding, Message
+from ...operators.projection._projector import look_like_radians
 from .. import _policy as policy
 from .._problem import split_into
 from ._axis import Axis, place_axis
@@ -45,6 +46,7 @@ class Survey:
         self, scan: Sinograms, scanner: Scanner, calibrates: frozenset[str], notes: list[str], held: int
     ) -> None:
         self.scan, self.calibrates, self.notes = scan, calibrates, notes
+        self.given_angles = scanner.angles
         self.views = torch.from_numpy(np.argsort(scanner.angles, kind="stable"))
         self.scanner = replace(scanner, angles=scanner.angles[self.views.numpy()])
         total = len(scan.data)
@@ -73,7 +75,7 @@ class Survey:
     def _check_the_views(self, lines: np.ndarray) -> None:
         """Shifts are sought last, or they would take the blame for a wrong mode or wrong angles."""
         if self.scanner.fan is None and self.is_whole:
-            self.angles = check_range(lines, self.scanner.angles)
+            self.angles = check_range(lines, self.scanner.angles, self.given_angles)
         wrong_mode = None if self.scan.mode == "transmission" else check_mode(self._selected(self.fullest).readings())
         self.contradiction = wrong_mode or check_order(lines, self.views.numpy()) or self.angles.warning
         if "view_shifts" in self.calibrates and self.contradiction is None:
@@ -130,6 +132,12 @@ class Survey:
             found.append(
                 Finding.of("angles", evidence, "Check the angles: there should be one for each view, in degrees.")
             )
+        elif look_like_radians(angles):
+            evidence = f"The angles span only {np.ptp(angles):.3g} degrees, so they look like radians."
+            advice = Message(
+                "Convert them to degrees.", "Give them in degrees, or a file of them with --angle-unit radians."
+            )
+            found.append(Finding.of("angles", evidence, advice))
         elif (fan := self.scanner.fan) is not None and len(angles) > 1:
             span = orbit_of(angles).length
             opening = 2 * np.degrees(np.arctan(self.scanner.bins / 2 / sum(fan)))

@@ -237,15 +237,18 @@ def one_number(value: Any, name: str) -> float:
     return float(number)
 
 
+def look_like_radians(degrees: np.ndarray) -> bool:
+    return bool(len(degrees) > 3 and 0 < np.ptp(degrees) < 6.5 and np.abs(degrees).max() < 13 and np.any(degrees % 1))
+
+
 def _degrees(angles: Any) -> np.ndarray:
     values = finite_tensor(angles, "angles")
     if values.ndim != 1:
         raise InputError(f"angles must list one angle for each view, but its shape is {tuple(values.shape)}")
     degrees = np.array(values.tolist())
-    span = float(np.ptp(degrees))
-    if len(degrees) > 3 and 0 < span < 6.5 and np.abs(degrees).max() < 13 and np.any(degrees % 1):
+    if look_like_radians(degrees):
         warnings.warn(
-            f"angles span only {span:.3g} over {len(degrees)} views, so they look like radians; "
+            f"angles span only {np.ptp(degrees):.3g} over {len(degrees)} views, so they look like radians; "
             "they are taken as degrees (convert with numpy.rad2deg)",
             stacklevel=4,
         )

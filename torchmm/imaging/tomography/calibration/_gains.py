@@ -26,7 +26,7 @@ from ..._request import Request
 from ...choice._priors import Priors
 from ._stripes import believable, is_unmirrored, off_the_walls
 
-_STEPS = 11  # of each solve: the gains settle long before the image's detail does
+_STEPS = 10  # of each solve: the gains settle long before the image's detail does
 _STIFFNESS = 3.0  # times the noise's gradient, so that flat regions come out flat and leave every ring to the gains
 _EDGE = 5.0  # times eps, which makes it half a typical step: larger steps cost little more than this one
 # A prior on pixels counts a tube's wall once for each pixel round it, though it is one event. So that it cannot

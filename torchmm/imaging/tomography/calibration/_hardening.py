@@ -16,14 +16,16 @@ from ...._messages import argument, bad
 from ..._request import is_auto
 from .._backprojection import inverse_of
 from .._scanner import Scanner
+from ._readings import quantile
 
 Lines = TypeVar("Lines", np.ndarray, Tensor)
 
 _BINS, _VIEWS = 72, 120
 _MOST_TERMS = 6
 _FEWEST_PIXELS = 40
-_HELPS, _PLAINLY = 0.97, 0.7  # of the unevenness, on views that the curve was not fitted to
-_NOTICEABLE = 0.04  # of the largest line integral
+_SURE = 4.0  # standard errors
+_HELPS, _PLAINLY = 0.06, 0.5  # of the unevenness's variance: what a term must remove, and what a plain case leaves
+_SLIGHT, _NOTICEABLE = 0.015, 0.04  # of the largest line integral
 _EXPLAINED = 0.5  # of the variance of the views' totals
 _POWERS = 2, 3, 4  # the higher ones suit a part that is nearly opaque
 _CLEARLY_LESS = 0.7
@@ -43,7 +45,8 @@ def read_hardening(value: Any, mode: str) -> list[float] | None:
     if is_auto(value) or value is True:
         return None
     try:
-        numbers = np.atleast_1d(np.asarray(value.cpu() if isinstance(value, Tensor) else value, float))
+        listed = value.split(",") if isinstance(value, str) else value
+        numbers = np.atleast_1d(np.asarray(listed.cpu() if isinstance(listed, Tensor) else listed, float))
     except (TypeError, ValueError):
         numbers = np.full(1, np.nan)
     if numbers.ndim > 1 or len(numbers) > _MOST_TERMS or not np.isfinite(numbers).all():
@@ -95,29 +98,34 @@ def _from_the_image(lines: np.ndarray, scanner: Scanner, center: float) -> Harde
     if matter.sum() < _FEWEST_PIXELS:
         return None
     wanted = matter[matter | air].astype(float)
-    fitted, unseen = (each[:, matter | air].T / level for each in images)
-    for terms in (3, 2):
-        mixture = _mixture(fitted[:, :terms], wanted)
-        before, after = (_unevenness(unseen[wanted > 0, : len(each)] @ each) for each in (np.ones(1), mixture))
-        mixture = _mixture((fitted + unseen)[:, :terms] / 2, wanted)
+    halves = images[:, :, matter | air].swapaxes(1, 2) / level
+    weights = _weights(halves.mean(0), wanted)
+    # One half against the other. Either with itself would reward a curve that merely flattens the noise.
+    products = halves[0].T * weights @ halves[1]
+    products, pulls = (products + products.T) / 2, halves.mean(0).T * weights @ wanted
+    noise = np.diff(halves[..., 0], axis=0)[0] ** 2 @ weights / weights.sum() / 2
+    found, unevenness = None, list[float]()
+    for terms in (1, 2, 3):
+        if np.linalg.eigvalsh(normal := products[:terms, :terms])[0] <= 0:
+            break
+        mixture = np.linalg.solve(normal, pulls[:terms])
+        unevenness.append(weights @ wanted - mixture @ pulls[:terms])
         coefficients = (mixture[1:] / mixture[0]).tolist()
-        if after < _HELPS * before and mixture[0] > 0 and sum(coefficients) > 0 and _rises(coefficients, 1):
-            return Hardening(coefficients, after < _PLAINLY * before)
-    return None
+        is_better = terms > 1 and unevenness[-2] - unevenness[-1] > max(_SURE**2 * noise, _HELPS * unevenness[-2])
+        if is_better and mixture[0] > 0 and sum(coefficients) > _SLIGHT and _rises(coefficients, 1):
+            found = Hardening(coefficients, unevenness[-1] < _PLAINLY * unevenness[0])
+    return found
 
 
-def _mixture(images: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Of the images, which are columns. Inclusions of other materials come to count for nothing."""
+def _weights(images: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Of the pixels, which are rows. Inclusions of other materials come to count for nothing."""
     share, left = np.where(wanted > 0, 1, min(1, wanted.sum() / max((1 - wanted).sum(), 1)) / 4), images[:, 0] - wanted
-    for _ in range(12):
-        weights = share / (1 + (left / (3 * np.median(np.abs(left[wanted > 0])) or 1)) ** 2) ** 2
-        mixture = np.linalg.lstsq(images.T * weights @ images, images.T * weights @ wanted, rcond=None)[0]
-        left = images @ mixture - wanted
-    return mixture
-
-
-def _unevenness(values: np.ndarray) -> float:
-    return float(np.median(np.abs(values - np.median(values))) / (abs(np.median(values)) or 1))
+    for _ in range(10):
+        weights = share / (1 + (left / (4 * quantile(np.abs(left[wanted > 0]), 0.5) or 1)) ** 2) ** 2
+        left = (
+            images @ np.linalg.lstsq(images.T * weights @ images, images.T * weights @ wanted, rcond=None)[0] - wanted
+        )
+    return weights
 
 
 def _from_the_totals(lines: np.ndarray, scanner: Scanner) -> Hardening | None:
