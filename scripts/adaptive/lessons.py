@@ -24,6 +24,8 @@ from torchmm.terms._weight_maps import WeightMaps, filters_by_order, responses
 _FAINT, _FLUX = {2: 0.1, 3: 0.03}, 0.05
 _DRAG = 1.5  # the solve, which is not linear and meets bounds, gets this many times less far than the adjoint
 _STREAKS = 4  # times a projector's diagonal: it stands in for the ramp filter, with which the solve is preconditioned
+_SCAN_ADJOINT = 40  # steps: it lacks that filter, and the finest detail comes last
+_SCAN_DECAY = 0.1  # of a blur's: at a high dose, weights must be free to be very small
 _OUTSIZE = {2: 1.5, 3: 4}  # times the usual gradient, to which a problem's is limited
 _DECAY, _MIDDLING, _FAIRNESS = 5e-5, {2: -2.0, 3: -6.0}, {2: 1e-3, 3: 2e-4}
 
@@ -79,7 +81,7 @@ class Lesson:
                 max_iter=steps,
                 tol=0,
             ).x
-            steps = steps if problem.psf is not None else ROUND_STEPS  # the adjoint lacks the ramp preconditioner
+            steps = steps if problem.psf is not None else _SCAN_ADJOINT
             adjoint, reach = self._adjoint(prior, x, self._error_gradient(x), steps, sight)
             drag = _DRAG / reach * (problem.psf is not None)
             pulls = sight.run(_pulls, evidence.grid, x, adjoint, evidence.draft, before, evidence.curvature, drag)
@@ -89,7 +91,8 @@ class Lesson:
             sizes = _total(gradient.square().sum(0)).sqrt().nan_to_num(0, 0)
             usual.extend(sizes.flatten().tolist())
             gradient /= sizes.hypot(torch.tensor(_OUTSIZE[ndim] * statistics.median(usual))) * len(x)
-            gradient += _decay(logarithms, ndim) / (statistics.median(usual) * x.numel())
+            decay = _decay(logarithms, ndim) * (1 if problem.psf is not None else _SCAN_DECAY)
+            gradient += decay / (statistics.median(usual) * x.numel())
         logarithms.backward(gradient)
         self.x, self.round = x, self.round + 1
         errors = (_total(((image - self.truth) * self.scored).square()) for image in (evidence.pilot, x))

@@ -20,9 +20,9 @@ from torchmm.imaging.tomography._scanner import Scanner
 from .lessons import Lesson
 from .scenes import Stock
 
-COUNT, SIDE, VIEWS = 8, 72, (12, 18, 24, 40, 64, 100, 160)
+COUNT, SIDE, VIEWS = 8, 72, (12, 20, 32, 48, 64, 80, 110, 160)
 LOCAL_BINS = 58  # the field of a local scan is wider than its detector
-MODES = {"transmission": 0.55, "emission": 0.3, "linear": 0.15}
+MODES = {"transmission": 0.7, "emission": 0.2, "linear": 0.1}
 
 
 class Rig(NamedTuple):
@@ -49,9 +49,9 @@ def _ellipse(random: Generator, sizes: tuple[float, float], reach: float) -> np.
 def _specimen(stock: Stock, random: Generator, is_local: bool) -> np.ndarray:
     """A scene on a matrix, a few materials, or a matrix with inclusions and pores."""
     image, kind = stock.scene((2 * SIDE,) * 2), random.random()
-    if kind < 0.55:
+    if kind < 0.7:
         image = image + between(random, 0.02, 1)
-    elif kind < 0.7:
+    elif kind < 0.8:
         smooth = ndimage.gaussian_filter(image, between(random, 1, 4))
         cuts = np.sort(np.quantile(smooth, random.uniform(0.1, 0.95, random.integers(1, 4))))
         image = (random.random(4) * (random.random(4) < 0.8) + 0.01)[np.searchsorted(cuts, smooth)]
@@ -87,7 +87,7 @@ def scanned(stock: Stock, ndim: int, random: Generator) -> Lesson:
         data = lines + noise.intercept**0.5 * torch.from_numpy(random.standard_normal(lines.shape, np.float32))
     else:
         if mode == "transmission":
-            blank = each(100, 2e5)
+            blank = each(200, 4e5)
         elif random.random() < 0.5:  # attenuation by an oval body, and the detectors' efficiencies
             uneven = torch.from_numpy(random.uniform(0.7, 1.3, lines.shape[1:]).astype(np.float32))
             factors = torch.exp(-between(random, 0.3, 2.5) / SIDE * projected((fine > 0).float().mean(0))) * uneven

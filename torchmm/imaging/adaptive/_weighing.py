@@ -71,7 +71,8 @@ def weigh(layers: Mapping[str, Tensor], evidence: Evidence, x: Tensor, round_: i
             shape = (*seen.shape[2:-2], strip.stop - 2 * first, seen.shape[-1])
             around = network.enlarged(around, shape)[..., strip.start - 2 * first :, :]
             logarithms = network.logarithms(seen, network.hidden(seen), around)
-            limit(logarithms, seen, round_)
+            if evidence.problem.psf is not None:  # in a scan, what stands far above the noise is an edge
+                limit(logarithms, seen, round_)
             for whole, part in zip(maps, sight.maps(logarithms, strip, strength), strict=True):
                 whole[..., strip, :] = part
     return WeightMaps(evidence.grid, [each.view(x.shape) for each in maps])

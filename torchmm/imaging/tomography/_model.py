@@ -102,7 +102,7 @@ class Tomography(Model):
         is_wanted, found = self.inputs.values["hardening"] is None, None
         may_hint = bool(self.request.calibrate) and self.scan.mode == "transmission" and not self.hardening
         if (is_wanted or may_hint) and not is_local and self.survey.is_judged and not self.survey.contradiction:
-            found = find_hardening(lines, scanner, center)
+            found = find_hardening(lines, scanner, center, is_glance=not is_wanted)
         hardening, notes, hint = found.coefficients if found and is_wanted else self.hardening, list[str](), None
         if is_wanted and not found:
             notes.append("The data show no hardening of the beam that a curve would mend, so none was applied.")

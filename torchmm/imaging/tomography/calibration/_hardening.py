@@ -20,7 +20,7 @@ from ._readings import quantile
 
 Lines = TypeVar("Lines", np.ndarray, Tensor)
 
-_BINS, _VIEWS = 72, 120
+_LOOK, _GLANCE = (72, 120), (48, 60)  # bins and views
 _MOST_TERMS = 6
 _FEWEST_PIXELS = 40
 _SURE = 4.0  # standard errors
@@ -67,19 +67,19 @@ def linearised(lines: Lines, coefficients: Sequence[float]) -> Lines:
     return lines + excess * positive
 
 
-def find_hardening(lines: np.ndarray, scanner: Scanner, center: float) -> Hardening | None:
-    """From one slice of an object that the detector holds. None if no curve helps."""
+def find_hardening(lines: np.ndarray, scanner: Scanner, center: float, is_glance: bool) -> Hardening | None:
+    """From one slice of an object that the detector holds. None if no curve helps. A glance serves only a hint."""
     if min(lines.shape) < 16 or not (top := float(np.quantile(lines, 0.999))) > 0:
         return None
-    found = _from_the_image(lines / top, scanner, center) or _from_the_totals(lines / top, scanner)
+    found = _from_the_image(lines / top, scanner, center, is_glance) or _from_the_totals(lines / top, scanner)
     if found is None:
         return None
     coefficients = [float(f"{each / top**power:.4g}") for power, each in enumerate(found.coefficients, 1)]
     return Hardening(coefficients, found.is_plain and sum(found.coefficients) > _NOTICEABLE)
 
 
-def _from_the_image(lines: np.ndarray, scanner: Scanner, center: float) -> Hardening | None:
-    coarse, width, stride = scanner.coarse(_BINS, _VIEWS)
+def _from_the_image(lines: np.ndarray, scanner: Scanner, center: float, is_glance: bool) -> Hardening | None:
+    coarse, width, stride = scanner.coarse(*(_GLANCE if is_glance else _LOOK))
     lines = lines[::stride, : coarse.bins * width]
     powers = np.stack([lines, *(lines.clip(0) ** n for n in (2, 3))]).reshape(3, -1, coarse.bins, width).mean(-1)
     # Alternate views, each standing in for the next as well, give two images with noise of their own.
