@@ -1,6 +1,7 @@
 """Batches of scans, projected on a grid twice as fine as the one that is solved for."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -103,4 +104,4 @@ def scanned(stock: Stock, ndim: int, random: Generator) -> Lesson:
     problem = Problem(*model, lambda x: x, blank=blank, factors=factors, pilot=direct.pilot, span=rig.scanner.span)
     radius = torch.from_numpy(np.hypot(*(np.indices((SIDE, SIDE)) - (SIDE - 1) / 2)))
     scored = torch.where(radius < LOCAL_BINS / 2, 1.0, 0.15 if is_local else 1.0).expand_as(truth)
-    return Lesson(ScanEvidence(problem, noise), truth, scored, steps=round_steps(problem))
+    return Lesson(ScanEvidence(problem, noise), truth, scored, steps=math.ceil(np.mean(round_steps(problem))))

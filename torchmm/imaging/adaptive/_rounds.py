@@ -45,28 +45,30 @@ def lifted(x: Tensor, problem: Problem) -> Tensor:
     return x + spots * (2 * least / problem.operator(spots)[starved].min().clamp(min=torch.finfo(x.dtype).eps))
 
 
-def round_steps(problem: Problem) -> int:
+def round_steps(problem: Problem) -> tuple[int, ...]:
     """The ramp filter makes a scan's solve quick, if every direction was seen and the bound plays a small part."""
     is_emission = problem.blank is None and problem.noise == "poisson"
-    return policy.SCAN_STEPS if problem.psf is None and problem.span == 1 and not is_emission else policy.ROUND_STEPS
+    is_quick = problem.psf is None and problem.span == 1 and not is_emission
+    return policy.SCAN_STEPS if is_quick else (policy.ROUND_STEPS,) * ROUNDS
 
 
 def _priors(evidence: Evidence, x: Tensor, round_: int, strength: float) -> list[Term]:
     layers, problem = shipped(evidence.kind), evidence.problem
     is_volume = problem.psf is None and x.ndim - problem.batch_dims == 3 and len(x) > 1
+    within = strength * (policy.SCAN_STRENGTH if problem.psf is None else 1)
     if not is_volume or not round_:  # a pilot's slices differ mostly by their noise
-        return [weigh(layers, evidence, x, round_, strength)]
+        return [weigh(layers, evidence, x, round_, within)]
     tied = Tied(evidence, x, strength)
-    return [weigh(layers, tied, x, round_, strength), tied.prior]
+    return [weigh(layers, tied, x, round_, within), tied.prior]
 
 
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
     """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
     has_floor = request.bounds == (0, None) and not request.quick
     evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
-    rounds, steps = (1, policy.QUICK_STEPS) if request.quick else (ROUNDS, round_steps(problem))
+    rounds = len(lengths := (policy.QUICK_STEPS,) if request.quick else round_steps(problem))
     x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")
-    for number in range(rounds):
+    for number, steps in enumerate(lengths):
         priors, options = _priors(evidence, x, number, strength), dict(request.options)
         if x.numel() > policy.TRIM_HEAP_FROM:
             give_back()

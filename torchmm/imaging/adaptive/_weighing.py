@@ -1,6 +1,7 @@
 """From the evidence and an image to the prior of the next round. The finest grid is taken a strip at a time."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -63,14 +64,20 @@ def weigh(layers: Mapping[str, Tensor], evidence: Evidence, x: Tensor, round_: i
         traits = evidence.traits.expand(len(sight.images[0]), -1)
         network = Network({name: layer.to(x.device) for name, layer in layers.items()}, traits, round_)
         strips = sight.strips()
-        context = network.context(_joined([network.pooled(network.hidden(sight.features(strip))) for strip in strips]))
+
+        @lru_cache(1)  # an image of one strip is looked at once
+        def look(first: int, stop: int) -> tuple[Tensor, Tensor]:
+            seen = sight.features(slice(first, stop))
+            return seen, network.hidden(seen)
+
+        context = network.context(_joined([network.pooled(look(strip.start, strip.stop)[1]) for strip in strips]))
         maps = [sight.run.empty(sight.images[0].shape) for _ in range(output_count(len(sight.grid.axes)) - 1)]
         for strip in strips:
-            seen, first = sight.features(strip), max(strip.start // 2 - 1, 0)
+            (seen, hidden), first = look(strip.start, strip.stop), max(strip.start // 2 - 1, 0)
             around = context[..., first : (strip.stop + 1) // 2 + 1, :]
             shape = (*seen.shape[2:-2], strip.stop - 2 * first, seen.shape[-1])
             around = network.enlarged(around, shape)[..., strip.start - 2 * first :, :]
-            logarithms = network.logarithms(seen, network.hidden(seen), around)
+            logarithms = network.logarithms(seen, hidden, around)
             if evidence.problem.psf is not None:  # in a scan, what stands far above the noise is an edge
                 limit(logarithms, seen, round_)
             for whole, part in zip(maps, sight.maps(logarithms, strip, strength), strict=True):

@@ -161,7 +161,7 @@ class Tomography(Model):
             density = (at_the_ends(measured_lines(scan), rays.scanner, rays.center) / self.matrix.ends).clamp_(min=0)
             scan = scan.beside(density * without if beyond is None else density * without + beyond)
             direct = replace(direct, known=(to_slices(density) * image, density * within))
-        if filter is None and count(rays.missed):
+        if filter is None and rays.may_miss and count(rays.missed):
             scan = scan.without(rays.missed)
         factors = scan.factors if scan.factors is None or not batch_dims else scan.factors[0]
         return Problem(

@@ -31,6 +31,13 @@ class Rays:
         self.direct = Backprojection(inverse, None if shifts is None else partial(aligned, shifts))
         self._matrices: dict[Matrix, tuple[Tensor, Tensor, Tensor]] = {}
 
+    @property
+    def may_miss(self) -> bool:
+        """Whether a ray could pass the field by. None of a parallel beam does that meets the disc inside it."""
+        scanner, is_plain = self.scanner, self.scanner.fan is None and self.projector is self.steady
+        farthest = max(self.center, scanner.bins - 1 - self.center)
+        return not is_plain or farthest > (self.steady.input_shape[-1] * scanner.pixel_size - 1) / 2
+
     @cached_property
     def missed(self) -> Tensor:
         """The rays that do not cross the field; no image explains a count on them."""
