@@ -26,5 +26,5 @@ if __name__ == "__main__":
     scan = scipy.io.loadmat(sys.argv[1])
     angles = np.degrees(scan["anglesRad"].ravel().astype(float))
     lines = scan["sinoRD"].T.reshape(len(angles), -1, BINNING).mean(2)
-    settings = {"mode": "linear", "center": "auto", "tol": 1e-3}
+    settings = {"mode": "linear", "center": "auto"}
     draw(*(mm.reconstruct(lines, angles, calibrate=choice, **settings).x.numpy() for choice in (False, "auto")))

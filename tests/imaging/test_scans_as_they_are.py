@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import torchmm as mm
 from bench import beamline
+from studies import scans
 from studies.ellipses import BODY, cupping, error, hardened, lines, padded_fbp, radii, rock, scaled, truth
 from torchmm.operators.projection._projector import Projector
 
@@ -252,6 +253,11 @@ def test_a_local_scan_s_axis_is_found(seed):
 def test_a_round_outline_is_no_nonlinear_column():
     shapes = [(0, 0, 35.6, 35.6, 0.01), (6, 0, 29.6, 33, 0.02)]
     assert not solve(counts(lines(shapes, ANGLES, N)), method="fbp").calibration
+
+
+def test_a_thin_tube_at_a_high_dose_is_finished_and_not_blamed():
+    result = scans.simulate(next(each for each in scans.SCANS if each[0] == "tube"), 96, 0).reconstruct()
+    assert not result.warnings and result.iterations == 24
 
 
 def test_threads_change_nothing(monkeypatch):

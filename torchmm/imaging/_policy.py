@@ -48,6 +48,7 @@ WASTEFUL = 1.5  # times the untiled work, from which a note asks for more memory
 # Solve
 ROUND_STEPS = 12  # iterations in each of the adaptive prior's rounds; it was trained with 8 to 18
 SCAN_STEPS = 7, 5, 4  # likewise in transmission and for line integrals; the first round has the longest way
+STILL_FALLING = 0.1  # of the loss in an iteration, for each reading and in the noise's units: the last round goes on
 SCAN_STRENGTH = 0.75  # of the weights as trained: no worse on average, and up to 0.6 dB better at a high dose
 QUICK_STEPS = 8  # in the one round of a quick look
 # Tiles agree only near the minimum. So an image that could be cut is solved on, after it has settled, until it moves by

@@ -62,6 +62,26 @@ def _priors(evidence: Evidence, x: Tensor, round_: int, strength: float) -> list
     return [weigh(layers, tied, x, round_, within), tied.prior]
 
 
+def _finished(
+    result: Result, evidence: ScanEvidence, priors: list[Term], request: Request, label: str, steps: int
+) -> Result:
+    """A short round goes on in each problem whose loss still falls fast, or its residual would pass for a fault."""
+    if result.reason != "settled" or len(result.history) < 2:
+        return result
+    problem, fall = evidence.problem, result.history[-2].loss - result.loss
+    is_early = fall > policy.STILL_FALLING * evidence.unit**2 * problem.data.shape[problem.batch_dims :].numel()
+    if not is_early.any():
+        return result
+    more = advance(problem, priors, result.x, request, label, steps, request.options)
+    x = more.x.where(is_early.view(is_early.shape + (1,) * (more.x.ndim - is_early.ndim)), result.x)
+    history = _joined(result.history, more.history)
+    return replace(more, x=x, loss=more.loss.where(is_early, result.loss), history=history)
+
+
+def _joined(earlier: list[Status], later: list[Status]) -> list[Status]:
+    return [*earlier[:-1], *(replace(last, reason="running") for last in earlier[-1:]), *later]
+
+
 def restore(problem: Problem, noise: Noise, strength: float, request: Request, label: str) -> Result:
     """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
     has_floor = request.bounds == (0, None) and not request.quick
@@ -78,8 +98,10 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
             options.pop("tol", None)
         named = label + f", round {number + 1} of {rounds}" * (rounds > 1)
         result = advance(problem, priors, lifted(x, problem), request, named, steps * is_timed, options, evidence.floor)
+        if isinstance(evidence, ScanEvidence) and number == rounds - 1 and most is None and steps < policy.ROUND_STEPS:
+            result = _finished(result, evidence, priors, request, named, policy.ROUND_STEPS - steps)
         del priors
-        history = [*history[:-1], *(replace(last, reason="running") for last in history[-1:]), *result.history]
+        history = _joined(history, result.history)
         x = result.x
         if result.reason in ("stopped", "max_iter"):
             break

@@ -36,13 +36,13 @@ class ScanEvidence(Evidence):
         usual = curvature.mean(axes, keepdim=True).clamp_(min=torch.finfo(curvature.dtype).tiny)
         self.curvature, self.coverage = curvature.clamp(min=_DARKEST * usual), (curvature / usual).clamp_(0, 1)
         is_poisson = problem.noise == "poisson"
-        self._unit = math.sqrt(noise.gain) if is_poisson else noise.deviation_at(float(problem.data.mean()))
-        self._unit *= math.sqrt(noise.excess_in_band)
-        self.precision = self.curvature.sqrt() / self._unit
+        self.unit = math.sqrt(noise.gain) if is_poisson else noise.deviation_at(float(problem.data.mean()))
+        self.unit *= math.sqrt(noise.excess_in_band)
+        self.precision = self.curvature.sqrt() / self.unit
         density = min(max(problem.data.shape[-2] / (side * problem.span), _DENSITIES[0]), _DENSITIES[1])
         traits = [math.log(density), is_poisson, is_poisson and problem.blank is None, 3 * (1 - problem.span)]
         self.traits = torch.tensor([traits + [0.0] * (TRAITS - len(traits))], dtype=torch.float32, device="cpu")
 
     def residual(self, x: Tensor) -> Tensor:
         slopes = (self.problem.data - self.problem.predict(x)).mul_(self._to_slopes)
-        return self.problem.operator.T(slopes).div_(self.curvature.sqrt() * self._unit)
+        return self.problem.operator.T(slopes).div_(self.curvature.sqrt() * self.unit)

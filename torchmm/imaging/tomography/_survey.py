@@ -134,7 +134,7 @@ class Survey:
             )
         elif look_like_radians(angles):
             evidence = f"The angles span only {np.ptp(angles):.3g} degrees, so they look like radians."
-            advice = Message(
+            advice: str = Message(
                 "Convert them to degrees.", "Give them in degrees, or a file of them with --angle-unit radians."
             )
             found.append(Finding.of("angles", evidence, advice))
