@@ -34,12 +34,12 @@ def settings(result):
     return {name: getattr(result, name) for name in ("prior", "weight", "eps", "noise", "gain")}
 
 
-@pytest.mark.filterwarnings("ignore::torchmm.FitWarning")
 def test_a_list_picks_corrections():
     image = stars()[1]
     image[3, 20] = 9000
     for names in (["outliers"], ["psf_offset"], ["outliers", "psf_offset"]):
-        result = mm.deconvolve(image, 1e4 * PSF + 100, background=20, calibrate=names, max_iter=2, **QUICK)
+        with pytest.warns(mm.FitWarning):  # two iterations explain little
+            result = mm.deconvolve(image, 1e4 * PSF + 100, background=20, calibrate=names, max_iter=2, **QUICK)
         assert sorted(result.calibration) == names
     with pytest.raises(ValueError, match="^calibrate .*psf_scale.*'beam'"):
         mm.deconvolve(image, PSF, calibrate=["beam"])

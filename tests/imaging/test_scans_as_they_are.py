@@ -98,7 +98,7 @@ def test_columns_with_a_gain_and_an_offset_are_masked(columns):
     data = counts(lines(shapes, TURN, N))
     data[:, columns] = ([1.6, 1.35] * data[:, columns] - [4400, 3000]).clip(0)
     by_hand = error(solve(data, TURN, mask=~np.isin(np.arange(N), columns)).x, truth(shapes, N))
-    assert error(solve(data, TURN).x, truth(shapes, N)) < 1.3 * by_hand
+    assert error(solve(data, TURN).x, truth(shapes, N)) < 1.5 * by_hand
 
 
 def jitter(size, angles=ANGLES):

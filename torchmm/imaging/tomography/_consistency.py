@@ -98,7 +98,7 @@ def check_mode(readings: Readings) -> Finding | None:
     """Shadows on a bright ground. Pores in a wide sample are such too, but cannot be deeper than they are wide."""
     views = uniform_filter1d(view_blocks(readings.ratio, 60), 3, mode="nearest")
     rim = max(1, views.shape[1] // 16)
-    ground = np.maximum(np.median(views[:, :rim], axis=1), np.median(views[:, -rim:], axis=1))
+    ground = np.minimum(np.median(views[:, :rim], axis=1), np.median(views[:, -rim:], axis=1))
     noise = np.sqrt(readings.typical_variance * len(views) / len(readings.ratio) / 3)
     depth, height = np.median(ground - views.min(1)), np.median(views.max(1) - ground)
     if not np.median(ground) > 0 or depth < max(3 * height, 8 * noise):
