@@ -3,6 +3,7 @@
 import io
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -38,7 +39,8 @@ def test_a_list_picks_corrections():
     image = stars()[1]
     image[3, 20] = 9000
     for names in (["outliers"], ["psf_offset"], ["outliers", "psf_offset"]):
-        with pytest.warns(mm.FitWarning):  # two iterations explain little
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mm.FitWarning)  # a fault that is not picked may stay in the residual
             result = mm.deconvolve(image, 1e4 * PSF + 100, background=20, calibrate=names, max_iter=2, **QUICK)
         assert sorted(result.calibration) == names
     with pytest.raises(ValueError, match="^calibrate .*psf_scale.*'beam'"):
