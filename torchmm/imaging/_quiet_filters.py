@@ -48,9 +48,13 @@ def noise_in_patches(data: np.ndarray, psf: Tensor | None, sharing: Sharing | No
     windows = sliding_window_view(data, shape)[
         tuple(slice(None, None, stride if a in axes else 1) for a in range(data.ndim))
     ]
-    windows = windows.astype(float, order="C").reshape(*windows.shape[: data.ndim], -1)
-    level = windows @ (filters**2).mean(1)
-    power = (((windows - windows[..., :1]) @ filters) ** 2).mean(-1)
+    grid = windows.shape[: data.ndim]
+    # A product for each row: one for all would wake BLAS's threads, which then spin against torch's.
+    taps = np.moveaxis(windows, data.ndim - 1, -1).astype(float, order="C").reshape(*grid[:-1], -1, grid[-1])
+    level = (filters**2).mean(1) @ taps
+    taps -= taps[..., :1, :].copy()
+    outputs = filters.T @ taps
+    power = np.einsum("...ij,...ij->...j", outputs, outputs) / filters.shape[1]
     if sharing is not None:
         power /= sharing.passed_by(filters.T.reshape(-1, *shape[-2:]))
     sums = np.stack([~np.isnan(power), np.nan_to_num(level), np.nan_to_num(power)])

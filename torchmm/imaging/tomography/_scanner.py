@@ -132,12 +132,12 @@ def with_parity(length: float, like: int) -> int:
 def overhangs(lines: np.ndarray) -> bool:
     """Whether the object reaches past an end of the detector, from line integrals of shape (slices, views, bins)."""
     views = lines.mean(0)
-    rim = max(1, views.shape[1] // 100)
+    rim, faint = max(1, views.shape[1] // 100), 0.05 * views.mean(0).max()
     for end in (views[:, :rim], views[:, -rim:]):
         noise = np.diff(end, axis=0).std() / math.sqrt(2) if len(end) > 1 else 0.0
         # It may do so in some of the views only.
         for run in np.array_split(end, min(8, len(end))):
-            if run.mean() > 0.05 * views.mean(0).max() + 4 * noise / math.sqrt(run.size):
+            if run.sum() / run.size > faint + 4 * noise / math.sqrt(run.size):
                 return True
     return False
 

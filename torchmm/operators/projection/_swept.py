@@ -62,9 +62,16 @@ class _Shared:
         first_bin, bins = self._tabulate(folding)
         self.image_size, self.pairs_size = math.prod(self.tiles) * TILE * TILE, self.groups * GROUP * bins * 2
         self.pixel_places, self.bin_places = self._pixel_places(folding), self._bin_places(folding, first_bin, bins)
-        self.place_pixels = _owners(self.pixel_places, self.pixels, self.image_size * self.symmetries)
-        self.place_bins = _owners(self.bin_places, self.rays, self.pairs_size * self.symmetries)
         self._routes: dict[tuple[int, bool], _Route] = {}
+
+    @functools.cached_property
+    def place_pixels(self) -> Array:
+        """A projector that only backprojects needs none."""
+        return _owners(self.pixel_places, self.pixels, self.image_size * self.symmetries)
+
+    @functools.cached_property
+    def place_bins(self) -> Array:
+        return _owners(self.bin_places, self.rays, self.pairs_size * self.symmetries)
 
     def multiply(self, items: Tensor, results: Tensor, transposed: bool) -> None:
         slices = items.shape[:-2].numel()
@@ -127,26 +134,32 @@ class _Shared:
         geometry = folding.geometry
         rows, columns = np.ogrid[: geometry.rows, : geometry.columns]
         tiled = ((rows // TILE * self.tiles[1] + columns // TILE) * TILE + rows % TILE) * TILE + columns % TILE
-        lanes = torch.from_numpy(tiled[..., None] * self.symmetries + np.arange(self.symmetries))
-        return _places(torch.stack(list(folding.unfolded(lanes)), -1).numpy())
+        kind = _index_type(self.image_size * self.symmetries)
+        lanes = torch.from_numpy(np.arange(self.symmetries, dtype=kind)[:, None, None] + tiled.astype(kind) * self.symmetries)
+        return _places(torch.stack(list(folding.unfolded(lanes.permute(1, 2, 0))), -1).numpy())
 
     def _bin_places(self, folding: Folding, first: int, bins: int) -> Array:
         """Each bin is the first of its own pair and the second of the one before; -1 where no pixel falls."""
         starts = np.arange(folding.geometry.detectors)[:, None] - first - np.arange(2)
         lanes = (folding.base[:, None, None] * bins + starts) * self.symmetries + folding.column[:, None, None]
-        return _places(np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1))
+        places = np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1)
+        return _places(places.astype(_index_type(self.pairs_size * self.symmetries)))
 
 
 def _owners(places: Array, entries: int, total: int) -> Array:
     """For each place, the entry that goes there, or -1."""
     assert places.tensor is not None
-    owners = np.full(total + 1, -1)  # the last takes what has no place
+    owners = np.full(total + 1, -1, _index_type(entries))  # the last takes what has no place
     owners[places.tensor.numpy().reshape(entries, -1)] = np.arange(entries)[:, None]
     return _places(owners[:-1])
 
 
+def _index_type(count: int) -> type[np.integer]:
+    return np.int32 if count <= 2**31 else np.int64
+
+
 def _places(array: np.ndarray) -> Array:
-    return _flat(array, torch.int32 if array.max() < 2**31 else torch.int64)
+    return Array(flat := torch.from_numpy(array).flatten(), flat.dtype, array.size)
 
 
 def _flat(array: np.ndarray, dtype: torch.dtype) -> Array:

@@ -4,6 +4,7 @@ The view at ±φ + 90k of an image is the view at φ of that image turned and mi
 and the turned images are the columns of one product.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
@@ -23,6 +24,15 @@ class Symmetry(NamedTuple):
     mirrored: bool
 
 
+class _Sharing(NamedTuple):
+    """What a `Folding` takes from the angles."""
+
+    angles: np.ndarray
+    symmetries: list[Symmetry]
+    base: np.ndarray
+    column: np.ndarray
+
+
 @dataclass(frozen=True)
 class Folding:
     """View v is the base view at `angles[base[v]]` of the image under `symmetries[column[v]]`."""
@@ -32,10 +42,6 @@ class Folding:
     symmetries: list[Symmetry]
     base: np.ndarray
     column: np.ndarray
-
-    @property
-    def cost(self) -> float:
-        return _cost(len(self.angles), len(self.symmetries))
 
     @property
     def view_angles(self) -> np.ndarray:
@@ -85,32 +91,38 @@ class Folding:
 
 def fold(geometry: Geometry, angles: np.ndarray) -> Folding:
     """The cheapest way to share weights among these views, which may be not to share any."""
+    can_mirror = not geometry.is_fan or geometry.center == (geometry.detectors - 1) / 2
+    return Folding(geometry, *_cheapest(angles.astype(float).tobytes(), geometry.rows == geometry.columns, can_mirror))
+
+
+@functools.lru_cache(32)  # a scan's projectors, for each centre and for backprojection, all have the same views
+def _cheapest(packed_angles: bytes, is_square: bool, can_mirror: bool) -> _Sharing:
+    angles = np.frombuffer(packed_angles)
     # Angles that were ever held in float32 are only that exact, unless they are round numbers.
     is_single = np.array_equal(angles, angles.astype(np.float32)) and np.any(angles * 1024 % 1)
     tolerance = 2 * float(np.finfo(np.float32).eps if is_single else 8 * np.finfo(np.float64).eps)
     tolerance *= max(float(np.abs(angles).max()), 0.0 if is_single else 360.0)
     # Sharing is a loop over the views, so a group is tried only if its fewest base views could beat the best so far.
-    groups = [(_origins(angles, group, tolerance), group) for group in _groups(geometry)]
+    groups = [(_origins(angles, group, tolerance), group) for group in _groups(is_square, can_mirror)]
     bounds = [_least_cost(origins, tolerance) for origins, _ in groups]
-    best: tuple[float, int, Folding] | None = None
+    best: tuple[float, int, _Sharing] | None = None
     for place in np.argsort(bounds, kind="stable").tolist():
         if best is None or (bounds[place], place) < best[:2]:
             origins, group = groups[place]
-            folding = _share(geometry, origins, group, tolerance)
-            best = (folding.cost, place, folding) if best is None or (folding.cost, place) < best[:2] else best
+            sharing = _share(origins, group, tolerance)
+            cost = _cost(len(sharing.angles), len(sharing.symmetries))
+            best = (cost, place, sharing) if best is None or (cost, place) < best[:2] else best
     assert best is not None
     return best[2]
 
 
-def _groups(geometry: Geometry) -> list[list[Symmetry]]:
+def _groups(is_square: bool, can_mirror: bool) -> list[list[Symmetry]]:
     """Every group of symmetries that the geometry has, the trivial one first."""
-    square = geometry.rows == geometry.columns
-    can_mirror = not geometry.is_fan or geometry.center == (geometry.detectors - 1) / 2
     groups = []
-    for step in (4, 2, 1) if square else (4, 2):
+    for step in (4, 2, 1) if is_square else (4, 2):
         turns = [Symmetry(k, False) for k in range(0, 4, step)]
         groups.append(turns)
-        for offset in range(0, step, 1 if square else 2) if can_mirror else ():
+        for offset in range(0, step, 1 if is_square else 2) if can_mirror else ():
             groups.append(turns + [Symmetry(k + offset, True) for k, _ in turns])
     return groups
 
@@ -134,7 +146,7 @@ def _least_cost(origins: np.ndarray, tolerance: float) -> float:
     return _cost(1 + int((np.diff(np.sort(lowest)) > tolerance).sum()), max(columns, 1))
 
 
-def _share(geometry: Geometry, origins: np.ndarray, group: list[Symmetry], tolerance: float) -> Folding:
+def _share(origins: np.ndarray, group: list[Symmetry], tolerance: float) -> _Sharing:
     lowest = origins.min(axis=1)
     # A view on a mirror line fits two columns: it should take one that other views need anyway.
     fits = origins <= lowest[:, None] + 2 * tolerance
@@ -154,4 +166,4 @@ def _share(geometry: Geometry, origins: np.ndarray, group: list[Symmetry], toler
         base[view], column[view] = next_free[chosen], chosen
         next_free[chosen] += 1
     used, column = np.unique(column, return_inverse=True)
-    return Folding(geometry, np.array(base_angles), [group[index] for index in used], base, column)
+    return _Sharing(np.array(base_angles), [group[index] for index in used], base, column)

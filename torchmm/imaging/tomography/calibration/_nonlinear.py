@@ -4,6 +4,8 @@ Such a column departs from its neighbours in most of the views, though they agre
 the departure follows a line that misses the origin.
 """
 
+import functools
+
 import numpy as np
 from scipy.ndimage import median_filter
 
@@ -59,7 +61,7 @@ def _departures(
 
     `beside` has the readings of four columns, at these `places` from each that is judged.
     """
-    expected = beside @ np.linalg.pinv(np.vander(places, 3))[-1]
+    expected = beside @ _parabola_at_zero(*places.tolist())
     # Where the view bends, the neighbours say little.
     slopes = np.diff(np.eye(4), axis=1) / np.diff(places)
     bends = np.abs(beside @ np.diff(slopes)) @ np.full(2, (places[2] - places[1]) / 6)
@@ -74,6 +76,12 @@ def _departures(
     swings = beside[..., 1:3].std(0)
     sizes *= swings.max(1) <= _ALIKE * swings.min(1)  # or else an outline runs between them
     return sizes * (by_gain - by_both > np.maximum(_EXPLAINED * by_gain, _SURE**2 * np.maximum(by_both / len(own), 1)))
+
+
+@functools.cache
+def _parabola_at_zero(*places: int) -> np.ndarray:
+    """The weights of values at these places in the parabola that fits them."""
+    return np.linalg.pinv(np.vander(places, 3))[-1]
 
 
 def _less(term: np.ndarray, values: np.ndarray) -> np.ndarray:
