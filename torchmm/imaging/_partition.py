@@ -35,8 +35,9 @@ class Planner:
     @property
     def holds(self) -> bool:
         """Whether the result is kept in memory."""
-        is_slight = self.ranks == 1 and self._result_bytes <= self.budget.room(self.model.like.device) // policy.SLIGHT
-        return is_slight or not self.model.request.is_streamed
+        if not self.model.request.is_streamed:
+            return True
+        return self.ranks == 1 and self._result_bytes <= self.budget.room(self.model.like.device) // policy.SLIGHT
 
     def room(self) -> int:
         """The bytes that one block's solve may take."""

@@ -1,7 +1,7 @@
 """One solve's data, model and start."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -68,6 +68,7 @@ class Problem:
     noise_excess: float = 1.0  # as `Noise.excess`
     tol: float | None = None  # at which a solve ends if the user names none; None waits until the image settles
     is_tileable: bool = False  # its image could be solved in other tiles, with which it must agree
+    term: Term | None = None  # a likelihood in place of the one that the data give
 
     @cached_property
     def start(self) -> Tensor:
@@ -79,7 +80,16 @@ class Problem:
         shape = self.operator.input_shape
         return tuple(axis for axis in range(-len(shape), 0) if shape[axis] > 1)
 
+    def for_several_solves(self) -> "Problem":
+        """A copy whose solves share one likelihood, and so the products that prepare it."""
+        term = self._new_likelihood()
+        term._is_settled = True
+        return replace(self, term=term)
+
     def likelihood(self) -> Term:
+        return self._new_likelihood() if self.term is None else self.term
+
+    def _new_likelihood(self) -> Poisson | LeastSquares | Transmission:
         if self.blank is None:
             if self.noise == "poisson" and self.pedestal is not None:
                 return Poisson(self.data + self.pedestal, self.operator, self.background + self.pedestal, self.mask)

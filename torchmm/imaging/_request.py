@@ -131,6 +131,8 @@ def _bounds(bounds: Any) -> tuple[float | None, float | None]:
 
 def _check_options(options: dict[str, Any]) -> None:
     """Let the optimizer refuse a bad option now, and not after the search."""
+    if not options:
+        return
     of_optimizer = inspect.signature(MM).parameters.keys() - _NOT_OPTIONS
     known = of_optimizer | (inspect.signature(minimize).parameters.keys() - _NOT_OPTIONS)
     if unknown := sorted(options.keys() - known):

@@ -24,6 +24,8 @@ class DataTerm(Term):
 
     mask: Tensor | None
     _signed: tuple[str, ...] = ()  # arrays that may be negative
+    _is_settled = False  # whether its owner will change neither its data nor its operator, nor the kind of x
+    _diagonal: tuple[Tensor, bool] | None = None  # which then serves every solve; with `Binding.row_summed`
 
     def __init__(self, operator: Any, mask: Any, **arrays: Any) -> None:
         super().__init__(operator)
@@ -86,6 +88,15 @@ class DataBinding(Binding):
         term._check()
         if term.mask is not None and not term.mask.is_meta:
             self.rows_mark = zlib.crc32(term.mask.cpu().contiguous().numpy().data)
+
+    def fixed_diagonal(self, weights: Tensor) -> Tensor:
+        if not self.term._is_settled:
+            return super().fixed_diagonal(weights)
+        if self.term._diagonal is None:
+            self.term._diagonal = super().fixed_diagonal(weights), self.row_summed
+        diagonal: Tensor
+        diagonal, self.row_summed = self.term._diagonal
+        return diagonal
 
     def live(self, name: str) -> Tensor:
         live, given = self.term._live(name, self.like), getattr(self.term, name)

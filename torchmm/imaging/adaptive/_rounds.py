@@ -86,6 +86,8 @@ def restore(problem: Problem, noise: Noise, strength: float, request: Request, l
     """The user's `max_iter` limits all rounds together, and `tol` is that of the last."""
     has_floor = request.bounds == (0, None) and not request.quick
     evidence = ScanEvidence(problem, noise) if problem.psf is None else BlurEvidence(problem, noise, has_floor)
+    if problem.psf is None:  # a deblurring has no memory to spare between its rounds
+        problem = problem.for_several_solves()
     rounds = len(lengths := (policy.QUICK_STEPS,) if request.quick else round_steps(problem))
     x, history, most = evidence.pilot, list[Status](), request.options.get("max_iter")
     for number, steps in enumerate(lengths):

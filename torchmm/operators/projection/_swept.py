@@ -135,7 +135,9 @@ class _Shared:
         rows, columns = np.ogrid[: geometry.rows, : geometry.columns]
         tiled = ((rows // TILE * self.tiles[1] + columns // TILE) * TILE + rows % TILE) * TILE + columns % TILE
         kind = _index_type(self.image_size * self.symmetries)
-        lanes = torch.from_numpy(np.arange(self.symmetries, dtype=kind)[:, None, None] + tiled.astype(kind) * self.symmetries)
+        lanes = torch.from_numpy(
+            np.arange(self.symmetries, dtype=kind)[:, None, None] + tiled.astype(kind) * self.symmetries
+        )
         return _places(torch.stack(list(folding.unfolded(lanes.permute(1, 2, 0))), -1).numpy())
 
     def _bin_places(self, folding: Folding, first: int, bins: int) -> Array:

@@ -5,7 +5,7 @@ form, so it is eliminated and the solver sees a plain quadratic in A x. Nothing 
 the data's last axis but one, and every other axis runs over the detector.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...._backends.vocabulary import Entry, log, sqrt
 from ....linesearch import Line, parabola
-from ....terms import LeastSquares, Term, TotalVariation
+from ....terms import LeastSquares, TotalVariation
 from ....terms._formulas import Local
 from ....terms._half_quadratic import Potential
 from ....terms._least_squares import LeastSquaresBinding
@@ -87,15 +87,6 @@ class Striped(LeastSquares):
         return 0.5 * (u - self.data) * self.gradient_at(u - self.data)
 
 
-@dataclass
-class _Joint(Problem):
-    term: Term | None = None
-
-    def likelihood(self) -> Term:
-        assert self.term is not None
-        return self.term
-
-
 def solve_gains(
     problem: Problem,
     weights: Tensor,
@@ -109,7 +100,7 @@ def solve_gains(
     `problem` holds line integrals whose variance is 1/`weights`. `spreads` are the offsets' likely sizes.
     `center` is the column on which the axis falls. A cone beam has rows of `spreads`, and a `center` for each.
     """
-    x, joint = problem.start, _Joint(**{name: getattr(problem, name) for name in Problem.__dataclass_fields__})
+    x = problem.start
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], weights.shape)).to(weights)
     noise = on_host(problem.operator.T(signs * weights.sqrt()))
     light = on_host(x).abs()
@@ -121,7 +112,7 @@ def solve_gains(
         effect = problem.operator(x).clamp(min=0) if is_relative else torch.ones_like(weights[..., :1, :])
         striped = partial(Striped, problem.data, problem.operator, weights, effect)
         likely = torch.from_numpy(spreads).to(weights).unsqueeze(-2)
-        cautious = replace(joint, term=striped(likely / caution))
+        cautious = replace(problem, term=striped(likely / caution))
         x = trial(request, cautious, [prior], x, "finding the detector's gains", _STEPS)
         return on_host(striped(likely).offsets(problem.operator(x) - problem.data)).squeeze(-2).numpy()
 
