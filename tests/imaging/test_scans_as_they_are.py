@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import torchmm as mm
 from bench import beamline
+from scoreboard import problems
 from studies import scans
 from studies.ellipses import BODY, cupping, error, hardened, lines, padded_fbp, radii, rock, scaled, truth
 from torchmm.operators.projection._projector import Projector
@@ -277,3 +278,17 @@ def test_measured_slices_take_few_pairs_and_name_their_faults(data_dir):
         assert 30 < pairs <= 90
     assert [[warning.code for warning in each.warnings] for each in results.values()] == [["hardening"], [], []]
     assert "3 dead, stuck or nonlinear detector pixel(s) were masked." in results["neutron rods"].notes
+
+
+@pytest.mark.parametrize(("seed", "index"), [(96, 6), (96, 10), (109, 10), (118, 2)])
+def test_sharp_shapes_in_few_views_are_no_zingers_and_no_gains(seed, index):
+    scan = problems.scanned(index, seed)
+    assert not solve(scan.counts, scan.angles, flat=scan.flat, method="fbp").calibration
+    scan.counts[7, 50] = scan.flat
+    assert solve(scan.counts, scan.angles, flat=scan.flat, method="fbp").calibration["outliers"] >= 1
+
+
+def test_the_rounds_of_a_solve_share_the_products_that_prepare_it():
+    data = counts(lines(BODY, ANGLES, N))
+    result, pairs = beamline.counted(partial(solve, data, calibrate=False, center=(N - 1) / 2))
+    assert pairs <= result.iterations + 11

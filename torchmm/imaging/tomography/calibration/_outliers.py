@@ -81,9 +81,8 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     least = _SURE * np.sqrt(readings.noise(between)) / readings.response
     # In few views of a detailed object, spikes of its own are common.
     sizes = np.abs(heights) / least
-    candidates = (
-        sizes > max(1, _MUCH * quantile(sizes.ravel()[:: 1 + sizes.size // 2**14 * 2], 0.98))
-    ) & readings.known
+    sizes /= max(1, _MUCH * quantile(sizes.ravel()[:: 1 + sizes.size // 2**14 * 2], 0.98))
+    candidates = (sizes > 1) & readings.known
     if candidates.any():
         candidates &= np.abs(heights) > _NEXT_TO_NOTHING * np.median(np.ptp(ratio - heights, axis=1))
     if not candidates.any():
@@ -106,7 +105,8 @@ def spikes(readings: Readings, angles: np.ndarray) -> np.ndarray:
     for _ in range(3):  # one zinger may shelter another
         nearby = np.minimum(*_beside(maximum_filter1d(np.abs(heights) * ~found, reach)))
         found |= candidates & (np.abs(heights) > _MUCH * nearby)
-    return found
+    # An object's own peak passes these tests now and then, but only just.
+    return found & (np.square(sizes[found] - 1).sum() > 1)
 
 
 def along_bins(values: np.ndarray, width: int) -> np.ndarray:

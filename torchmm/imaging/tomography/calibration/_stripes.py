@@ -180,9 +180,9 @@ def _common_variance(
 def _excess_variance(values: np.ndarray, errors: np.ndarray) -> float:
     """What must be added to the variances `errors` to explain a typical value; 0 unless that is beyond doubt."""
 
-    # The logarithm of a median of n such squares, which are correlated, is off by about 3/√n.
+    # The logarithm of a median of n such squares, which are correlated, is off by about 3/√n, with long tails.
     squares = values**2 / CHI_SQUARE_MEDIAN
-    if len(values) < _FEWEST_SAMPLES or quantile(squares / errors, 0.5) < np.exp(9 / np.sqrt(len(values))):
+    if len(values) < _FEWEST_SAMPLES or quantile(squares / errors, 0.5) < np.exp(11 / np.sqrt(len(values))):
         return 0.0
     return float(quantile(squares - errors, 0.5))
 
