@@ -292,3 +292,9 @@ def test_the_rounds_of_a_solve_share_the_products_that_prepare_it():
     data = counts(lines(BODY, ANGLES, N))
     result, pairs = beamline.counted(partial(solve, data, calibrate=False, center=(N - 1) / 2))
     assert pairs <= result.iterations + 11
+
+
+@pytest.mark.parametrize("method", ["mm", "fbp"])
+def test_a_lone_column_far_stronger_than_the_sample_leaves_no_broad_ring(method):
+    clean, faulty = (scans.simulate(scans.SCANS[0], 97, 1, faults) for faults in ("", "dead and hot columns"))
+    assert faulty.error(faulty.reconstruct(method=method).x) < 1.2 * clean.error(clean.reconstruct(method=method).x)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import convolve1d, gaussian_filter1d
 
 from ._readings import Readings, quantile, view_blocks
+from ._stripes import rough_stripes
 
 _BLOCKS = 24
 _SMOOTH = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32  # halves the band, and passes a cubic whole
@@ -20,7 +21,10 @@ def stripes_in(readings: Readings, spreads: np.ndarray) -> np.ndarray:
     """Each column's offset or, in emission, the logarithm of its gain. `spreads` are their likely sizes."""
     blocks = view_blocks(readings.lines, _BLOCKS)
     effect = blocks.mean(0).clip(blocks.max() / 1000) if readings.mode == "emission" else np.ones(len(spreads))
-    likely, found, passed = (spreads * effect) ** 2, np.zeros(len(spreads)), np.ones(1)
+    # A lone stripe's broad part would pass for the object's, so what plainly stands out goes first.
+    is_lone = spreads > _USUAL * spreads.min()
+    found = rough_stripes(readings) * is_lone if is_lone.any() else np.zeros(len(spreads))
+    blocks, likely, passed = blocks - found, (spreads * effect) ** 2, np.ones(1)
     for octave in range(_OCTAVES):
         taps = _FIRST if not octave else np.kron(_SMOOTH, np.eye(1, 2 ** (octave - 1))[0])[: 3 * 2**octave + 1]
         if 2 * len(taps) > len(spreads):
