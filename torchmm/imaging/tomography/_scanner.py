@@ -137,7 +137,7 @@ def overhangs(lines: np.ndarray) -> bool:
         noise = np.diff(end, axis=0).std() / math.sqrt(2) if len(end) > 1 else 0.0
         # It may do so in some of the views only.
         for run in np.array_split(end, min(8, len(end))):
-            if run.sum() / run.size > faint + 4 * noise / math.sqrt(run.size):
+            if run.mean() > faint + 4 * noise / math.sqrt(run.size):
                 return True
     return False
 

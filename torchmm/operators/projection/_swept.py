@@ -138,14 +138,14 @@ class _Shared:
         lanes = torch.from_numpy(
             np.arange(self.symmetries, dtype=kind)[:, None, None] + tiled.astype(kind) * self.symmetries
         )
-        return _places(torch.stack(list(folding.unfolded(lanes.permute(1, 2, 0))), -1).numpy())
+        return _flat(torch.stack(list(folding.unfolded(lanes.permute(1, 2, 0))), -1).numpy())
 
     def _bin_places(self, folding: Folding, first: int, bins: int) -> Array:
         """Each bin is the first of its own pair and the second of the one before; -1 where no pixel falls."""
         starts = np.arange(folding.geometry.detectors)[:, None] - first - np.arange(2)
         lanes = (folding.base[:, None, None] * bins + starts) * self.symmetries + folding.column[:, None, None]
         places = np.where((starts >= 0) & (starts < bins), 2 * lanes + np.arange(2), -1)
-        return _places(places.astype(_index_type(self.pairs_size * self.symmetries)))
+        return _flat(places.astype(_index_type(self.pairs_size * self.symmetries)))
 
 
 def _owners(places: Array, entries: int, total: int) -> Array:
@@ -153,16 +153,13 @@ def _owners(places: Array, entries: int, total: int) -> Array:
     assert places.tensor is not None
     owners = np.full(total + 1, -1, _index_type(entries))  # the last takes what has no place
     owners[places.tensor.numpy().reshape(entries, -1)] = np.arange(entries)[:, None]
-    return _places(owners[:-1])
+    return _flat(owners[:-1])
 
 
 def _index_type(count: int) -> type[np.integer]:
     return np.int32 if count <= 2**31 else np.int64
 
 
-def _places(array: np.ndarray) -> Array:
-    return Array(flat := torch.from_numpy(array).flatten(), flat.dtype, array.size)
-
-
-def _flat(array: np.ndarray, dtype: torch.dtype) -> Array:
-    return Array(torch.from_numpy(array).flatten().to(dtype), dtype, array.size)
+def _flat(array: np.ndarray, dtype: torch.dtype | None = None) -> Array:
+    flat = torch.from_numpy(array).flatten().to(dtype=dtype)
+    return Array(flat, flat.dtype, array.size)

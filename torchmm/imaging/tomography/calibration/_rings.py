@@ -14,6 +14,7 @@ _BLOCKS = 24
 _SMOOTH = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32  # halves the band, and passes a cubic whole
 _FIRST = np.array([-1, 4, 10, 4, -1]) / 16
 _OCTAVES = 5
+_LONE = 2.0  # times the spread that all columns have
 _USUAL = 2.0  # times the gains' variance: what is much larger, over several columns, is the object's
 
 
@@ -22,7 +23,7 @@ def stripes_in(readings: Readings, spreads: np.ndarray) -> np.ndarray:
     blocks = view_blocks(readings.lines, _BLOCKS)
     effect = blocks.mean(0).clip(blocks.max() / 1000) if readings.mode == "emission" else np.ones(len(spreads))
     # A lone stripe's broad part would pass for the object's, so what plainly stands out goes first.
-    is_lone = spreads > _USUAL * spreads.min()
+    is_lone = spreads > _LONE * spreads.min()
     found = rough_stripes(readings) * is_lone if is_lone.any() else np.zeros(len(spreads))
     blocks, likely, passed = blocks - found, (spreads * effect) ** 2, np.ones(1)
     for octave in range(_OCTAVES):
