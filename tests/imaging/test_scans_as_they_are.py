@@ -135,6 +135,8 @@ def test_bright_field_views_name_their_mode():
         (warning,) = mm.reconstruct(data, angles, mode=mode, method="fbp").warnings
         assert warning.code == "mode" and "transmission" in warning.advice
     assert error(mm.reconstruct(data, angles, mode="transmission").x, truth(shapes, N)) < 0.3
+    (warning,) = mm.reconstruct(counts(lines(shapes, angles, N), 200), angles, mode="linear", method="fbp").warnings
+    assert warning.code == "mode"
 
 
 @pytest.mark.parametrize(("true", "given"), [(360, 180), (180, 360), (200, 180), (165, 180)])

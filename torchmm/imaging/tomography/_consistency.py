@@ -14,6 +14,7 @@ _FEWEST_VIEWS, _MOST_VIEWS = 20, 180
 _ROUGH = 0.01  # of a moment's swing: no scanner is more exact
 _CLEARLY = 5.0  # times smaller a variance
 _HARMLESS, _NEAR = 0.02, 0.05  # of the range: an error that is let pass, and one that must show to confirm it
+_LOOKS = (60, 3), (12, 5)  # blocks of views, and bins that are averaged: for small shadows, and for noisy ones
 
 
 class AngleCheck(NamedTuple):
@@ -95,16 +96,20 @@ def check_order(lines: np.ndarray, order: np.ndarray) -> Finding | None:
 
 
 def check_mode(readings: Readings) -> Finding | None:
-    """Shadows on a bright ground. Pores in a wide sample are such too, but cannot be deeper than they are wide."""
-    views = uniform_filter1d(view_blocks(readings.ratio, 60), 3, mode="nearest")
-    rim = max(1, views.shape[1] // 16)
-    ground = np.minimum(np.median(views[:, :rim], axis=1), np.median(views[:, -rim:], axis=1))
-    noise = np.sqrt(readings.typical_variance * len(views) / len(readings.ratio) / 3)
-    depth, height = np.median(ground - views.min(1)), np.median(views.max(1) - ground)
-    if not np.median(ground) > 0 or depth < max(3 * height, 8 * noise):
-        return None
-    width = np.median((ground[:, None] - views).clip(0).mean(1)) / depth  # as a share of the detector
-    if depth / np.median(ground) < width / 4:
+    if not any(_shows_shadows(readings, *look) for look in _LOOKS):
         return None
     evidence = "The views show dark things on a bright ground, as in bright field or in a radiograph."
     return Finding.of("mode", evidence, "Pass " + argument("mode", "transmission") + ", which takes their logarithm.")
+
+
+def _shows_shadows(readings: Readings, blocks: int, bins: int) -> bool:
+    """On a bright ground. Pores in a wide sample are such too, but cannot be deeper than they are wide."""
+    views = uniform_filter1d(view_blocks(readings.ratio, blocks), bins, mode="nearest")
+    rim = max(1, views.shape[1] // 16)
+    ground = np.minimum(np.median(views[:, :rim], axis=1), np.median(views[:, -rim:], axis=1))
+    noise = np.sqrt(readings.typical_variance * len(views) / len(readings.ratio) / bins)
+    depth, height = np.median(ground - views.min(1)), np.median(views.max(1) - ground)
+    if not np.median(ground) > 0 or depth < max(3 * height, 8 * noise):
+        return False
+    width = np.median((ground[:, None] - views).clip(0).mean(1)) / depth  # as a share of the detector
+    return bool(depth / np.median(ground) >= width / 4)
